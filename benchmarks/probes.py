@@ -1,0 +1,121 @@
+"""Single measurements. Each runs in a fresh process, so that its peak memory is its own."""
+
+import functools
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import lightning
+import torch
+
+import qppo_lightning as qppo
+from qppo_lightning.envs.factory import as_simulator
+from qppo_lightning.evaluation import play
+from qppo_lightning.risk import quantile
+from qppo_lightning.rollout import Actor, greedy_actor
+from qppo_lightning.runtime import keep_freed_memory, quiet_libraries
+from qppo_lightning.seeding import Stream
+
+Measured = dict[str, Any]
+_SCORED_EPISODES = 10_000
+
+
+def measure(probe: Callable[..., Measured], *arguments: Any, threads: int = 1) -> Measured:
+    print(f"{probe.__name__}{arguments}", file=sys.stderr)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_run, probe, arguments, threads).result()
+
+
+def _run(probe: Callable[..., Measured], arguments: tuple[Any, ...], threads: int) -> Measured:
+    keep_freed_memory()
+    torch.set_num_threads(threads)
+    torch.optim.Adam([torch.zeros(1)])  # its first use imports a second's worth of modules
+    with quiet_libraries():
+        measured = probe(*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {**measured, "megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10)}
+
+
+def _score(env: str, actor: Actor) -> float:
+    played = play(as_simulator(env), actor, qppo.Task(), _SCORED_EPISODES, Stream.VALIDATION)
+    return float(quantile(played["return"], 0.1))
+
+
+def peer(env: str, tuned: bool, seed: int) -> Measured:
+    from benchmarks.peer import train_peer
+
+    actor, steps, seconds = train_peer(env, tuned, seed)
+    return {"steps": steps, "seconds": seconds, "quantile": _score(env, actor)}
+
+
+class _Race(lightning.Callback):
+    """Notes when the policy first scores `goal`. Scoring is off the clock."""
+
+    def __init__(self, env: str, goal: float | None) -> None:
+        self.env, self.goal, self.reached = env, goal, None
+        self.started = time.perf_counter()
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        iteration = module.progress.iterations
+        if (
+            self.goal is not None
+            and self.reached is None
+            and iteration % (1 + iteration // 15) == 0
+        ):
+            paused = time.perf_counter()
+            if _score(self.env, greedy_actor(module.policy)) >= self.goal:
+                self.reached = paused - self.started
+            self.started += time.perf_counter() - paused
+
+
+def ours(settings: dict[str, Any], goal: float | None = None, compiled: bool = False) -> Measured:
+    """Training alone, under a bare Trainer."""
+    module = qppo.make_module(settings)
+    module.log_batches = False
+    if compiled:
+        module.policy.network.compile()
+    race = _Race(settings["env"], goal)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    lightning.Trainer(accelerator="cpu", max_epochs=1, callbacks=[race], **quiet).fit(module)
+    seconds = time.perf_counter() - race.started
+    scored = None if goal is None else _score(settings["env"], greedy_actor(module.policy))
+    steps = module.progress.env_steps
+    return {"steps": steps, "seconds": seconds, "reached": race.reached, "quantile": scored}
+
+
+def whole_run(settings: dict[str, Any]) -> Measured:
+    """`train` with W&B offline. Overhead is all that is not learning, evaluating or a baseline."""
+    from qppo_lightning import evaluation
+    from qppo_lightning.tracking import validation
+
+    train, useful = qppo.train, 0.0
+
+    def count(owner: Any, name: str) -> None:
+        function = getattr(owner, name)
+
+        @functools.wraps(function)
+        def timed(*args: Any, **kwargs: Any) -> Any:
+            nonlocal useful
+            started = time.perf_counter()
+            result = function(*args, **kwargs)
+            useful += time.perf_counter() - started
+            return result
+
+        setattr(owner, name, timed)
+
+    module = qppo.make_module(settings)
+    count(type(module), "training_step")
+    count(type(module), "on_train_start")
+    count(type(module.simulator), "baselines")
+    count(evaluation, "play")
+    count(validation, "play")
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        train(settings, {"wandb.mode": "offline", "trainer.enable_progress_bar": False}, out=folder)
+        seconds = time.perf_counter() - started
+    return {"seconds": seconds, "overhead": 1 - useful / seconds}

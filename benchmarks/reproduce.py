@@ -1,0 +1,89 @@
+"""`make reproduce`: runs the paper's experiments and ours, then writes their tables and figures.
+
+Finished runs are skipped, so the command can be stopped and started again.
+"""
+
+import argparse
+from pathlib import Path
+
+from benchmarks.pages import ROOT
+from benchmarks.targets import EPISODES
+from qppo_lightning.experiments.sweep import run_locally
+from qppo_lightning.experiments.sweep_file import agent_words, points, read_sweep
+
+SWEEPS = (
+    *("zero_mean_paper", "zero_mean_spsa_plus", "zero_mean", "portfolio"),
+    *("inventory", "inventory_noise6", "inventory_multi"),
+)
+OBSERVING = (
+    "env=zero_mean episodes=200000 policy.observe=[time,return]",
+    "env=zero_mean episodes=200000 policy.observe=[time,return] objective=cvar",
+    "env=inventory_uniform policy.observe=[time]",
+    "env=inventory_uniform policy.observe=[time,return]",
+)
+PAPER_PRESET_IN_PART = {
+    "portfolio5": 20_000,
+    "inventory_uniform": 50_000,
+    "inventory_multi": 10_000,
+}
+
+
+def plan(seeds: int, out: Path) -> dict[str, list[list[str]]]:
+    """The words of every run, by study."""
+
+    def seeded(words: list[str]) -> list[list[str]]:
+        return [
+            [*words, f"evaluation.episodes={EPISODES}", f"seed={seed}"] for seed in range(seeds)
+        ]
+
+    studies = {}
+    for name in SWEEPS:
+        sweep = read_sweep(ROOT / "sweeps" / f"{name}.yaml")
+        del sweep["parameters"]["seed"]
+        studies[name] = [run for point in points(sweep) for run in seeded(agent_words(point))]
+    studies["observe"] = [
+        run for line in OBSERVING for run in seeded(["algo=qppo_gae", *line.split()])
+    ]
+    studies["paper_in_part"] = [
+        ["preset=paper", f"env={env}", f"episodes={count}"]
+        for env, count in PAPER_PRESET_IN_PART.items()
+    ]
+    prices = ["env=portfolio_history", f"env.file={_sp500(out)}"]
+    studies["sp500"] = [
+        [*prices, f"algo={algo}", f"seed={seed}"]
+        for algo in ("ppo", "qppo", "qppo_gae")
+        for seed in range(seeds)
+    ]
+    return studies
+
+
+def _sp500(out: Path) -> Path:
+    path = out / "sp500.csv"
+    if not path.exists():
+        from skfolio.datasets import load_sp500_dataset
+
+        out.mkdir(parents=True, exist_ok=True)
+        load_sp500_dataset().to_csv(path)
+    return path
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--jobs", type=int, help="runs at a time; by default one for each core")
+    parser.add_argument("--out", type=Path, default=Path("runs/reproduce"))
+    parser.add_argument("--only", nargs="+", help="train these studies, and write no pages")
+    options = parser.parse_args()
+    studies = plan(options.seeds, options.out)
+    if unknown := set(options.only or ()) - set(studies):
+        parser.error(f"no study {unknown.pop()}. Choose from: {', '.join(studies)}")
+    runs = [run for name in options.only or studies for run in studies[name]]
+    run_locally(runs, options.out, options.jobs)
+    if not options.only:
+        from benchmarks.results import write_pages
+
+        write_pages(runs, options.out)
+
+
+if __name__ == "__main__":
+    main()

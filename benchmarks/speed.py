@@ -1,0 +1,150 @@
+"""`make bench`: speed and memory beside Stable-Baselines3, written into docs/speed.md."""
+
+import argparse
+import os
+import statistics
+
+import numpy as np
+
+from benchmarks.pages import table, write_block
+from benchmarks.probes import Measured, measure, ours, peer, whole_run
+
+ENVS = ("inventory_uniform", "portfolio5")
+ALGORITHMS = ("qppo", "qppo_gae", "ppo")
+Target = tuple[str, str, str, str]
+
+
+def rate(measured: Measured) -> float:
+    return measured["steps"] / measured["seconds"]
+
+
+def target(name: str, wanted: str, found: str, met: bool) -> Target:
+    return name, wanted, found, "yes" if met else "**no**"
+
+
+def race(env: str, seeds: int) -> tuple[list[list[str]], list[Target]]:
+    """The median of the peer's seeds sets the goal. Ours train with their defaults."""
+    tuned = [measure(peer, env, True, seed) for seed in range(seeds)]
+    best = {key: statistics.median(run[key] for run in tuned) for key in tuned[0]}
+    entrants = {"SB3 PPO, defaults": measure(peer, env, False, 0), "SB3 PPO, tuned": best}
+    entrants.update(
+        {a: measure(ours, {"algo": a, "env": env}, best["quantile"]) for a in ALGORITHMS}
+    )
+    best["reached"] = best["seconds"]
+    rows = [
+        [
+            f"`{env}`",
+            name,
+            f"{rate(m):,.0f}",
+            f"{rate(m) / rate(best):.2f}",
+            f"{m['seconds']:.1f}",
+            f"{m['quantile']:.2f}",
+            f"{m['reached']:.1f}" if m.get("reached") else "not reached",
+            f"{m['megabytes']:,.0f}",
+        ]
+        for name, m in entrants.items()
+    ]
+    speed = rate(entrants["qppo"]) / rate(best)
+    share = (entrants["qppo_gae"]["reached"] or np.inf) / best["seconds"]
+    return rows, [
+        target(f"`qppo` steps/s over the tuned peer's, `{env}`", "≥ 2", f"{speed:.2f}", speed >= 2),
+        target(
+            f"`qppo_gae` time to the peer's quantile over its time, `{env}`",
+            "≤ 0.33",
+            f"{share:.2f}",
+            share <= 1 / 3,
+        ),
+    ]
+
+
+def scaling() -> list[Target]:
+    full = {env: measure(whole_run, {"env": env}) for env in ENVS}
+    targets = [
+        target(
+            f"Lightning, logging and figures in a default `{env}` run",
+            "< 10%",
+            f"{m['overhead']:.1%} of {m['seconds']:.0f} s",
+            m["overhead"] < 0.1,
+        )
+        for env, m in full.items()
+    ]
+    peak = full["portfolio5"]["megabytes"]
+    targets.append(
+        target(
+            "Peak memory of a default `portfolio5` run", "< 2 GB", f"{peak:,.0f} MB", peak < 2048
+        )
+    )
+
+    few, many = (
+        measure(whole_run, {"env": ENVS[0], "episodes": n})["megabytes"] for n in (10_000, 100_000)
+    )
+    targets.append(
+        target(
+            "Peak memory, 10 times the episodes",
+            "no more (within 2%)",
+            f"{many / few:.2f} times",
+            many < 1.02 * few,
+        )
+    )
+
+    for env, horizon in zip(ENVS, (50, 100), strict=True):
+        short = measure(ours, {"env": env, "env.horizon": horizon, "episodes": 20_480})
+        long = measure(ours, {"env": env, "env.horizon": 10 * horizon, "episodes": 4_096})
+        growth = 10 * rate(short) / rate(long)
+        targets.append(
+            target(
+                f"Time per episode, 10 times the horizon, `{env}`",
+                "about 10 or less",
+                f"{growth:.1f} times",
+                growth < 11,
+            )
+        )
+
+    wide = {"env.drift": np.linspace(0.01, 0.1, 50), "env.covariance": 0.03 * np.eye(50) + 0.01}
+    small = {"env": "portfolio5", "algo": "qppo_gae", "episodes": 1024, "evaluation.episodes": 512}
+    small.update({"evaluation.validation_episodes": 256})
+    peak = measure(whole_run, {**small, **wide})["megabytes"]
+    return [
+        *targets,
+        target("Peak memory with 50 assets", "< 4 GB", f"{peak:,.0f} MB", peak < 4096),
+    ]
+
+
+def options() -> list[list[str]]:
+    base = {"env": "portfolio5", "episodes": 25_600}
+    runs = {
+        "Defaults": measure(ours, base),
+        "`threads=2`": measure(ours, base, threads=2),
+        "`torch.compile` on the policy network, with compilation": measure(ours, base, None, True),
+    }
+    return [[name, f"{rate(m) / rate(runs['Defaults']):.2f}"] for name, m in runs.items()]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3, help="seeds of the tuned peer")
+    seeds = parser.parse_args().seeds
+    os.environ["WANDB_ERROR_REPORTING"] = "false"
+    races = [race(env, seeds) for env in ENVS]
+    header = [
+        "Environment",
+        "Learner",
+        "Steps/s",
+        "Over tuned peer",
+        "Training, s",
+        "Final quantile",
+    ]
+    header += ["To the peer's quantile, s", "Peak MB"]
+    targets = [*(found for _, part in races for found in part), *scaling()]
+    blocks = {
+        "race": table(header, [row for rows, _ in races for row in rows]),
+        "targets": table(["Measure", "Target", "Measured", "Met"], targets),
+        "options": table(["`qppo` on `portfolio5`", "Steps/s over the defaults"], options()),
+    }
+    for name, content in blocks.items():
+        print(content, end="\n\n")
+        write_block("docs/speed.md", name, content)
+
+
+if __name__ == "__main__":
+    main()

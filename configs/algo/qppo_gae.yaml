@@ -1,0 +1,5 @@
+summary: QPPO with credit per step from a critic (ours)
+class: qppo_lightning.algorithms.qppo_gae:QPPOGAE
+schema: qppo_lightning.config.algorithms:QPPOGAEConfig
+settings:
+  algo: {group_size: 2}

@@ -1,0 +1,10 @@
+class: qppo_lightning.envs.inventory:Inventory
+schema: qppo_lightning.config.environments:InventoryConfig
+settings:
+  episodes: 200000
+  algo: {group_size: 8, smoothing: 0.6, gae_lambda: 0.97}
+  policy: {initial_std: 0.3, final_std: 0.05}
+for_algo:
+  qppo_gae: &per_step {episodes: 120000}
+  ppo: *per_step
+  spsa: {algo: {group_size: 1, lr: 1.0e-3, perturbation: 0.02}}

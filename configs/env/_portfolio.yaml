@@ -1,0 +1,20 @@
+class: qppo_lightning.envs.portfolio:Portfolio
+schema: qppo_lightning.config.environments:PortfolioConfig
+settings:
+  episodes: 150000
+  # The observations are mostly noise, and reacting to noise costs fees, so the output bias does
+  # most of the learning. The signal is too faint to survive clipping, so a batch is one step.
+  algo: {lr: 5.0e-5, bias_lr_scale: 400, antithetic: true, minibatch_episodes: 256}
+  policy: {initial_std: 0.15, final_std: 0.03}
+for_algo:
+  qppo_gae:
+    episodes: 80000
+    algo: {gae_lambda: 0.5}
+  # The mean feels exploration only through the fees, and its signal is fainter still.
+  ppo: &for_the_mean
+    episodes: 80000
+    algo: {gae_lambda: 0.5, lr: 1.0e-4, bias_lr_scale: 4000}
+    policy: {initial_std: 0.6, final_std: 0.6}
+  reinforce: *for_the_mean
+  spsa:
+    algo: {lr: 1.0e-4, bias_lr_scale: 100, perturbation: 0.02}

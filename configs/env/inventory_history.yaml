@@ -1,0 +1,7 @@
+summary: Inventory on your own sales (env.file), tested on held-out dates
+extends: _inventory
+class: qppo_lightning.envs.inventory_history:InventoryHistory
+schema: qppo_lightning.config.environments:InventoryHistoryConfig
+gym_id: InventoryHistory-v0
+settings:
+  env: {horizon: 28, block: 7}

@@ -1,0 +1,289 @@
+"""What every algorithm shares: collecting episodes, stepping the optimiser, keeping count."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+from lightning.pytorch import LightningModule
+from tensordict import TensorDict
+from torch import Tensor, nn
+
+from qppo_lightning.algorithms import losses
+from qppo_lightning.algorithms.schedules import Progress, policy_factor
+from qppo_lightning.config.algorithms import AlgorithmConfig
+from qppo_lightning.config.run import PolicyConfig, Task
+from qppo_lightning.envs.factory import as_simulator
+from qppo_lightning.errors import NonFiniteError, QppoWarning
+from qppo_lightning.policies.networks import Network
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.risk import Objective, quantile
+from qppo_lightning.risk.objectives import make_objective
+from qppo_lightning.rollout import sample_episodes
+from qppo_lightning.seeding import Stream, derive_seed, make_generator
+
+Config = TypeVar("Config", bound=AlgorithmConfig)
+StepOutput = dict[str, Any]
+_SCALER_ROWS = 4096
+
+
+def networks_only_autocast(step: Callable[..., StepOutput]) -> Callable[..., StepOutput]:
+    """Lightning autocasts a whole training step. Narrow that to the networks' bodies."""
+
+    @functools.wraps(step)
+    def narrowed(self: Algorithm[Any], *args: Any, **kwargs: Any) -> StepOutput:
+        device = self.device.type
+        if not torch.is_autocast_enabled(device):
+            return step(self, *args, **kwargs)
+        networks = [module for module in self.modules() if isinstance(module, Network)]
+        try:
+            for network in networks:
+                network.low_precision = torch.get_autocast_dtype(device)
+            with torch.autocast(device, enabled=False):
+                return step(self, *args, **kwargs)
+        finally:
+            for network in networks:
+                network.low_precision = None
+
+    return narrowed
+
+
+class Algorithm(LightningModule, Generic[Config]):
+    """A policy and its simulator. `fit` needs no data, and stops at `task.episodes`.
+
+    `env` is a built-in name, `gym:ID`, a function that makes a Gymnasium environment,
+    a batched TorchRL environment or a `Simulator`.
+    """
+
+    config_class: ClassVar[type[Any]] = AlgorithmConfig
+    log_batches = True
+    """Whether each step goes to `self.log`. A run's own callbacks log wider windows instead."""
+
+    def __init__(
+        self,
+        env: Any,
+        config: Config | None = None,
+        task: Task | None = None,
+        policy: PolicyConfig | None = None,
+        objective: Objective | None = None,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.simulator = as_simulator(env)
+        self.config: Config = config or self.config_class()
+        self.config.check_horizon(self.simulator.horizon)
+        self.task = task or Task()
+        self.objective = objective or make_objective(
+            self.task.objective, self.task.alpha, self.task.mean_weight
+        )
+        self.batch_episodes = self.config.episodes_per_batch(self.task.alpha)
+        self.progress = Progress()
+        self.warmed_up = False
+        self.diagnostics: dict[str, Tensor] = {}
+        self._warned_of_ties = False
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(derive_seed(Stream.WEIGHTS, self.task.seed))
+            spaces = (self.simulator.observation_space, self.simulator.action_space)
+            self.policy = Policy(*spaces, self.simulator.action_kind, policy or PolicyConfig())
+            self.build()
+
+    def build(self) -> None:
+        """Create the algorithm's own networks and state."""
+
+    def warm_start(self, episodes: TensorDict) -> None:
+        """Start the algorithm's own statistics from the untrained policy's episodes."""
+
+    # --- the parts of a training step
+
+    def collect(self, steps: int | None = None) -> TensorDict:
+        """This process's share of the next batch."""
+        return self.sample(self.next_batch_size(), self.generator, steps)
+
+    def next_batch_size(self, multiple: int = 1) -> int:
+        """Episodes for this process: whole groups, and no more than the budget needs."""
+        wanted = min(self.batch_episodes, max(self.task.episodes - self.progress.episodes, 1))
+        unit = multiple * self.config.group_size
+        return unit * math.ceil(wanted / (unit * self.trainer.world_size))
+
+    def sample(
+        self, count: int, generator: torch.Generator, steps: int | None = None
+    ) -> TensorDict:
+        grouping = (self.config.group_size, self.config.antithetic)
+        return sample_episodes(
+            self.simulator, self.policy, count, generator, self.task.discount, *grouping, steps
+        )
+
+    def policy_output(self, episodes: TensorDict) -> Tensor:
+        """The network's output under the present parameters, a row for each step that happened."""
+        return self.policy.network(self.happened(episodes, "inputs"))
+
+    def log_prob(self, episodes: TensorDict, output: Tensor | None = None) -> Tensor:
+        """log pi(a_t | s_t) under the present parameters, [episode, time]; zero past an end."""
+        output = self.policy_output(episodes) if output is None else output
+        log_prob = self.policy.head.log_prob(output, self.happened(episodes, "choice"))
+        if self.simulator.fixed_length:
+            return log_prob.view(episodes.shape)
+        return log_prob.new_zeros(episodes.shape).masked_scatter(episodes["mask"], log_prob)
+
+    def happened(self, episodes: TensorDict, key: str) -> Tensor:
+        values = episodes[key]
+        return values.flatten(0, 1) if self.simulator.fixed_length else values[episodes["mask"]]
+
+    def entropy_gain(self, output: Tensor, weight: float) -> Tensor | float:
+        return weight * self.decay * self.policy.head.entropy(output) if weight else 0.0
+
+    def advantage(self, signal: Tensor) -> Tensor:
+        """A signal per episode, less its group's baseline and standardised, as configured."""
+        signal = losses.minus_group_baseline(signal, self.config.group_size)
+        return losses.standardise(signal) if self.config.normalize_advantages else signal
+
+    def score_function_step(
+        self, episodes: TensorDict, signal: Tensor, entropy_bonus: float
+    ) -> None:
+        """Step along the mean of signal * sum_t grad log pi(a_t | s_t)."""
+        output = self.policy_output(episodes)
+        gain = (self.advantage(signal) * self.log_prob(episodes, output).sum(1)).mean()
+        self.descend(-gain - self.entropy_gain(output, entropy_bonus))
+
+    def descend(self, loss: Tensor) -> None:
+        """One optimiser step, then the projection phi of the paper's recursion."""
+        optimizer: Any = self.optimizers()
+        optimizer.zero_grad()
+        self.manual_backward(loss)
+        optimizer.step()
+        self._losses.append(loss.detach())
+        if (bound := self.config.parameter_bound) is not None:
+            for parameter in self._policy_parameters:
+                parameter.data.clamp_(-bound, bound)
+
+    @torch.no_grad()
+    def conclude(self, episodes: TensorDict) -> StepOutput:
+        """Count the batch, and report it for all processes together."""
+        self.diagnostics["loss"] = torch.stack(self._losses).mean()
+        self.diagnostics["entropy"] = self.policy.head.entropy(
+            self.policy.network(episodes["inputs"][:, 0])
+        )
+        self.diagnostics.update({k: v.mean() for k, v in self.simulator.metrics(episodes).items()})
+        means = self.total(torch.stack(list(self.diagnostics.values()))) / self.trainer.world_size
+        if not (means.sum() + sum(p.sum() for p in self.parameters())).isfinite():
+            raise NonFiniteError(
+                "The loss or its gradient is NaN or infinite. Try a lower algo.lr."
+            )
+        returns = self.gather(episodes["next", "return"][:, -1])
+        self._update_scaler(episodes)
+        self._warn_of_ties(returns)
+        self.progress = Progress(
+            self.progress.episodes + len(returns),
+            self.progress.env_steps + int(self.total(episodes["mask"].sum())),
+            self.progress.iterations + 1,
+        )
+        self.trainer.should_stop |= self.progress.episodes >= self.task.episodes
+        metrics = dict(zip(self.diagnostics, means.tolist(), strict=True))
+        if self.log_batches:
+            summary = {"quantile": quantile(returns, self.task.alpha), "mean": returns.mean()}
+            self.log_dict(summary, prog_bar=True, batch_size=1)
+            self.log_dict({**metrics, "episodes": float(self.progress.episodes)}, batch_size=1)
+        return {"returns": returns, "metrics": {**metrics, "lr": self.config.lr * self.decay}}
+
+    # --- across processes
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Every process's episodes, joined along the first dimension."""
+        if self.trainer.world_size == 1:
+            return values
+        return self.trainer.strategy.all_gather(values.contiguous()).flatten(0, 1)
+
+    def total(self, values: Tensor) -> Tensor:
+        return self.trainer.strategy.reduce(values, reduce_op="sum")
+
+    # --- Lightning's hooks
+
+    def train_dataloader(self) -> Iterator[int]:
+        return itertools.count()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        config = self.config
+        self._policy_parameters = list(self.policy.parameters())
+        output_bias = self.policy.network.output.bias
+        matrices = [p for p in self._policy_parameters if p.ndim > 1]
+        vectors = [p for p in self._policy_parameters if p.ndim == 1 and p is not output_bias]
+        self._critic_parameters = [
+            p for name, p in self.named_parameters() if not name.startswith("policy.")
+        ]
+        groups: list[dict[str, Any]] = [
+            {"params": matrices, "first_lr": config.lr, "weight_decay": config.weight_decay},
+            {"params": vectors, "first_lr": config.lr},
+            {"params": [output_bias], "first_lr": config.lr * config.bias_lr_scale},
+            {
+                "params": self._critic_parameters,
+                "first_lr": getattr(config, "critic_lr", None) or config.lr,
+            },
+        ]
+        if config.schedule == "power":
+            return torch.optim.SGD(groups, config.lr)
+        # A fused step unscales float16 gradients itself, too late for clipping.
+        fused = getattr(self.trainer.precision_plugin, "scaler", None) is None
+        return torch.optim.AdamW(groups, config.lr, weight_decay=0, fused=fused)
+
+    def on_train_start(self) -> None:
+        if self.warmed_up:
+            return
+        wanted = max(self.config.warmup_episodes, self.batch_episodes) / self.trainer.world_size
+        count = self.config.group_size * math.ceil(wanted / self.config.group_size)
+        episodes = self.sample(count, self._generator(Stream.WARMUP, self.global_rank))
+        self._update_scaler(episodes)
+        self.warm_start(episodes)
+        self.warmed_up = True
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        iteration = self.progress.iterations
+        self.generator = self._generator(Stream.TRAINING, iteration, self.global_rank)
+        # For draws that all processes must agree on.
+        self.common_generator = make_generator(Stream.TRAINING, self.task.seed, iteration)
+        self.decay = policy_factor(self.config, self.progress, self.task.episodes)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = group["first_lr"] * self.decay
+        self.policy.head.anneal(min(self.progress.episodes / self.task.episodes, 1))
+        self.diagnostics = {}
+        self._losses: list[Tensor] = []
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self.config.max_grad_norm is not None:
+            for parameters in filter(None, (self._policy_parameters, self._critic_parameters)):
+                nn.utils.clip_grad_norm_(parameters, self.config.max_grad_norm, foreach=True)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"progress": list(self.progress), "warmed_up": self.warmed_up}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.progress = Progress(*state["progress"])
+        self.warmed_up = state["warmed_up"]
+
+    def _generator(self, stream: Stream, *counters: int) -> torch.Generator:
+        return make_generator(stream, self.task.seed, *counters, device=self.device)
+
+    def _update_scaler(self, episodes: TensorDict) -> None:
+        """Runs after the update, so that a ratio never compares two different scalings."""
+        if self.policy.config.scale_observations:
+            stride = math.ceil(episodes.numel() / _SCALER_ROWS)
+            *state, mask = (
+                episodes[k][::stride] for k in ("observation", "time", "return", "mask")
+            )
+            self.policy.scaler.update(self.policy.features(*state)[mask], self.total)
+
+    def _warn_of_ties(self, returns: Tensor) -> None:
+        tied = len(returns) >= 16 and bool(returns.min() == returns.max())
+        if tied and not self._warned_of_ties and self.trainer.is_global_zero:
+            self._warned_of_ties = True
+            warnings.warn(
+                f"All {len(returns)} returns of a batch are equal ({float(returns[0]):.4g}), so "
+                "they carry no signal. Training goes on. Unless the task is already solved, "
+                "a denser reward or a longer horizon would help.",
+                QppoWarning,
+                stacklevel=2,
+            )

@@ -1,0 +1,65 @@
+"""The part that QPO, QPPO and QPPO-GAE share: tracked quantiles and the signal they give."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+import torch
+from tensordict import TensorDict
+from torch import Tensor
+
+from qppo_lightning.algorithms.base import Algorithm, StepOutput
+from qppo_lightning.algorithms.schedules import quantile_step_size
+from qppo_lightning.config.algorithms import QuantileConfig
+from qppo_lightning.risk.tracker import QuantileTracker, StepRule
+
+Config = TypeVar("Config", bound=QuantileConfig)
+Rows = Tensor | slice
+
+
+class QuantileAlgorithm(Algorithm[Config]):
+    """Tracks the objective's quantiles for each truncation length T0..T, a row for each."""
+
+    lengths: Tensor
+
+    def shortest_length(self) -> int:
+        """T0."""
+        return self.simulator.horizon
+
+    def build(self) -> None:
+        super().build()
+        lengths = torch.arange(self.shortest_length(), self.simulator.horizon + 1)
+        self.register_buffer("lengths", lengths, persistent=False)
+        rule: StepRule = "scaled" if self.config.scale_quantile_step else "adam"
+        if self.config.schedule == "power":
+            rule = "plain"
+        self.tracker = QuantileTracker(self.objective.levels, len(lengths), rule)
+
+    def warm_start(self, episodes: TensorDict) -> None:
+        super().warm_start(episodes)
+        self.tracker.warm_start(self.gather(self.at_lengths(episodes["next", "return"])))
+
+    def at_lengths(self, running_totals: Tensor, rows: Rows = slice(None)) -> Tensor:
+        """[episode, time] -> [episode, rows]. An episode that ended sooner keeps its total."""
+        return running_totals[:, self.lengths[rows].clamp(max=running_totals.shape[1]) - 1]
+
+    def smoothing_width(self, returns: Tensor) -> Tensor | None:
+        if self.config.smoothing == 0:
+            return None
+        return (self.config.smoothing * returns.std(0, correction=0)).clamp(min=1e-12)
+
+    def signal(self, returns: Tensor, rows: Rows) -> Tensor:
+        """The paper's -1{U <= q}, or another objective's utility. `returns` is [episode, rows]."""
+        estimate = self.tracker.estimate[rows]
+        return self.objective.utility(returns, estimate, self.smoothing_width(returns))
+
+    def quantile_step(self, returns: Tensor, rows: Rows, ratio: Tensor | None = None) -> None:
+        """Every process takes the same step, from the episodes of all."""
+        step_size = quantile_step_size(self.config, self.progress)
+        weights = None if ratio is None else self.gather(ratio.detach())
+        self.tracker.step(self.gather(returns), step_size, rows, weights)
+
+    def conclude(self, episodes: TensorDict) -> StepOutput:
+        nearest = (self.tracker.levels - self.task.alpha).abs().argmin()
+        self.diagnostics["tracked_quantile"] = self.tracker.estimate[-1, nearest]
+        return super().conclude(episodes)

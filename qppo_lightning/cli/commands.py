@@ -1,0 +1,211 @@
+"""The commands. A docstring is its help: the usage, a summary, then details."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from qppo_lightning.cli import printing
+from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.config.load import load_config
+from qppo_lightning.config.parse import check_keys, parse_words
+from qppo_lightning.config.typed import build, convert
+from qppo_lightning.errors import InputError
+from qppo_lightning.experiments.ranks import is_first_rank
+from qppo_lightning.experiments.stored import EVALUATE_KEYS, RESUME_KEYS, stored_config
+from qppo_lightning.runtime import keep_freed_memory
+from qppo_lightning.tracking.folder import RunFolder
+
+
+def train(words: list[str]) -> None:
+    """qppo train [key=value ...]
+
+    Train, evaluate, write a run folder, and print the result beside the baselines.
+
+    Example: qppo train algo=qppo env=portfolio5 alpha=0.1 seed=0
+
+    `qppo list` names the algorithms and environments, and `qppo list keys` explains every key.
+    Later wins: the defaults, preset=paper, config=FILE, the command line.
+    """
+    settings = parse_words(words)
+    with warnings.catch_warnings(action="ignore"):  # the run itself gives them
+        config = load_config(settings)
+    if config.out and is_first_rank():
+        RunFolder(config.out).check_unused()
+    keep_freed_memory()
+    from qppo_lightning.experiments import api
+
+    printing.print_run(api.train(settings))
+
+
+def resume(words: list[str]) -> None:
+    """qppo resume RUN [episodes=N]
+
+    Go on from the last checkpoint, to the old budget or a larger one.
+
+    It also takes threads, checkpoint_seconds, trainer.* and wandb.*.
+    """
+    folder, settings = _run_and_keys("resume", words, *RESUME_KEYS)
+    stored_config(folder, settings)
+    keep_freed_memory()
+    from qppo_lightning.experiments import api
+
+    printing.print_run(api.resume(folder.path, **settings))
+
+
+def evaluate(words: list[str]) -> None:
+    """qppo evaluate RUN [episodes=N] [seed=N] [env.KEY=...]
+
+    Print the policy's results on fresh episodes as JSON. env.* keys stress-test it.
+
+    best=true takes the best policy in validation. alpha= reports another level.
+    """
+    folder, settings = _run_and_keys("evaluate", words, *EVALUATE_KEYS)
+    stored_config(folder, {k: v for k, v in settings.items() if k != "best"}, training=False)
+    keep_freed_memory()
+    from qppo_lightning.experiments import api
+
+    _print_json(lambda: api.evaluate(folder.path, **settings))
+
+
+def sweep(words: list[str]) -> None:
+    """qppo sweep FILE [out=DIR] [jobs=N] [key=value ...]
+
+    Run a W&B sweep file on this machine, with no account.
+
+    A rerun skips finished runs and resumes unfinished ones. Other keys go to every run, in
+    place of a swept parameter of the same name. With online=true the sweep is created in W&B and
+    an agent starts here; online=auto does so only if you are logged in.
+    """
+    from qppo_lightning.experiments.sweep import run_sweep
+
+    (file,), settings = _split("sweep", words, "FILE")
+    run_sweep(Path(file), settings)
+
+
+def report(words: list[str]) -> None:
+    """qppo report DIR... [out=FILE]
+
+    Write one self-contained HTML page that compares the runs under the folders.
+
+    figures=DIR also saves each figure as PDF and PNG.
+    """
+    folders, settings = _split("report", words, "DIR", several=True)
+    check_keys("report", settings, "out", "figures")
+    from qppo_lightning.experiments.report import write_report
+
+    out, figures = Path(settings.get("out", "report.html")), settings.get("figures")
+    write_report([Path(folder) for folder in folders], out, Path(figures) if figures else None)
+    print(out)
+
+
+def dashboard(words: list[str]) -> None:
+    """qppo dashboard [wandb.project=NAME] [wandb.entity=NAME]
+
+    Create the W&B workspace and report, and print their links.
+    """
+    settings = parse_words(words)
+    check_keys("dashboard", settings, "wandb.project", "wandb.entity")
+    from qppo_lightning.experiments.dashboard import publish
+
+    for name, url in publish(settings.get("wandb.entity"), settings.get("wandb.project")).items():
+        print(f"{name}: {url}")
+
+
+def inspect(words: list[str]) -> None:
+    """qppo inspect FILE [kind=prices|demand] [columns=[...]]
+
+    Print as JSON how a data file was read.
+
+    These keys settle an ambiguous file: date_column, date_format, decimal, separator,
+    encoding and sheet. In training they are env.date_column and so on.
+    """
+    (file,), given = _split("inspect", words, "FILE")
+    settings = {key.removeprefix("env."): value for key, value in given.items()}
+    check_keys("inspect", settings, "kind", *ReadOptions.__dataclass_fields__)
+    kind = convert(settings.pop("kind", None), str | None, "kind")
+    options = build(ReadOptions, settings)
+    from qppo_lightning.data.table import read_table
+
+    _print_json(lambda: read_table(Path(file), kind, options).summary())
+
+
+def act(words: list[str]) -> None:
+    """qppo act RUN ...
+
+    Print today's target weights or order quantities as JSON, from your latest data.
+
+    Portfolio:  qppo act RUN prices=FILE [holdings={NAME: SHARES, ...}]
+    Inventory:  qppo act RUN sales=FILE stock=[UNITS] [open_orders=[UNITS, ...]]
+
+    open_orders lists what arrives in each coming period, soonest first; with several echelons
+    it is a list for each. A policy trained with policy.observe also needs time= or
+    return_so_far=. best=true takes the best policy in validation. The reading keys of
+    `qppo inspect` apply to FILE.
+    """
+    (path,), settings = _split("act", words, "RUN")
+    folder = RunFolder.existing(path)
+    from qppo_lightning.experiments.act import decide
+
+    _print_json(lambda: decide(folder, settings))
+
+
+def export(words: list[str]) -> None:
+    """qppo export RUN [out=FILE]
+
+    Write the deterministic policy as ONNX, with scaling and action mapping inside.
+
+    best=true takes the best policy in validation.
+    """
+    folder, settings = _run_and_keys("export", words, "out", "best")
+    from qppo_lightning.policies.export import export_onnx
+    from qppo_lightning.policies.storage import load_policy
+
+    policy = load_policy(folder.path, convert(settings.get("best", False), bool, "best"))
+    out = Path(settings.get("out", folder.path / "policy.onnx"))
+    _print_json(lambda: {"file": str(out), "inputs": export_onnx(policy, out), "output": "action"})
+
+
+def list_choices(words: list[str]) -> None:
+    """qppo list [keys]
+
+    List the algorithms and environments, or explain every key.
+    """
+    if words not in ([], ["keys"]):
+        raise InputError("Usage: qppo list, or qppo list keys")
+    print(printing.keys_as_markdown() if words else printing.choices())
+
+
+def _split(
+    command: str, words: list[str], name: str, several: bool = False
+) -> tuple[list[str], dict[str, Any]]:
+    """The paths, and the keys. A path may hold `=` if it exists."""
+    paths = [word for word in words if "=" not in word or os.path.exists(word)]
+    if not paths or (len(paths) > 1 and not several):
+        raise InputError(f"`qppo {command}` needs one {name}. See `qppo {command} --help`.")
+    return paths, parse_words(word for word in words if word not in paths)
+
+
+def _run_and_keys(command: str, words: list[str], *keys: str) -> tuple[RunFolder, dict[str, Any]]:
+    (path,), settings = _split(command, words, "RUN")
+    check_keys(command, settings, *keys)
+    return RunFolder.existing(path), settings
+
+
+def _print_json(compute: Callable[[], dict[str, Any]]) -> None:
+    with contextlib.redirect_stdout(sys.stderr):  # whatever a user's environment prints
+        content = compute()
+    print(json.dumps(content, indent=2))
+
+
+COMMANDS: dict[str, Callable[[list[str]], None]] = {
+    **{f.__name__: f for f in (train, resume, evaluate, sweep, report, dashboard)},
+    **{f.__name__: f for f in (inspect, act, export)},
+    "list": list_choices,
+}

@@ -1,0 +1,181 @@
+"""The `algo.*` settings."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import ClassVar
+
+from qppo_lightning.config.fields import Section, setting
+from qppo_lightning.errors import InputError, QppoWarning
+
+
+@dataclass
+class AlgorithmConfig(Section):
+    """Every algorithm."""
+
+    prefix: ClassVar[str] = "algo."
+    maximises_mean: ClassVar[bool] = True
+
+    batch_episodes: int = setting(256, "Episodes a training step, over all processes.", least=1)
+    warmup_episodes: int = setting(
+        256, "Episodes before training that start the scaling and quantile estimates.", least=2
+    )
+    group_size: int = setting(
+        1, "Episodes that share one draw of the world and are each other's baseline.", least=1
+    )
+    antithetic: bool = setting(
+        False,
+        "Give pairs within a group opposite Gaussian action noise. "
+        "It biases the gradient where actions move later observations much.",
+    )
+    normalize_advantages: bool = setting(True, "Standardise the learning signal in each batch.")
+    lr: float = setting(3e-3, "The policy's first step size.", above=0)
+    bias_lr_scale: float = setting(
+        1.0, "How much faster the state-independent output bias learns.", above=0
+    )
+    weight_decay: float = setting(0.0, "Decoupled decay of the policy's weight matrices.", least=0)
+    schedule: str = setting(
+        "linear",
+        "Adam with `linear` decay to zero, `stepped` decay or a `constant` rate; "
+        "or `power`, the theory's plain steps.",
+        choices=("linear", "stepped", "constant", "power"),
+    )
+    lr_decay: float = setting(0.9, "`stepped`: the factor of each decay.", above=0, most=1)
+    lr_decay_episodes: int = setting(10_000, "`stepped`: episodes between decays.", least=1)
+    lr_power: float = setting(0.9, "`power`: step k has size lr * k^-lr_power.", above=0, most=1)
+    max_grad_norm: float | None = setting(0.5, "Limit on each network's gradient norm.", above=0)
+    parameter_bound: float | None = setting(
+        None, "Project the policy's parameters onto [-bound, bound] after each step.", above=0
+    )
+
+    def episodes_per_batch(self, alpha: float) -> int:
+        return self.batch_episodes
+
+    def minibatch_count(self) -> int:
+        """Gradient steps in one pass over a batch."""
+        return 1
+
+    def check_horizon(self, horizon: int) -> None:
+        """Raise InputError if the settings do not fit episodes of this length."""
+
+
+@dataclass
+class PolicyGradientConfig(AlgorithmConfig):
+    """Every algorithm but `spsa`."""
+
+    entropy_bonus: float = setting(0.0, "Weight of the entropy; it decays with `lr`.", least=0)
+
+
+@dataclass
+class TailConfig(AlgorithmConfig):
+    """`qpo`, `qppo`, `qppo_gae` and `spsa`."""
+
+    maximises_mean: ClassVar[bool] = False
+
+    min_tail_episodes: int = setting(
+        16, "Batches grow until the tail is expected to hold this many episodes.", least=0
+    )
+
+    def episodes_per_batch(self, alpha: float) -> int:
+        tail = min(alpha, 1 - alpha)
+        return max(self.batch_episodes, math.ceil(round(self.min_tail_episodes / tail, 6)))
+
+
+@dataclass
+class QuantileConfig(TailConfig, PolicyGradientConfig):
+    """`qpo`, `qppo` and `qppo_gae`."""
+
+    quantile_lr: float = setting(0.5, "The quantile estimate's first step size.", above=0)
+    quantile_lr_power: float = setting(
+        0.6, "`power`: step k has size quantile_lr * k^-quantile_lr_power.", above=0, most=1
+    )
+    scale_quantile_step: bool = setting(
+        True, "Scale the quantile step by the returns' spread, in place of Adam."
+    )
+    smoothing: float = setting(
+        0.3, "Width of the smoothed indicator, in standard deviations of the return.", least=0
+    )
+
+    def check(self) -> None:
+        super().check()
+        if self.schedule == "power" and self.lr_power <= self.quantile_lr_power:
+            warnings.warn(
+                "The timescales are the wrong way round: the policy's steps must shrink faster "
+                f"than the quantile's. Set algo.lr_power ({self.lr_power}) above "
+                f"algo.quantile_lr_power ({self.quantile_lr_power}).",
+                QppoWarning,
+                stacklevel=2,
+            )
+
+
+@dataclass
+class TruncationConfig(QuantileConfig):
+    """`qpo` and `qppo`."""
+
+    min_length: int | None = setting(
+        None,
+        "T0, the shortest truncation length. Unset, `qppo` takes the last five lengths "
+        "and `qpo` whole episodes.",
+        least=1,
+    )
+
+    def check_horizon(self, horizon: int) -> None:
+        if self.min_length is not None and self.min_length > horizon:
+            raise InputError(
+                f"algo.min_length (T0) is {self.min_length}, past the horizon of {horizon} steps. "
+                "Lower it, or raise env.horizon."
+            )
+
+
+@dataclass
+class ClippedConfig(PolicyGradientConfig):
+    """`qppo`, `qppo_gae` and `ppo`."""
+
+    clip: float = setting(0.2, "The ratio is clipped to 1 - clip and 1 + clip.", above=0, below=1)
+    epochs: int = setting(1, "Passes over each batch.", least=1)
+    minibatch_episodes: int = setting(64, "Episodes a gradient step, over all processes.", least=1)
+    critic_lr: float | None = setting(
+        3e-3, "Step size of the critic or baseline network; unset, it is `lr`.", above=0
+    )
+
+    def minibatch_count(self) -> int:
+        """When a batch grows for the tail, its minibatches grow too."""
+        return math.ceil(self.batch_episodes / self.minibatch_episodes)
+
+
+@dataclass
+class GAEConfig(ClippedConfig):
+    """`qppo_gae` and `ppo`."""
+
+    gae_lambda: float = setting(0.9, "How far credit reaches back in time.", least=0, most=1)
+
+
+@dataclass
+class QPOConfig(TruncationConfig):
+    """`qpo`."""
+
+
+@dataclass
+class QPPOConfig(TruncationConfig, ClippedConfig):
+    """`qppo`."""
+
+    lengths_per_update: int | None = setting(
+        None, "Shuffled truncation lengths that share a gradient step; unset, all do.", least=1
+    )
+
+
+@dataclass
+class QPPOGAEConfig(QuantileConfig, GAEConfig):
+    """`qppo_gae`."""
+
+
+@dataclass
+class SPSAConfig(TailConfig):
+    """`spsa`."""
+
+    perturbation: float = setting(0.1, "Step k perturbs by perturbation * k^(-1/6).", above=0)
+    common_noise: bool = setting(True, "Run both perturbed policies on the same random numbers.")
+    plus: bool = setting(False, "SPSA+: multiply `lr` by `plus_factor`.")
+    plus_factor: float = setting(5.0, "How much larger the steps of SPSA+ are.", above=0)

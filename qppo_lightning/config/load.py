@@ -1,0 +1,96 @@
+"""Layer the defaults, `configs/`, a preset, a file and overrides into a `RunConfig`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from qppo_lightning.config import catalog
+from qppo_lightning.config.parse import merge, nest, read_yaml
+from qppo_lightning.config.passthrough import WANDB_TEXT_KEYS
+from qppo_lightning.config.run import FORMAT_VERSION, RunConfig, check_format_version
+from qppo_lightning.config.trust import refuse_code_in
+from qppo_lightning.config.typed import build, convert
+from qppo_lightning.errors import InputError
+
+
+def load_config(overrides: Mapping[str, Any]) -> RunConfig:
+    """Resolve and validate a run's settings. Keys may be dotted or nested."""
+    given = nest(overrides)
+    if path := convert(given.pop("config", None), str | None, "config"):
+        given = merge(_from_file(Path(path).expanduser(), given), given)
+
+    algo = catalog.entry("algo", _pop_name(given, "algo", RunConfig.algo_name))
+    env = catalog.entry("env", _pop_name(given, "env", RunConfig.env_name))
+    layers = [algo, env]
+    if preset := convert(given.get("preset"), str | None, "preset"):
+        layers.append(catalog.entry("preset", preset))
+
+    algo_schema = algo.load("schema")
+    tuned: dict[str, Any] = {}
+    for layer in layers:
+        tuned = merge(tuned, layer.settings(algo.name, env))
+    # A bundled file may tune several algorithms at once; each takes the keys that it has.
+    own = {field.name for field in dataclasses.fields(algo_schema)}
+    tuned["algo"] = {key: value for key, value in tuned.get("algo", {}).items() if key in own}
+
+    values = merge(tuned, given)
+    _type_wandb_text(values)
+    sections = {
+        "algo": build(algo_schema, values.pop("algo")),
+        "env": build(env.load("schema"), values.pop("env", {})),
+    }
+    config = build(RunConfig, values, algo_name=algo.name, env_name=env.name, **sections)
+    if path and ((folder := Path(path).expanduser().parent) / "checkpoints").is_dir():
+        refuse_code_in(folder, config)
+    return config
+
+
+def dump_config(config: RunConfig) -> str:
+    """YAML that `load_config` resolves to the same settings, in a new run folder."""
+    values = {"format_version": FORMAT_VERSION, **config.to_dict(), "out": None}
+    return yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=100)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Lists on one line, and quotes on any text that our parser would read as another type."""
+
+    def represent_data(self, data: Any) -> yaml.Node:
+        if isinstance(data, list):
+            return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=True)
+        if isinstance(data, str) and (data == "None" or not data[:1].isalpha()):
+            return self.represent_scalar("tag:yaml.org,2002:str", data, style="'")
+        return super().represent_data(data)
+
+
+def _from_file(path: Path, overrides: dict[str, Any]) -> dict[str, Any]:
+    values = nest(read_yaml(path))
+    check_format_version(values, path)
+    values.pop("format_version", None)
+    for group in ("algo", "env"):
+        # Settings written for one algorithm or environment do not carry over to another.
+        named, chosen = values.get(group, {}).get("name"), overrides.get(group, {}).get("name")
+        if named and chosen and named != chosen:
+            del values[group]
+    file = values.get("env", {}).get("file")
+    if isinstance(file, str) and (path.parent / file).is_file():
+        values["env"]["file"] = str(path.parent / file)
+    return values
+
+
+def _pop_name(values: dict[str, Any], group: str, default: str) -> str:
+    name = values.get(group, {}).pop("name", default)
+    if not isinstance(name, str):
+        raise InputError(f"{group} must be a name, not {name!r}. See `qppo list`.")
+    return str(name)
+
+
+def _type_wandb_text(values: dict[str, Any]) -> None:
+    if isinstance(wandb := values.get("wandb"), dict):
+        hints = {"tags": list[str] | None, **dict.fromkeys(WANDB_TEXT_KEYS, str | None)}
+        typed = {k: convert(v, hints.get(k, str), f"wandb.{k}") for k, v in wandb.items()}
+        values["wandb"] = {key: value for key, value in typed.items() if value is not None}

@@ -1,0 +1,128 @@
+"""The settings of a whole run."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from qppo_lightning.config.algorithms import AlgorithmConfig
+from qppo_lightning.config.environments import EnvConfig
+from qppo_lightning.config.fields import Section, setting
+from qppo_lightning.config.passthrough import check_trainer, check_wandb
+from qppo_lightning.errors import InputError, suggest
+
+FORMAT_VERSION = 1
+OBJECTIVES = ("quantile", "cvar", "mean_cvar")
+
+
+def check_format_version(content: dict[str, Any], source: object) -> None:
+    """Refuse a stored file that a later release wrote."""
+    version = str(content.get("format_version", FORMAT_VERSION))
+    if version != str(FORMAT_VERSION):
+        raise InputError(
+            f"{source} has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade qppo-lightning to open a newer file."
+        )
+
+
+@dataclass
+class PolicyConfig(Section):
+    """The policy network."""
+
+    prefix: ClassVar[str] = "policy."
+
+    body: str = setting(
+        "mlp",
+        "Dense layers, or `temporal` convolutions over the rows.",
+        choices=("mlp", "temporal"),
+    )
+    widths: list[int] = setting([64, 64], "Units or channels in each hidden layer.", least=1)
+    activation: str = setting("relu", "The hidden layers' activation.", choices=("relu", "tanh"))
+    kernel_size: int = setting(3, "`temporal`: periods under each convolution.", least=1)
+    order_head: str = setting(
+        "rounded",
+        "Order quantities as a `rounded` Gaussian, or one `categorical` choice each.",
+        choices=("rounded", "categorical"),
+    )
+    weight_head: str = setting(
+        "clamped",
+        "Portfolio weights as normalised `clamped` shares, or a `softmax`.",
+        choices=("clamped", "softmax"),
+    )
+    initial_std: float = setting(0.5, "Gaussian exploration at the start.", above=0)
+    final_std: float | None = setting(
+        0.1, "Exploration shrinks to this by the end; unset, it is learned.", above=0
+    )
+    scale_observations: bool = setting(True, "Standardise inputs with running statistics.")
+    observe: list[str] = setting(
+        [], "Extra inputs: the `time` and the `return` so far.", choices=("time", "return")
+    )
+
+
+@dataclass
+class EvaluationConfig(Section):
+    """Fresh episodes."""
+
+    prefix: ClassVar[str] = "evaluation."
+
+    episodes: int = setting(10_000, "Episodes behind the final figures.", least=2, most=10**7)
+    validation_episodes: int = setting(
+        2_000, "Episodes that pick the best policy during training.", least=2, most=10**7
+    )
+    validations: int = setting(10, "How many times a run validates.", least=1)
+
+
+@dataclass
+class Task(Section):
+    """What to maximise, and the budget."""
+
+    alpha: float = setting(0.1, "The lower-tail level of the return.", above=0, below=1)
+    discount: float = setting(0.99, "The reward discount.", above=0, most=1)
+    objective: str = setting("quantile", "`quantile`, `cvar`, `mean_cvar` or `module:Class`.")
+    mean_weight: float = setting(0.5, "`mean_cvar`: the mean's share.", least=0, most=1)
+    episodes: int = setting(100_000, "The training budget, over all processes.", least=1)
+    seed: int = setting(0, "Fixes every random number of the run.", least=0, below=2**63)
+
+    def check(self) -> None:
+        if self.objective not in OBJECTIVES and not re.fullmatch(r"[\w.]+:\w+", self.objective):
+            hint = suggest(self.objective, OBJECTIVES)
+            raise InputError(f"Unknown objective {self.objective!r}. {hint}")
+
+
+@dataclass
+class RunConfig(Task):
+    """The run."""
+
+    algo_name: str = "qppo"
+    env_name: str = "portfolio5"
+    algo: AlgorithmConfig = dataclasses.field(default_factory=AlgorithmConfig)
+    env: EnvConfig = dataclasses.field(default_factory=EnvConfig)
+    preset: str | None = setting(None, "`paper` takes the appendix's networks and settings.")
+    out: str | None = setting(None, "The run folder; unset, a new one under `runs/`.")
+    threads: int = setting(1, "CPU threads of each process.", least=1, most=1024)
+    checkpoint_seconds: float = setting(15.0, "Time between checkpoints.", least=0)
+    policy: PolicyConfig = setting(PolicyConfig(), "The policy network.")
+    evaluation: EvaluationConfig = setting(EvaluationConfig(), "Fresh episodes.")
+    trainer: dict[str, Any] = setting({}, "Passed on to Lightning's Trainer.")
+    wandb: dict[str, Any] = setting({}, "Passed on to `wandb.init`.")
+
+    def check(self) -> None:
+        super().check()
+        check_trainer(self.trainer)
+        check_wandb(self.wandb)
+        if horizon := getattr(self.env, "horizon", None):
+            self.algo.check_horizon(horizon)
+        if self.algo.maximises_mean and self.objective != "quantile":
+            raise InputError(
+                f"algo={self.algo_name} maximises the mean, so it cannot take "
+                f"objective={self.objective}. Use qpo, qppo or qppo_gae."
+            )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings in the form of a config file."""
+        values = dataclasses.asdict(self)
+        for group in ("algo", "env"):
+            values[group] = {"name": values.pop(f"{group}_name"), **values[group]}
+        return values

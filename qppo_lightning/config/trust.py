@@ -1,0 +1,37 @@
+"""A run folder may name installed modules, but never supplies code itself."""
+
+from __future__ import annotations
+
+import os
+import sys
+from importlib.machinery import PathFinder
+from pathlib import Path
+
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.errors import InputError
+
+
+def refuse_code_in(folder: Path, config: RunConfig) -> None:
+    for name in (config.env_name.removeprefix("gym:"), config.objective):
+        module, colon, _ = name.partition(":")
+        if colon and _lies_within(module, folder):
+            raise InputError(
+                f"The config in {folder} names the module {module}, which lies inside that run "
+                "folder. Code in a run folder is never executed. If you trust it, move it out."
+            )
+
+
+def _lies_within(module: str, folder: Path) -> bool:
+    """Whether importing the module would read from the folder. Imports nothing."""
+    search = list(sys.path)
+    for part in module.split("."):
+        spec = PathFinder.find_spec(part, search)
+        if spec is None:
+            return False
+        search = list(spec.submodule_search_locations or [])
+        places = (Path(os.path.abspath(place)) for place in (spec.origin, *search) if place)
+        if any(
+            p.is_relative_to(folder.resolve()) for place in places for p in (place, place.resolve())
+        ):
+            return True
+    return False

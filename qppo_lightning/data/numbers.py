@@ -1,0 +1,136 @@
+"""Numbers as people spell them. The decimal mark is decided per column, from all its values."""
+
+from __future__ import annotations
+
+import functools
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from qppo_lightning.data.cells import EXACT
+from qppo_lightning.errors import InputError
+
+_MISSING = {
+    *("", "-", "--", "–", "—", ".", "..", "?", "na", "n/a", "n.a.", "n.d.", "k.a.", "nan"),
+    *("null", "none", "<na>", "#n/a", "#nv", "#n/d", "#n/a n/a", "\\n"),
+}
+_UNIT = (
+    r"(?:[A-Z]{0,2}[$€£¥₹]|EUR|USD|GBP|GBp|CHF|JPY|"
+    r"SEK|NOK|DKK|PLN|CAD|AUD|zł|kr\.?|Fr\.|pcs|Stk\.?)"
+)
+_DECORATION = re.compile(rf"^([-+(]?)\s*{_UNIT}\s*|\s*{_UNIT}(?=\)?$)")
+_SPACED_GROUP = re.compile(r"(?<=\d)[\s'’_](?=\d{3}(?!\d))")
+_SPELLINGS = {
+    decimal: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\{group}\d\d)*(?:\{group}\d{{3}})+)(?:\{decimal}\d*)?"
+        rf"|\{decimal}\d+)(?:[eE][-+]?\d+)?"
+    )
+    for decimal, group in (".,", ",.")
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return bool(_readings(cell))
+
+
+@functools.lru_cache(maxsize=2**16)
+def _readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that can spell it."""
+    if cell.startswith(EXACT):
+        return dict.fromkeys(_SPELLINGS, float(cell[1:]))
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    if not text.replace(".", "").replace(",", "").isdigit():
+        text = _DECORATION.sub(lambda match: match[1] or "", text)
+        text = _SPACED_GROUP.sub("", text)
+        text = re.sub(r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2", text)  # accountants' negatives
+    return {
+        mark: float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+        for mark, spelling in _SPELLINGS.items()
+        if spelling.fullmatch(text)
+    }
+
+
+def parse_columns(
+    body: pd.DataFrame,
+    names: dict[int, str],
+    decimal: str | None,
+    separator: str | None,
+    notes: list[str],
+) -> pd.DataFrame:
+    """The named columns as floats, with NaN for a missing value."""
+    values, undecided, proven = {}, {}, set[str]()
+    for column, name in names.items():
+        readings = _read_column(body[column], name, decimal)
+        first, *other = readings.values()
+        values[column] = first
+        if not other:
+            proven.update(readings)
+        elif not first.equals(other[0]):
+            undecided[column] = readings
+    if undecided and not proven:  # the columns that go unused may still show the convention
+        spellings = (_readings(cell) for cell in body.head(200).to_numpy().flat)
+        proven = {mark for marks in spellings if len(marks) == 1 for mark in marks}
+    for column, readings in undecided.items():
+        mark = next(iter(proven)) if len(proven) == 1 else None
+        mark = mark or _settle(body[column], readings, names[column], separator, notes)
+        values[column] = readings[mark]
+    return pd.DataFrame(values)
+
+
+def _read_column(cells: pd.Series, name: str, decimal: str | None) -> dict[str, pd.Series]:
+    """The column under each decimal mark that fits every one of its values."""
+    marks = {decimal} if decimal else set(_SPELLINGS)
+    codes, distinct = pd.factorize(cells)
+    table = {mark: np.full(len(distinct), np.nan) for mark in _SPELLINGS}
+    for code, cell in enumerate(distinct):
+        if is_missing(cell):
+            continue
+        readings = _readings(cell)
+        marks &= {mark for mark, value in readings.items() if np.isfinite(value)}
+        if not marks:
+            cause = "has another decimal mark than the rest" if readings else "is not a number"
+            raise InputError(
+                f"line {(cells == cell).idxmax()}: {cell!r} in column {name} {cause}. "
+                "Correct it, or leave the cell empty."
+            )
+        for mark in marks:
+            table[mark][code] = readings[mark]
+    return {mark: pd.Series(table[mark][codes], cells.index) for mark in sorted(marks)}
+
+
+def _settle(
+    cells: pd.Series,
+    readings: dict[str, pd.Series],
+    name: str,
+    separator: str | None,
+    notes: list[str],
+) -> str:
+    """The mark of a column whose every mark has three digits after it, like 1.234."""
+    differs = (readings["."] != readings[","]) & readings["."].notna()
+    line = differs.idxmax()
+    as_decimal, as_thousands = sorted(readings, key=lambda mark: abs(readings[mark][line]))
+    unmarked = readings["."][~differs].abs()
+    mark = None
+    if unmarked.max() >= 1000:  # thousands are written without a mark here
+        mark = as_decimal
+    elif unmarked.max() >= 100 and readings[as_decimal][differs].abs().min() < unmarked.max() / 100:
+        mark = as_thousands  # 987 beside 1.012
+    elif separator == ",":
+        mark = "."
+    if mark is None:
+        raise InputError(
+            f"line {line}: {cells[line]!r} in column {name} is ambiguous. It could be "
+            f"{readings[as_decimal][line]:g} or {readings[as_thousands][line]:g}, and no other "
+            "value settles it. Set decimal=. or decimal=, (env.decimal in training)."
+        )
+    if mark == as_thousands:
+        notes.append(
+            f"{name}: read {cells[line]} as {readings[mark][line]:g}; `decimal` overrides."
+        )
+    return mark

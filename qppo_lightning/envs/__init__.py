@@ -1,0 +1,1 @@
+"""Batched simulators, their classical baselines, and adapters to and from other interfaces."""

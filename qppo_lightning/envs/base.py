@@ -1,0 +1,104 @@
+"""The interface of a batched environment. The dynamics are written once, against it."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import gymnasium
+import torch
+from tensordict import TensorDictBase
+from torch import Tensor
+
+from qppo_lightning.errors import InputError
+from qppo_lightning.risk import Objective
+
+ActionKind = Literal["plain", "weights", "quantities"]
+Trace = dict[str, dict[str, list[float]]]
+"""One episode for a picture: panel title -> line label -> a value per step."""
+
+
+class Step(NamedTuple):
+    """One step of every episode. The flags are None where all episodes run to the horizon."""
+
+    observation: Tensor  # [episodes, features]
+    reward: Tensor  # [episodes]
+    terminated: Tensor | None = None
+    truncated: Tensor | None = None
+
+
+@dataclass
+class Rule:
+    """A classical policy, and the numbers that define it."""
+
+    act: Callable[[Tensor], Tensor]
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+
+class Simulator(abc.ABC):
+    """Many episodes at once, as tensors on the device of the generator given to `reset`.
+
+    The spaces describe one episode, as Gymnasium users see it. Observations are flat here.
+    """
+
+    observation_space: gymnasium.Space[Any]
+    action_space: gymnasium.Space[Any]
+    horizon: int
+    action_kind: ActionKind = "plain"
+    fixed_length = True
+    max_batch = 2_000
+    """The most episodes that an evaluation runs at once."""
+
+    @abc.abstractmethod
+    def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
+        """Start episodes. Each `group_size` neighbours share all noise that actions cannot move."""
+
+    @abc.abstractmethod
+    def step(self, action: Tensor) -> Step:
+        """Advance every episode. Tensors that were returned before are never changed."""
+
+    def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
+        """Classical rules fitted for the objective. Pictures show the first beside the policy."""
+        return {}
+
+    def metrics(self, episodes: TensorDictBase) -> dict[str, Tensor]:
+        """Figures of this environment's own, one value per episode."""
+        return {}
+
+    def trace(self, episode: TensorDictBase) -> Trace:
+        """What a picture of one episode shows."""
+        actions = episode["action"].reshape(len(episode), -1)[:, :8].float()
+        return {
+            "Action": lines([f"action {i + 1}" for i in range(actions.shape[1])], actions),
+            "Return so far": {"return": episode["next", "return"].tolist()},
+        }
+
+    def for_evaluation(self) -> Simulator:
+        """The simulator of the final evaluation; one built on data gives its held-out dates."""
+        return self
+
+    def describe(self) -> dict[str, Any]:
+        """Facts for an evaluation's JSON. `independent_windows` widens its intervals."""
+        return {}
+
+    def decide(self, predict: Callable[[Any], Any], given: dict[str, Any]) -> dict[str, Any]:
+        """Today's action by name, from a user's latest data (`qppo act`)."""
+        raise InputError(
+            "qppo act serves portfolio and inventory runs. For this run, call "
+            "load_policy(RUN).predict(observation) in Python."
+        )
+
+    def close(self) -> None:  # noqa: B027
+        """Release whatever the environment holds."""
+
+
+def lines(labels: list[str], values: Tensor) -> dict[str, list[float]]:
+    """A panel's lines from values of shape [time, labels]."""
+    return dict(zip(labels, values.T.tolist(), strict=True))
+
+
+def share(draws: Tensor, group_size: int, dim: int = 0) -> Tensor:
+    """Repeat each draw for the members of its group."""
+    return draws if group_size == 1 else draws.repeat_interleave(group_size, dim)

@@ -1,0 +1,107 @@
+"""Results on fresh episodes. Every actor meets the same random numbers."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from qppo_lightning.config.run import Task
+from qppo_lightning.envs.base import Rule, Simulator, Trace
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.risk import cvar, quantile, quantile_interval
+from qppo_lightning.rollout import Actor, greedy_actor, rollout, rule_actor, sampling_actor
+from qppo_lightning.seeding import Stream, make_generator
+
+_NUMBERS_AT_ONCE = 2**23
+
+
+@dataclass
+class Evaluation:
+    results: dict[str, Any]
+    """The figures, as in `results.json`."""
+    returns: dict[str, Tensor]
+    """The returns of `policy`, `sampled` and each baseline."""
+
+
+def evaluate_policy(
+    simulator: Simulator, policy: Policy, rules: dict[str, Rule], task: Task, episodes: int
+) -> Evaluation:
+    """The deterministic policy, the sampled policy and the classical rules."""
+    device = policy.scaler.mean.device
+    noise = make_generator(Stream.EVALUATION, task.seed, device=device)
+    actors = {"policy": greedy_actor(policy), "sampled": sampling_actor(policy, noise)}
+    actors.update({name: rule_actor(rule) for name, rule in rules.items()})
+    facts = simulator.describe()
+    independent = facts.get("holdout", {}).get("independent_windows")
+    returns, figures = {}, {}
+    for name, actor in actors.items():
+        played = play(simulator, actor, task, episodes, Stream.EVALUATION, device)
+        returns[name] = played.pop("return")
+        own = {key: float(values.mean()) for key, values in played.items()}
+        figures[name] = {**summarise(returns[name], task.alpha, independent), **own}
+    shared = {"alpha": task.alpha, "episodes": episodes}
+    results = {
+        **shared,
+        **figures["policy"],
+        "sampled": {**shared, **figures["sampled"]},
+        "baselines": {
+            name: {**shared, **figures[name], **rule.parameters} for name, rule in rules.items()
+        },
+        **facts,
+    }
+    return Evaluation(results, returns)
+
+
+def summarise(returns: Tensor, alpha: float, independent: int | None = None) -> dict[str, Any]:
+    returns = returns.double()
+    independent = independent and min(independent, len(returns))
+    return {
+        "quantile": float(quantile(returns, alpha)),
+        "quantile_ci": list(quantile_interval(returns, alpha, independent)),
+        "mean": float(returns.mean()),
+        "cvar": float(cvar(returns, alpha)),
+    }
+
+
+def play(
+    simulator: Simulator,
+    actor: Actor,
+    task: Task,
+    episodes: int,
+    stream: Stream,
+    device: torch.device | str = "cpu",
+) -> dict[str, Tensor]:
+    """Each episode's `return` and the simulator's own metrics, run in batches of bounded size."""
+    numbers = simulator.horizon * spaces.flatdim(simulator.observation_space)
+    size = min(simulator.max_batch, max(32, _NUMBERS_AT_ONCE // numbers))
+    columns = defaultdict(list)
+    for index in range(math.ceil(episodes / size)):
+        generator = make_generator(stream, task.seed, index, device=device)
+        count = min(size, episodes - index * size)
+        batch = rollout(simulator, actor, count, generator, task.discount)
+        for key, values in {
+            "return": batch["next", "return"][:, -1],
+            **simulator.metrics(batch),
+        }.items():
+            columns[key].append(values.to("cpu", copy=True))
+    return {key: torch.cat(parts) for key, parts in columns.items()}
+
+
+def trace_episode(
+    simulator: Simulator, policy: Policy, rules: dict[str, Rule], task: Task
+) -> dict[str, Trace]:
+    """One episode of the policy, and the same episode under the leading classical rule."""
+    actors = {"policy": greedy_actor(policy)}
+    actors.update({name: rule_actor(rule) for name, rule in list(rules.items())[:1]})
+    traces = {}
+    for name, actor in actors.items():
+        # The same episode for every seed, so that a report can set policies side by side.
+        generator = make_generator(Stream.PICTURES, device=policy.scaler.mean.device)
+        traces[name] = simulator.trace(rollout(simulator, actor, 1, generator, task.discount)[0])
+    return traces

@@ -1,0 +1,1 @@
+"""Matplotlib figures from plain arrays. None touches pyplot or its global state."""

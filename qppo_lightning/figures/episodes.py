@@ -1,0 +1,31 @@
+"""Policies side by side on one episode."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+
+from matplotlib.figure import Figure
+
+from qppo_lightning.figures.style import grid, legend, literal, look
+
+Panels = Mapping[str, Mapping[str, Sequence[float]]]
+_MAX_PANELS = 8
+
+
+def episode_figure(traces: Mapping[str, Panels]) -> Figure:
+    """A column for each actor and a row for each panel of its trace."""
+    first = next(iter(traces.values()))
+    titles = list(first)
+    del titles[_MAX_PANELS - 1 : -1]
+    figure, axes = grid(len(titles), len(traces), (3.8, 1.9), sharex="all", sharey="row")
+    for column, (actor, trace) in enumerate(traces.items()):
+        axes[0, column].set_title(literal(textwrap.fill(actor, 44)), fontsize=10)
+        axes[-1, column].set_xlabel("Step")
+        for row, title in enumerate(titles):
+            for index, values in enumerate(trace[title].values()):
+                axes[row, column].plot(range(1, len(values) + 1), values, lw=1.1, **look(index))
+    for row, title in enumerate(titles):
+        axes[row, 0].set_ylabel(title, fontsize=9)
+        legend(axes[row, -1], list(first[title]))
+    return figure

@@ -1,0 +1,56 @@
+"""What all figures share."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+# Okabe and Ito's palette, which stays distinct under colour blindness, then some more.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#882255")
+_DASHES = ("-", "--", ":", "-.")
+_MAX_LEGEND = 24
+
+
+def look(index: int) -> dict[str, Any]:
+    """A line's colour and dashes."""
+    cycle, position = divmod(index, len(_COLOURS))
+    return {"color": _COLOURS[position], "linestyle": _DASHES[cycle % len(_DASHES)]}
+
+
+def literal(text: str) -> str:
+    """A user's name for something, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def grid(
+    rows: int, columns: int, size: tuple[float, float], **shared: str
+) -> tuple[Figure, np.ndarray]:
+    """A figure of panels, each `size` inches."""
+    figure = Figure((size[0] * columns + 1.6, size[1] * rows + 0.4), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **shared)  # type: ignore[call-overload]
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25, linewidth=0.5)
+        panel.locator_params(nbins=5)
+    return figure, axes
+
+
+def legend(panel: Axes, labels: Sequence[str]) -> None:
+    """A legend to the right of the panel, where it hides no data."""
+    if len(labels) <= _MAX_LEGEND:
+        handles = [Line2D([], [], **look(i)) for i in range(len(labels))]
+        columns = 1 + len(labels) // 13
+        options: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        panel.legend(handles, map(literal, labels), fontsize=8, ncols=columns, **options)
+
+
+def render(figure: Figure, kind: str = "png", dpi: int = 100) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()

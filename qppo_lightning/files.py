@@ -1,0 +1,73 @@
+"""Writes that a crash cannot leave half done, and reads that execute nothing."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from qppo_lightning.config.run import FORMAT_VERSION, check_format_version
+from qppo_lightning.errors import InputError
+
+
+class DamagedFileError(InputError):
+    """A stored file that is cut short, corrupt, or not one of ours."""
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """The path holds the old content or the new, whenever the process is killed."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.unlink(missing_ok=True)
+        with partial.open("xb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        if os.path.exists(partial):
+            partial.unlink()
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def write_json(path: Path, content: dict[str, Any], indent: int | None = 2) -> None:
+    versioned = {"format_version": FORMAT_VERSION, **content}
+    write_atomically(path, json.dumps(versioned, indent=indent, ensure_ascii=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = dict(json.loads(path.read_text(encoding="utf-8")))
+    except (OSError, TypeError, ValueError) as error:
+        raise DamagedFileError(f"{path} cannot be read: {error}") from None
+    check_format_version(content, path)
+    return content
+
+
+def write_tensors(path: Path, content: dict[str, Any]) -> None:
+    import torch
+
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, **content}, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def read_tensors(path: Path) -> dict[str, Any]:
+    import torch
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            intact = archive.testzip() is None  # torch skips the checksums
+        content = torch.load(path, map_location="cpu", weights_only=True) if intact else None
+    except OSError as error:
+        raise DamagedFileError(f"{path} cannot be read: {error.strerror}.") from None
+    except Exception:  # a damaged pickle can raise nearly anything
+        content = None
+    if not (isinstance(content, dict) and "format_version" in content):
+        raise DamagedFileError(f"{path} is damaged, or holds more than tensors and plain values.")
+    check_format_version(content, path)
+    return content

@@ -1,0 +1,1 @@
+"""Policies: observation scaling, network bodies and action heads; save, load and predict."""

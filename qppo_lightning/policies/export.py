@@ -1,0 +1,54 @@
+"""A policy as an ONNX graph, with the scaling and the action mapping inside."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from qppo_lightning.errors import InputError
+from qppo_lightning.files import write_atomically
+from qppo_lightning.policies.policy import EXTRA_ARGUMENTS, Policy
+from qppo_lightning.spaces import shape_of
+
+
+class _Deterministic(nn.Module):
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, inputs: list[Tensor]) -> Tensor:
+        leaves = len(self.policy.encoder.leaves)
+        extras = [extra.unsqueeze(1) for extra in inputs[leaves:]]
+        return self.policy(torch.cat([self.policy.encoder(*inputs[:leaves]), *extras], 1))
+
+
+def export_onnx(policy: Policy, path: Path) -> dict[str, list[int | str]]:
+    """Write the deterministic policy, and return the shape of each float32 input by name."""
+    if not (find_spec("onnx") and find_spec("onnxscript")):
+        raise InputError('Export needs the onnx extra. In the checkout: pip install ".[onnx]"')
+    shapes = {
+        "_".join(["observation", *map(str, keys)]): shape_of(leaf)
+        for keys, leaf in policy.encoder.leaves
+    }
+    shapes.update({EXTRA_ARGUMENTS[name]: () for name in policy.extras})
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):
+        program = torch.onnx.export(
+            _Deterministic(policy).eval(),
+            ([torch.zeros(2, *shape) for shape in shapes.values()],),
+            input_names=list(shapes),
+            output_names=["action"],
+            dynamic_shapes=([{0: "batch"} for _ in shapes],),
+            verbose=False,
+        )
+    assert program is not None
+    model = program.model_proto
+    for node in model.graph.node:  # these hold stack traces with the exporting machine's paths
+        del node.metadata_props[:]
+    write_atomically(path, model.SerializeToString())
+    return {name: ["batch", *shape] for name, shape in shapes.items()}

@@ -1,0 +1,184 @@
+"""Action distributions. A head draws a `choice`, scores it, and maps it to an action.
+
+Likelihoods are those of the choice, so clamping, rounding or a softmax never distorts a ratio.
+"""
+
+from __future__ import annotations
+
+import abc
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import Space, spaces
+from torch import Tensor, nn
+
+from qppo_lightning.config.run import PolicyConfig
+from qppo_lightning.envs.base import ActionKind
+from qppo_lightning.spaces import choices, shape_of
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Head(nn.Module, abc.ABC):
+    outputs: int
+    """How many numbers the network gives the head."""
+
+    def __init__(self, space: Space[Any]) -> None:
+        super().__init__()
+        self.shape = shape_of(space)
+        self.cells = math.prod(self.shape)
+
+    @abc.abstractmethod
+    def sample(self, output: Tensor, generator: torch.Generator, antithetic: bool) -> Tensor:
+        """A choice for each row. With `antithetic`, neighbours get opposite Gaussian noise."""
+
+    @abc.abstractmethod
+    def mode(self, output: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def log_prob(self, output: Tensor, choice: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def entropy(self, output: Tensor) -> Tensor:
+        """The mean entropy over the rows."""
+
+    @abc.abstractmethod
+    def action(self, choice: Tensor) -> Tensor:
+        """What the environment takes, shape [rows, *action shape]."""
+
+    def anneal(self, progress: float) -> None:
+        """Set the exploration for this share of the training budget."""
+
+    def _constant(self, name: str, values: np.ndarray, dtype: torch.dtype) -> None:
+        self.register_buffer(name, torch.tensor(values.ravel(), dtype=dtype), persistent=False)
+
+
+class GaussianHead(Head):
+    """Independent normal choices, with a scheduled or a learned deviation."""
+
+    log_std: Tensor
+
+    def __init__(self, space: Space[Any], config: PolicyConfig) -> None:
+        super().__init__(space)
+        self.outputs = self.cells
+        self.config = config
+        log_std = torch.full((self.cells,), math.log(config.initial_std))
+        if config.final_std is None:
+            self.log_std = nn.Parameter(log_std)
+        else:
+            self.register_buffer("log_std", log_std)
+
+    def anneal(self, progress: float) -> None:
+        if self.config.final_std is not None:
+            first, last = math.log(self.config.initial_std), math.log(self.config.final_std)
+            self.log_std.fill_(first + progress * (last - first))
+
+    def sample(self, output: Tensor, generator: torch.Generator, antithetic: bool) -> Tensor:
+        rows = len(output) // 2 if antithetic else len(output)
+        noise = torch.randn((rows, self.cells), generator=generator, device=output.device)
+        if antithetic:
+            noise = torch.cat([noise, -noise], 1).view_as(output)
+        return torch.addcmul(output, noise, self.log_std.exp())
+
+    def mode(self, output: Tensor) -> Tensor:
+        return output
+
+    def log_prob(self, output: Tensor, choice: Tensor) -> Tensor:
+        squares = (choice - output).square() @ (-0.5 * torch.exp(-2 * self.log_std))
+        return squares - (self.log_std + _LOG_ROOT_TWO_PI).sum()
+
+    def entropy(self, output: Tensor) -> Tensor:
+        return (self.log_std + _LOG_ROOT_TWO_PI + 0.5).sum()
+
+
+class WeightsHead(GaussianHead):
+    """Portfolio weights. Unlike a softmax, clamped shares can reach a weight of zero."""
+
+    def action(self, choice: Tensor) -> Tensor:
+        if self.config.weight_head == "softmax":
+            return choice.softmax(-1)
+        # Uncentred, a policy could drown its own exploration by raising every share.
+        shares = (1 + choice - choice.mean(-1, keepdim=True)).clamp(min=0)
+        return shares / shares.sum(-1, keepdim=True)
+
+
+class RangeHead(GaussianHead):
+    """Choices in [-1, 1] span the bounds, and are clamped to them. Whole numbers are rounded."""
+
+    low: Tensor
+    high: Tensor
+    centre: Tensor
+    radius: Tensor
+
+    def __init__(self, space: Space[Any], config: PolicyConfig) -> None:
+        super().__init__(space, config)
+        if isinstance(space, spaces.Box):
+            low, high = space.low.astype(float), space.high.astype(float)
+        else:
+            counts, low = choices(space)
+            high = low + counts - 1
+        self.whole = not np.issubdtype(space.dtype, np.floating)
+        # float32's largest number is a common way to write "no bound".
+        has_low, has_high = low > -1e18, high < 1e18
+        first = np.where(has_low, low, np.where(has_high, high - 2, -1))
+        last = np.where(has_high, high, first + 2)
+        self._constant("low", np.asarray(low), torch.float32)
+        self._constant("high", np.asarray(high), torch.float32)
+        self._constant("centre", np.asarray((first + last) / 2), torch.float32)
+        self._constant("radius", np.asarray((last - first) / 2), torch.float32)
+
+    def action(self, choice: Tensor) -> Tensor:
+        value = torch.addcmul(self.centre, choice, self.radius).clamp(self.low, self.high)
+        return (value.round().long() if self.whole else value).reshape(-1, *self.shape)
+
+
+class CategoricalHead(Head):
+    """An independent choice for each cell of a Discrete, MultiDiscrete or MultiBinary space."""
+
+    counts: Tensor
+    starts: Tensor
+
+    def __init__(self, space: Space[Any]) -> None:
+        super().__init__(space)
+        counts, starts = choices(space)
+        self.options = int(counts.max())
+        self.ragged = bool((counts != self.options).any())
+        self.outputs = self.cells * self.options
+        self._constant("counts", counts, torch.long)
+        self._constant("starts", starts, torch.long)
+
+    def _logits(self, output: Tensor) -> Tensor:
+        """[cells, options, rows]: with rows last, a softmax over few options is vectorised."""
+        logits = output.T.reshape(self.cells, self.options, -1)
+        if not self.ragged:
+            return logits
+        absent = torch.arange(self.options, device=output.device) >= self.counts[:, None]
+        return logits.masked_fill(absent[..., None], -1e9)
+
+    def sample(self, output: Tensor, generator: torch.Generator, antithetic: bool) -> Tensor:
+        cumulative = self._logits(output).softmax(1).cumsum(1)
+        draw = torch.rand((self.cells, 1, len(output)), generator=generator, device=output.device)
+        return torch.minimum((cumulative <= draw).sum(1).T, self.counts - 1)
+
+    def mode(self, output: Tensor) -> Tensor:
+        return self._logits(output).argmax(1).T
+
+    def log_prob(self, output: Tensor, choice: Tensor) -> Tensor:
+        return self._logits(output).log_softmax(1).gather(1, choice.T.unsqueeze(1)).sum((0, 1))
+
+    def entropy(self, output: Tensor) -> Tensor:
+        log_probs = self._logits(output).log_softmax(1)
+        return -(log_probs.exp() * log_probs).sum() / len(output)
+
+    def action(self, choice: Tensor) -> Tensor:
+        return (choice + self.starts).reshape(-1, *self.shape)
+
+
+def make_head(space: Space[Any], kind: ActionKind, config: PolicyConfig) -> Head:
+    if kind == "weights":
+        return WeightsHead(space, config)
+    if isinstance(space, spaces.Box) or (kind == "quantities" and config.order_head == "rounded"):
+        return RangeHead(space, config)
+    return CategoricalHead(space)

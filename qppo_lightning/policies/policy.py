@@ -1,0 +1,107 @@
+"""The policy: raw observations in, the environment's actions out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import Space, spaces
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from qppo_lightning.config.run import PolicyConfig
+from qppo_lightning.envs.base import ActionKind
+from qppo_lightning.errors import InputError
+from qppo_lightning.policies.heads import make_head
+from qppo_lightning.policies.networks import Network
+from qppo_lightning.policies.scaling import Scaler
+from qppo_lightning.spaces import ObservationEncoder, shape_of, to_space
+
+EXTRA_ARGUMENTS = {"time": "time", "return": "return_so_far"}
+"""Each name in `policy.observe`, and the argument of `predict` that carries it."""
+
+
+class Policy(nn.Module):
+    def __init__(
+        self,
+        observation_space: Space[Any],
+        action_space: Space[Any],
+        action_kind: ActionKind,
+        config: PolicyConfig,
+    ) -> None:
+        super().__init__()
+        self.observation_space = observation_space
+        self.action_space = action_space
+        self.action_kind = action_kind
+        self.config = config
+        self.extras = [name for name in EXTRA_ARGUMENTS if name in config.observe]
+        self.encoder = ObservationEncoder(observation_space)
+        is_array = isinstance(observation_space, spaces.Box)
+        self.input_shape = shape_of(observation_space) if is_array else (self.encoder.features,)
+        self.scaler = Scaler(self.encoder.features + len(self.extras))
+        self.head = make_head(action_space, action_kind, config)
+        self.network = Network(self.input_shape, len(self.extras), self.head.outputs, config)
+
+    def features(self, observation: Tensor, time: Tensor, return_so_far: Tensor) -> Tensor:
+        """The flat observation, then whatever else this policy observes."""
+        if not self.extras:
+            return observation
+        known = {"time": time, "return": return_so_far}
+        extras = [known[name].expand(observation.shape[:-1]).unsqueeze(-1) for name in self.extras]
+        return torch.cat([observation, *extras], -1)
+
+    def scale(self, features: Tensor) -> Tensor:
+        return self.scaler(features) if self.config.scale_observations else features
+
+    def forward(self, features: Tensor) -> Tensor:
+        """The deterministic action for each row of unscaled features."""
+        return self.head.action(self.head.mode(self.network(self.scale(features))))
+
+    def sample(self, features: Tensor, generator: torch.Generator) -> Tensor:
+        """A random action for each row of unscaled features."""
+        output = self.network(self.scale(features))
+        return self.head.action(self.head.sample(output, generator, antithetic=False))
+
+    @torch.no_grad()
+    def predict(
+        self,
+        observation: Any,
+        deterministic: bool = True,
+        *,
+        time: ArrayLike | None = None,
+        return_so_far: ArrayLike | None = None,
+        seed: int | None = None,
+    ) -> Any:
+        """The action for one raw observation, or a batch of them, as NumPy.
+
+        A policy trained with `policy.observe` also needs `time`, the steps taken so far, or
+        `return_so_far`, the discounted sum of their rewards. `seed` fixes a sampled action.
+        """
+        device = self.scaler.mean.device
+        parts, is_batch = self.encoder.split(observation)
+        flat = self.encoder(*parts)
+        extras = [
+            self._extra(*pair, len(flat)) for pair in (("time", time), ("return", return_so_far))
+        ]
+        features = self.features(flat, *extras).to(device)
+        if not features.isfinite().all():
+            raise InputError("The observation holds a NaN or an infinite number.")
+        if deterministic:
+            chosen = self(features)
+        else:
+            seed = int(torch.randint(2**31, ())) if seed is None else seed
+            chosen = self.sample(features, torch.Generator(device).manual_seed(seed))
+        actions = to_space(chosen, self.action_space)
+        return actions if is_batch else actions[0]
+
+    def _extra(self, name: str, value: ArrayLike | None, rows: int) -> Tensor:
+        argument = EXTRA_ARGUMENTS[name]
+        if value is None and name in self.extras:
+            raise InputError(f"This policy observes the {name}. Give predict() `{argument}=`.")
+        extra = torch.tensor(np.asarray(0 if value is None else value, np.float32)).flatten()
+        if len(extra) not in (1, rows):
+            raise InputError(
+                f"{argument} needs one number, or one for each of {rows} observations."
+            )
+        return extra

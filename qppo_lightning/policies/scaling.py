@@ -1,0 +1,39 @@
+"""Running standardisation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+_LIMIT = 10.0
+
+
+class Scaler(nn.Module):
+    """Standardises the last dimension. It is the identity, clipping aside, until updated."""
+
+    sums: Tensor
+    mean: Tensor
+    inverse_std: Tensor
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.register_buffer("sums", torch.zeros(3, features, dtype=torch.float64))
+        self.register_buffer("mean", torch.zeros(features))
+        self.register_buffer("inverse_std", torch.ones(features))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return (values - self.mean).mul_(self.inverse_std).clamp_(-_LIMIT, _LIMIT)
+
+    @torch.no_grad()
+    def update(self, rows: Tensor, total: Callable[[Tensor], Tensor] = lambda sums: sums) -> None:
+        """Add rows to the statistics. `total` sums a tensor over all processes."""
+        rows = rows.double()
+        count = torch.full_like(self.sums[0], len(rows))
+        self.sums += total(torch.stack([count, rows.sum(0), rows.square().sum(0)]))
+        mean, mean_square = self.sums[1:] / self.sums[0]
+        variance = mean_square - mean.square()
+        varies = variance > 1e-11 * mean_square  # anything less is rounding
+        self.mean.copy_(mean)
+        self.inverse_std.copy_(torch.where(varies, variance.rsqrt(), 1.0))

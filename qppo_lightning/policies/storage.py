@@ -1,0 +1,54 @@
+"""A policy as one self-contained file."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from qppo_lightning import spaces
+from qppo_lightning.config.run import PolicyConfig
+from qppo_lightning.errors import InputError
+from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
+from qppo_lightning.policies.policy import Policy
+
+POLICY_FILE, BEST_POLICY_FILE = "policy.pt", "best_policy.pt"
+
+
+def save_policy(
+    policy: Policy, path: str | os.PathLike[str], state: dict[str, Any] | None = None
+) -> None:
+    """Write the policy, with the parameters in `state` if that is given."""
+    content = {
+        "observation_space": spaces.describe(policy.observation_space),
+        "action_space": spaces.describe(policy.action_space),
+        "action_kind": policy.action_kind,
+        "config": dataclasses.asdict(policy.config),
+        "state": {key: value.cpu() for key, value in (state or policy.state_dict()).items()},
+    }
+    write_tensors(Path(path), content)
+
+
+def load_policy(path: str | os.PathLike[str], best: bool = False) -> Policy:
+    """The policy of a run folder, or a policy file. `best` takes the best one in validation."""
+    file = Path(path)
+    if file.is_dir():
+        file /= BEST_POLICY_FILE if best else POLICY_FILE
+        if not file.exists():
+            raise InputError(f"{file} does not exist. If the run is unfinished: qppo resume {path}")
+    content = read_tensors(file)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            policy = Policy(
+                spaces.rebuild(content["observation_space"]),
+                spaces.rebuild(content["action_space"]),
+                content["action_kind"],
+                PolicyConfig(**content["config"]),
+            )
+        policy.load_state_dict(content["state"])
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise DamagedFileError(f"{file} is not a policy file ({error!r}).") from None
+    return policy

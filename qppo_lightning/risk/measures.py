@@ -1,0 +1,42 @@
+"""Risk measures of a sample. Episodes lie along the first dimension."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+
+def quantile(returns: Tensor, alpha: float) -> Tensor:
+    """The value at risk, inf{r : P(R <= r) >= alpha} (the paper's section 3.3)."""
+    rank = math.ceil(alpha * len(returns) - 1e-9)  # 0.07 * 100 is a little over 7
+    return returns.kthvalue(max(rank, 1), dim=0).values
+
+
+def distorted_mean(returns: Tensor, distort: Callable[[Tensor], Tensor]) -> Tensor:
+    """The integral of q(u) dg(u) over (0, 1), for a distortion g that rises from 0 to 1."""
+    levels = torch.linspace(0, 1, len(returns) + 1, dtype=torch.float64, device=returns.device)
+    ordered = returns.sort(dim=0).values.double()
+    return torch.tensordot(distort(levels).diff(), ordered, dims=1).to(returns.dtype)
+
+
+def cvar(returns: Tensor, alpha: float) -> Tensor:
+    """The mean of the worst share `alpha` of returns: the mean of q(u) over (0, alpha)."""
+    return distorted_mean(returns, lambda level: (level / alpha).clamp(max=1))
+
+
+def quantile_interval(
+    returns: Tensor, alpha: float, independent: int | None = None
+) -> tuple[float, float]:
+    """A distribution-free 95% interval for the quantile, from two order statistics.
+
+    `independent` is the number of independent episodes, if they overlap. A sample too small
+    to bound the quantile gives its own extreme for that end.
+    """
+    count = independent or len(returns)
+    low, high = stats.binom.ppf([0.025, 0.975], count, alpha)
+    ends = (quantile(returns, min(rank / count, 1.0)) for rank in (low, high + 1))
+    return float(next(ends)), float(next(ends))

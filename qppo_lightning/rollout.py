@@ -1,0 +1,147 @@
+"""Whole episodes as a TensorDict of shape [episode, time].
+
+The keys follow TorchRL: `observation`, `action`, and under `next` the `observation`, `reward`,
+`terminated` and `truncated`. Beside them stand `mask` (the steps that happened), `time`, and
+the discounted `return` before the step and, under `next`, after it. A sampled policy adds its
+`inputs` (scaled), `choice` and `log_prob`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+
+import torch
+from tensordict import TensorDict
+from torch import Tensor
+
+from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.errors import NonFiniteError
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.seeding import draw_seeds
+
+Actor = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""(observation, time, return so far) -> action"""
+
+
+def rule_actor(rule: Rule) -> Actor:
+    return lambda observation, time, return_so_far: rule.act(observation)
+
+
+def greedy_actor(policy: Policy) -> Actor:
+    return lambda *state: policy(policy.features(*state))
+
+
+def sampling_actor(policy: Policy, noise: torch.Generator) -> Actor:
+    return lambda *state: policy.sample(policy.features(*state), noise)
+
+
+class _Recorder:
+    """The stochastic policy as an actor. It keeps what an update needs."""
+
+    def __init__(self, policy: Policy, noise: torch.Generator, antithetic: bool = False) -> None:
+        self.policy = policy
+        self.noise = noise
+        self.antithetic = antithetic
+        self._steps: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    def __call__(self, observation: Tensor, time: Tensor, return_so_far: Tensor) -> Tensor:
+        inputs = self.policy.scale(self.policy.features(observation, time, return_so_far))
+        output = self.policy.network(inputs)
+        choice = self.policy.head.sample(output, self.noise, self.antithetic)
+        self._steps.append((inputs, output, choice))
+        return self.policy.head.action(choice)
+
+    @torch.no_grad()
+    def record(self) -> dict[str, Tensor]:
+        inputs, output, choice = (torch.stack(part, 1) for part in zip(*self._steps, strict=True))
+        log_prob = self.policy.head.log_prob(output.flatten(0, 1), choice.flatten(0, 1))
+        return {"inputs": inputs, "choice": choice, "log_prob": log_prob.view(choice.shape[:2])}
+
+
+def sample_episodes(
+    simulator: Simulator,
+    policy: Policy,
+    episodes: int,
+    generator: torch.Generator,
+    discount: float,
+    group_size: int = 1,
+    antithetic: bool = False,
+    steps: int | None = None,
+) -> TensorDict:
+    """Episodes of the stochastic policy, ready for an update."""
+    noise = torch.Generator(generator.device).manual_seed(draw_seeds(generator, 1)[0])
+    sampler = _Recorder(policy, noise, antithetic and group_size % 2 == 0)
+    batch = rollout(simulator, sampler, episodes, generator, discount, group_size, steps)
+    return batch.update(sampler.record())
+
+
+@torch.no_grad()
+def rollout(
+    simulator: Simulator,
+    actor: Actor,
+    episodes: int,
+    generator: torch.Generator,
+    discount: float,
+    group_size: int = 1,
+    steps: int | None = None,
+) -> TensorDict:
+    """Run episodes to their end, or for `steps` steps. Rewards past an end are zero."""
+    # Inference mode is faster, but would freeze tensors that a user's environment keeps.
+    with torch.inference_mode() if simulator.fixed_length else contextlib.nullcontext():
+        observations = [simulator.reset(episodes, generator, group_size)]
+        times = torch.arange(steps or simulator.horizon, device=generator.device).float()
+        returns = [times.new_zeros(episodes)]
+        running = torch.ones_like(returns[0], dtype=torch.bool)
+        actions, rewards, flags = [], [], []
+        for index, time in enumerate(times):
+            actions.append(actor(observations[-1], time, returns[-1]))
+            observation, reward, terminated, truncated = simulator.step(actions[-1])
+            if terminated is not None and truncated is not None:
+                reward = torch.where(running, reward, 0.0)
+                observation = torch.where(running[:, None], observation, observations[-1])
+                flags.append(torch.stack([running, terminated & running, truncated & running]))
+                running = running & ~(terminated | truncated)
+            observations.append(observation)
+            rewards.append(reward)
+            returns.append(returns[-1].add(reward, alpha=discount**index))
+            if flags and not running.any():
+                break
+
+    shape = (episodes, len(actions))
+    if flags:
+        mask, terminated, truncated = torch.stack(flags, 2)
+        truncated[:, -1] |= running
+    else:  # the horizon is the problem's own end
+        mask = running.new_ones(shape)
+        terminated, truncated = running.new_zeros((2, *shape))
+        (terminated if shape[1] == simulator.horizon else truncated)[:, -1] = True
+    seen = torch.stack(observations).transpose(0, 1)
+    earned = torch.stack(returns, 1)
+    following = {
+        "observation": seen[:, 1:],
+        "reward": torch.stack(rewards, 1),
+        "return": earned[:, 1:],
+        "terminated": terminated,
+        "truncated": truncated,
+    }
+    _check_finite(observation=seen, reward=following["reward"])
+    batch = {
+        "observation": seen[:, :-1],
+        "action": torch.stack(actions, 1),
+        "time": times[: shape[1]].clone().expand(shape),
+        "return": earned[:, :-1],
+        "mask": mask,
+    }
+    return TensorDict({**batch, "next": TensorDict(following, shape)}, shape)
+
+
+def _check_finite(**tensors: Tensor) -> None:
+    """Name the earliest fault, since a bad observation spoils the rewards after it."""
+    faults = []
+    for name, values in tensors.items():
+        if not values.sum().isfinite() and (bad := ~values.isfinite()).any():
+            faults.append((int(bad.transpose(0, 1).flatten(1).any(1).nonzero()[0]), name))
+    if faults:
+        step, name = min(faults)
+        raise NonFiniteError(f"The environment gave a NaN or infinite {name} at step {step}.")

@@ -1,0 +1,150 @@
+"""Gymnasium spaces as plain data, and their observations as flat tensors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import Space, spaces
+from torch import Tensor, nn
+
+from qppo_lightning.errors import InputError
+
+Path = tuple[str | int, ...]
+_ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+
+
+def check_spaces(observation_space: Space[Any], action_space: Space[Any]) -> None:
+    """Refuse spaces that no policy here can serve."""
+    for _, leaf in _leaves(observation_space):
+        if not isinstance(leaf, _ARRAY_SPACES):
+            raise InputError(
+                f"The observation space {type(leaf).__name__} is not supported. Set the "
+                "observation_space to Box or Discrete, or a Tuple or Dict of them, for example "
+                "with gymnasium.wrappers.TransformObservation."
+            )
+    if not isinstance(action_space, _ARRAY_SPACES):
+        raise InputError(
+            f"The action space {type(action_space).__name__} is not supported. Set the "
+            "action_space to Box, Discrete, MultiDiscrete or MultiBinary, for example with "
+            "gymnasium.wrappers.TransformAction."
+        )
+
+
+def describe(space: Space[Any]) -> dict[str, Any]:
+    """A space as lists, numbers and text, which load without unpickling."""
+    if isinstance(space, spaces.Dict):
+        return {"kind": "Dict", "members": [[key, describe(s)] for key, s in space.items()]}
+    if isinstance(space, spaces.Tuple):
+        return {"kind": "Tuple", "members": [describe(member) for member in space]}
+    if isinstance(space, spaces.Box):
+        bounds = {"low": space.low.tolist(), "high": space.high.tolist()}
+        return {"kind": "Box", "dtype": str(space.dtype), **bounds}
+    if isinstance(space, spaces.MultiBinary):
+        return {"kind": "MultiBinary", "shape": list(space.shape)}
+    counts, starts = choices(space)
+    kind = "Discrete" if isinstance(space, spaces.Discrete) else "MultiDiscrete"
+    dtype = str(space.dtype)
+    return {"kind": kind, "dtype": dtype, "counts": counts.tolist(), "starts": starts.tolist()}
+
+
+def rebuild(plain: dict[str, Any]) -> Space[Any]:
+    """The inverse of `describe`."""
+    kind = plain["kind"]
+    if kind == "Dict":
+        return spaces.Dict([(key, rebuild(member)) for key, member in plain["members"]])
+    if kind == "Tuple":
+        return spaces.Tuple([rebuild(member) for member in plain["members"]])
+    if kind == "MultiBinary":
+        return spaces.MultiBinary(plain["shape"])
+    dtype = np.dtype(plain["dtype"]).type
+    if kind == "Box":
+        return spaces.Box(
+            np.array(plain["low"], dtype), np.array(plain["high"], dtype), dtype=dtype
+        )
+    build = spaces.Discrete if kind == "Discrete" else spaces.MultiDiscrete
+    return build(plain["counts"], start=plain["starts"], dtype=dtype)
+
+
+def choices(space: Space[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """How many values each cell of a discrete space has, and its first value."""
+    if isinstance(space, spaces.Discrete):
+        return np.asarray(space.n, np.int64), np.asarray(space.start, np.int64)
+    if isinstance(space, spaces.MultiDiscrete):
+        return space.nvec.astype(np.int64), space.start.astype(np.int64)
+    return np.full(shape_of(space), 2), np.zeros(shape_of(space), np.int64)
+
+
+def shape_of(space: Space[Any]) -> tuple[int, ...]:
+    return tuple(space.shape or ())
+
+
+class ObservationEncoder(nn.Module):
+    """Observations of any supported space to flat rows. Discrete parts become one-hot."""
+
+    def __init__(self, space: Space[Any]) -> None:
+        super().__init__()
+        self.leaves = list(_leaves(space))
+        self.features = sum(spaces.flatdim(leaf) for _, leaf in self.leaves)
+
+    def split(self, observation: Any) -> tuple[list[Tensor], bool]:
+        """A batched tensor for each leaf of the space, and whether the input was a batch."""
+        parts, batches = [], set()
+        for path, leaf in self.leaves:
+            shape = shape_of(leaf)
+            try:
+                value = observation
+                for key in path:
+                    value = value[key]
+                array = np.array(value, np.float32)
+            except (LookupError, TypeError, ValueError) as error:
+                raise InputError(f"The observation does not fit its space: {error!r}.") from None
+            if shape not in (array.shape, array.shape[1:]):
+                raise InputError(
+                    f"The observation has shape {array.shape}. It must be {shape}, "
+                    "or a batch of those."
+                )
+            if _is_categorical(leaf):
+                counts, starts = choices(leaf)
+                if ((array < starts) | (array >= starts + counts)).any():
+                    raise InputError(f"The observation lies outside its space, {leaf}.")
+            batches.add(None if array.shape == shape else len(array))
+            parts.append(torch.from_numpy(array[None] if array.shape == shape else array))
+        if len(batches) > 1:
+            raise InputError("The parts of the observation hold batches of different sizes.")
+        return parts, batches != {None}
+
+    def forward(self, *parts: Tensor) -> Tensor:
+        columns = []
+        for (_, leaf), part in zip(self.leaves, parts, strict=True):
+            flat = part.reshape(-1, math.prod(shape_of(leaf))).float()
+            if not _is_categorical(leaf):
+                columns.append(flat)
+                continue
+            counts, starts = (array.ravel().tolist() for array in choices(leaf))
+            for cell, (count, start) in enumerate(zip(counts, starts, strict=True)):
+                values = torch.arange(start, start + count, device=flat.device).float()
+                columns.append((flat[:, cell : cell + 1] == values).float())
+        return columns[0] if len(columns) == 1 else torch.cat(columns, 1)
+
+
+def _is_categorical(space: Space[Any]) -> bool:
+    return isinstance(space, spaces.Discrete | spaces.MultiDiscrete)
+
+
+def _leaves(space: Space[Any], path: Path = ()) -> Iterator[tuple[Path, Space[Any]]]:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        members = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
+        for key, member in members:
+            yield from _leaves(member, (*path, key))
+    else:
+        yield path, space
+
+
+def to_space(actions: Tensor, space: Space[Any]) -> np.ndarray:
+    """A batch of actions in the space's own type, and within its bounds in that type."""
+    array = actions.cpu().numpy().astype(space.dtype, order="C")
+    return array.clip(space.low, space.high) if isinstance(space, spaces.Box) else array

@@ -1,0 +1,1 @@
+"""Callbacks and loggers: curves, validation, pictures, checkpoints, progress and W&B."""

@@ -1,0 +1,46 @@
+"""Progress on standard error: a live bar in a terminal, occasional lines elsewhere."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from rich import progress
+from rich.console import Console
+
+from qppo_lightning.tracking.curves import Curves
+
+
+class ProgressBar(Callback):
+    def __init__(self, curves: Curves) -> None:
+        self.curves = curves
+        self.bar = progress.Progress(
+            progress.BarColumn(bar_width=20),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            progress.TextColumn("{task.description}", markup=False),
+            console=Console(stderr=True),
+            refresh_per_second=2,
+            redirect_stdout=False,
+        )
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        budget, done = module.task.episodes, module.progress.episodes
+        self._task = self.bar.add_task("", total=budget, completed=done)
+        if self.bar.console.is_terminal:
+            self.bar.start()
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        latest, done = self.curves.latest, module.progress.episodes
+        names = ("quantile", "mean", "cvar") if latest else ()
+        text = "  ".join(f"{name} {latest[f'train/{name}']:.4g}" for name in names)
+        self.bar.update(self._task, completed=done, description=text)
+        if self.curves.validation.fresh and not self.bar.console.is_terminal:
+            self.bar.console.out(f"{done:,}/{module.task.episodes:,} episodes  {text}")
+
+    def on_train_end(self, *_: Any) -> None:
+        if self.bar.live.is_started:
+            self.bar.stop()
+
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()

@@ -1,0 +1,48 @@
+import os
+
+# Set before wandb is imported, and inherited by every process that a test starts.
+os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
+os.environ.pop("WANDB_API_KEY", None)
+
+import hypothesis
+import pytest
+
+from qppo_lightning.cli import main
+from tests.helpers import ROOT, Outcome, small_run
+
+os.environ["PYTHONPATH"] = str(ROOT)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_home(tmp_path_factory):
+    """No test reads the developer's W&B login or writes to their W&B folders."""
+    home = tmp_path_factory.mktemp("home")
+    os.environ["NETRC"] = str(home / "netrc")
+    for name in ("CONFIG", "CACHE", "DATA"):
+        os.environ[f"WANDB_{name}_DIR"] = str(home / name.lower())
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process."""
+
+    def run(*words):
+        capsys.readouterr()
+        status = main([str(word) for word in words])
+        return Outcome(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def portfolio_run(tmp_path_factory):
+    """A short run that logged to W&B. Tests that change it take a copy."""
+    out = tmp_path_factory.mktemp("shared") / "run"
+    return small_run(out, {"wandb.mode": "offline", "env.horizon": 10}, env="portfolio5")

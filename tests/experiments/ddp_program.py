@@ -1,0 +1,23 @@
+"""Run by torchrun: fits every algorithm under a user's own Trainer and saves what each rank has."""
+
+import os
+
+import torch
+
+import qppo_lightning as qppo
+from tests.helpers import ALGORITHMS, fit
+
+
+def train(algo, env):
+    module = qppo.make_module({"env.horizon": 4}, algo=algo, env=env, episodes=512)
+    drawn, conclude = [], module.conclude
+    module.conclude = lambda episodes: drawn.append(episodes["observation"]) or conclude(episodes)
+    fit(module, devices=2, strategy="ddp")
+    return {"state": module.state_dict(), "drawn": drawn[0]}
+
+
+if __name__ == "__main__":
+    envs = ("portfolio5", "gym:tests.toys:Strict-v0")
+    seen = {f"{algo} {env}": train(algo, env) for algo in ALGORITHMS for env in envs}
+    torch.save(seen, f"rank{os.environ['RANK']}.pt")
+    torch.distributed.destroy_process_group()

@@ -1,0 +1,115 @@
+import json
+import struct
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import qppo_lightning as qppo
+
+ROOT = Path(__file__).parent.parent
+SMALL = {
+    "env": "zero_mean",
+    "episodes": 1024,
+    "evaluation.episodes": 400,
+    "evaluation.validation_episodes": 100,
+    "evaluation.validations": 2,
+    "wandb.mode": "disabled",
+}
+ALGORITHMS = ("qppo", "qpo", "qppo_gae", "ppo", "reinforce", "spsa")
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+def small_run(out, dotted=None, **settings):
+    return qppo.train(SMALL, dotted or {}, out=out, **settings)
+
+
+def words(dotted=None, **settings):
+    return [f"{key}={value}" for key, value in {**SMALL, **(dotted or {}), **settings}.items()]
+
+
+def spawn(*arguments, **options):
+    """`qppo` in a process of its own."""
+    command = [sys.executable, "-m", "qppo_lightning", *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
+    return subprocess.Popen(command, text=True, **pipes, **options)
+
+
+def finish(process):
+    try:
+        out, err = process.communicate(timeout=240)
+    finally:
+        process.kill()
+    return Outcome(process.returncode, out, err)
+
+
+def fit(module, **options):
+    """Train under a plain Trainer, as a user's own program would."""
+    import lightning
+
+    quiet = {"enable_checkpointing": False, "enable_progress_bar": False, "logger": False}
+    defaults = {"max_epochs": 1, "enable_model_summary": False, "accelerator": "cpu", **quiet}
+    trainer = lightning.Trainer(**{**defaults, **options})
+    trainer.fit(module)
+    return trainer
+
+
+def returns_of(simulator, actor, episodes=20_000, discount=0.99):
+    from qppo_lightning.evaluation import play
+    from qppo_lightning.seeding import Stream
+
+    task = qppo.Task(discount=discount)
+    return play(simulator, actor, task, episodes, Stream.EVALUATION)["return"]
+
+
+def greedy_returns(module, episodes=4_000):
+    from qppo_lightning.rollout import greedy_actor
+
+    return returns_of(module.simulator, greedy_actor(module.policy), episodes, module.task.discount)
+
+
+def without_time(results):
+    return {key: value for key, value in results.items() if key != "train_seconds"}
+
+
+def wandb_records(run_folder):
+    """The records of each offline W&B run in a folder, oldest run first."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    runs = []
+    for path in sorted(Path(run_folder).glob("wandb/offline-run-*/*.wandb")):
+        data, position, pending, records = path.read_bytes(), 7, b"", []
+        while position + 7 <= len(data):
+            if (room := -position % 32768) in range(1, 7):
+                position += room
+                continue
+            _, length, kind = struct.unpack_from("<IHB", data, position)
+            pending += data[position + 7 : position + 7 + length]
+            position += 7 + length
+            if kind in (1, 4):  # a whole record, or its last part
+                records.append(Record.FromString(pending))
+                pending = b""
+        runs.append(records)
+    return runs
+
+
+def wandb_items(items):
+    return {".".join(i.nested_key) or i.key: json.loads(i.value_json) for i in items}
+
+
+def wandb_history(records):
+    return [wandb_items(r.history.item) for r in records if r.HasField("history")]
+
+
+def wandb_summary(records):
+    return {k: v for r in records for k, v in wandb_items(r.summary.update).items()}
