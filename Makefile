@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-# Some shells export ENV as their start-up file, so only make's command line may set it.
-ENV :=
+# Some shells export ENV as the path of their start-up file.
+ENV := $(if $(findstring /,$(ENV)),,$(ENV))
 SWEEP ?= seeds
 SEEDS ?= 5
 

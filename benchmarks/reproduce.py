@@ -7,8 +7,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks.pages import ROOT
-from benchmarks.targets import EPISODES
-from qppo_lightning.experiments.sweep import run_locally
+from qppo_lightning.experiments.pool import run_locally
 from qppo_lightning.experiments.sweep_file import agent_words, points, read_sweep
 
 SWEEPS = (
@@ -32,9 +31,7 @@ def plan(seeds: int, out: Path) -> dict[str, list[list[str]]]:
     """The words of every run, by study."""
 
     def seeded(words: list[str]) -> list[list[str]]:
-        return [
-            [*words, f"evaluation.episodes={EPISODES}", f"seed={seed}"] for seed in range(seeds)
-        ]
+        return [[*words, f"seed={seed}"] for seed in range(seeds)]
 
     studies = {}
     for name in SWEEPS:
@@ -49,11 +46,8 @@ def plan(seeds: int, out: Path) -> dict[str, list[list[str]]]:
         for env, count in PAPER_PRESET_IN_PART.items()
     ]
     prices = ["env=portfolio_history", f"env.file={_sp500(out)}"]
-    studies["sp500"] = [
-        [*prices, f"algo={algo}", f"seed={seed}"]
-        for algo in ("ppo", "qppo", "qppo_gae")
-        for seed in range(seeds)
-    ]
+    algorithms = ("ppo", "qppo", "qppo_gae")
+    studies["sp500"] = [run for algo in algorithms for run in seeded([*prices, f"algo={algo}"])]
     return studies
 
 
@@ -78,11 +72,11 @@ def main() -> None:
     if unknown := set(options.only or ()) - set(studies):
         parser.error(f"no study {unknown.pop()}. Choose from: {', '.join(studies)}")
     runs = [run for name in options.only or studies for run in studies[name]]
-    run_locally(runs, options.out, options.jobs)
+    paths = run_locally(runs, options.out, options.jobs)
     if not options.only:
         from benchmarks.results import write_pages
 
-        write_pages(runs, options.out)
+        write_pages(paths, _sp500(options.out), OBSERVING, PAPER_PRESET_IN_PART)
 
 
 if __name__ == "__main__":

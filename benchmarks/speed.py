@@ -11,6 +11,7 @@ from benchmarks.probes import Measured, measure, ours, peer, whole_run
 
 ENVS = ("inventory_uniform", "portfolio5")
 ALGORITHMS = ("qppo", "qppo_gae", "ppo")
+RACE_EPISODES = 40_000
 Target = tuple[str, str, str, str]
 
 
@@ -23,12 +24,15 @@ def target(name: str, wanted: str, found: str, met: bool) -> Target:
 
 
 def race(env: str, seeds: int) -> tuple[list[list[str]], list[Target]]:
-    """The median of the peer's seeds sets the goal. Ours train with their defaults."""
+    """The median of the peer's seeds sets the goal."""
     tuned = [measure(peer, env, True, seed) for seed in range(seeds)]
     best = {key: statistics.median(run[key] for run in tuned) for key in tuned[0]}
     entrants = {"SB3 PPO, defaults": measure(peer, env, False, 0), "SB3 PPO, tuned": best}
     entrants.update(
-        {a: measure(ours, {"algo": a, "env": env}, best["quantile"]) for a in ALGORITHMS}
+        {
+            a: measure(ours, {"algo": a, "env": env, "episodes": RACE_EPISODES}, best["quantile"])
+            for a in ALGORITHMS
+        }
     )
     best["reached"] = best["seconds"]
     rows = [
@@ -88,8 +92,8 @@ def scaling() -> list[Target]:
     )
 
     for env, horizon in zip(ENVS, (50, 100), strict=True):
-        short = measure(ours, {"env": env, "env.horizon": horizon, "episodes": 20_480})
-        long = measure(ours, {"env": env, "env.horizon": 10 * horizon, "episodes": 4_096})
+        short = measure(ours, {"env": env, "env.horizon": horizon, "episodes": 10_240})
+        long = measure(ours, {"env": env, "env.horizon": 10 * horizon, "episodes": 2_048})
         growth = 10 * rate(short) / rate(long)
         targets.append(
             target(

@@ -10,11 +10,17 @@ for_algo:
   qppo_gae:
     episodes: 80000
     algo: {gae_lambda: 0.5}
-  # The mean feels exploration only through the fees, and its signal is fainter still.
+  # The mean's signal is fainter still. Its optimum is a corner, where a softmax stops the fees
+  # that exploration costs.
   ppo: &for_the_mean
-    episodes: 80000
-    algo: {gae_lambda: 0.5, lr: 1.0e-4, bias_lr_scale: 4000}
-    policy: {initial_std: 0.6, final_std: 0.6}
+    episodes: 100000
+    algo:
+      batch_episodes: 512
+      minibatch_episodes: 512
+      gae_lambda: 0.5
+      lr: 3.0e-5
+      bias_lr_scale: 5000
+    policy: {weight_head: softmax, initial_std: 0.3, final_std: 0.3}
   reinforce: *for_the_mean
   spsa:
     algo: {lr: 1.0e-4, bias_lr_scale: 100, perturbation: 0.02}

@@ -14,3 +14,4 @@ for_algo:
   qppo:  # wider exploration keeps a second step within the clipping range
     algo: {minibatch_episodes: 128, bias_lr_scale: 200}
     policy: {initial_std: 0.3, final_std: 0.15}
+  ppo: {episodes: 250000}  # the two highest drifts are hard to tell apart

@@ -99,7 +99,9 @@ class DemandConfig(Section):
 class SupplyChainConfig(EnvConfig):
     """Every inventory. Lists run from the retailer upstream."""
 
-    lead_times: list[int] = setting([3], "Periods until each echelon's goods arrive.", least=1)
+    lead_times: list[int] = setting(
+        [3], "Periods until each echelon's goods arrive.", least=1, most=1_000
+    )
     prices: list[float] = setting(
         [2.0, 1.5], "Each echelon's selling price, then the manufacturer's.", least=0
     )
@@ -118,7 +120,10 @@ class SupplyChainConfig(EnvConfig):
     )
     horizon: int = setting(50, "Periods an episode.", least=1, most=MAX_HORIZON)
     window: int | None = setting(
-        None, "Past periods that the policy sees; unset, the longest lead time.", least=1
+        None,
+        "Past periods that the policy sees; unset, the longest lead time.",
+        least=1,
+        most=1_000,
     )
 
     def check(self) -> None:

@@ -10,12 +10,11 @@ _CHOICES = {
     "trainer.accelerator": ("auto", "cpu", "cuda", "gpu"),
     "trainer.strategy": ("auto", "ddp"),
     "trainer.precision": ("32", "32-true", "bf16", "bf16-mixed", "16", "16-mixed"),
-    "trainer.profiler": ("simple", "advanced", "pytorch"),
     "wandb.mode": ("online", "offline", "disabled"),
 }
 _TRAINER_FLAGS = ("enable_progress_bar", "deterministic", "benchmark", "detect_anomaly")
 TRAINER_KEYS = (
-    *("accelerator", "strategy", "precision", "profiler", "devices", "num_nodes"),
+    *("accelerator", "strategy", "precision", "devices", "num_nodes"),
     *_TRAINER_FLAGS,
 )
 WANDB_TEXT_KEYS = ("project", "entity", "name", "group", "job_type", "notes", "mode")
@@ -37,7 +36,7 @@ def check_trainer(values: dict[str, Any]) -> None:
         _check_key("trainer", key, value, TRAINER_KEYS)
         if key in _TRAINER_FLAGS and not isinstance(value, bool):
             raise InputError(f"trainer.{key} must be true or false, not {value}.")
-        listed = key == "devices" and (value == "auto" or isinstance(value, list))
+        listed = key == "devices" and (value in ("auto", -1) or isinstance(value, list))
         counted = isinstance(value, int) and value >= 1
         if key in ("devices", "num_nodes") and not (listed or counted):
             raise InputError(f"trainer.{key} must be a whole number of at least 1, not {value}.")

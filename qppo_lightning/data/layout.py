@@ -194,8 +194,11 @@ def _check_overflow(body: pd.DataFrame, headers: dict[int, str]) -> None:
 
 
 def _is_counter(cells: pd.Series, header: str) -> bool:
-    if role(header) in ("counter", *DATE_ROLES):
-        return True
-    if header.lower() not in ("", "#", "index") or not cells.str.fullmatch(r"\d{1,9}").all():
+    """Row numbers, ids and the like. The header alone cannot tell: T and DIA are tickers."""
+    named = role(header) in ("counter", *DATE_ROLES)
+    if (
+        not (named or header.lower() in ("", "#", "index"))
+        or not cells.str.fullmatch(r"\d{1,18}").all()
+    ):
         return False
-    return len(cells) > 2 and bool((cells.astype(int).diff().iloc[1:].abs() == 1).all())
+    return named or (len(cells) > 2 and bool((cells.astype(int).diff().iloc[1:].abs() == 1).all()))

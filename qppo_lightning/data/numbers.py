@@ -86,6 +86,8 @@ def parse_columns(
 def _read_column(cells: pd.Series, name: str, decimal: str | None) -> dict[str, pd.Series]:
     """The column under each decimal mark that fits every one of its values."""
     marks = {decimal} if decimal else set(_SPELLINGS)
+    if "." in marks and (plain := _plain_decimals(cells)) is not None:
+        return {".": plain}
     codes, distinct = pd.factorize(cells)
     table = {mark: np.full(len(distinct), np.nan) for mark in _SPELLINGS}
     for code, cell in enumerate(distinct):
@@ -102,6 +104,16 @@ def _read_column(cells: pd.Series, name: str, decimal: str | None) -> dict[str, 
         for mark in marks:
             table[mark][code] = readings[mark]
     return {mark: pd.Series(table[mark][codes], cells.index) for mark in sorted(marks)}
+
+
+def _plain_decimals(cells: pd.Series) -> pd.Series | None:
+    """The usual case, read fast: bare numbers, one of which proves the point."""
+    try:
+        values = cells.astype(float)
+    except ValueError:
+        return None
+    proves = any(set(_readings(cell)) == {"."} for cell in cells.head(20))
+    return values if proves and np.isfinite(values).all() else None
 
 
 def _settle(

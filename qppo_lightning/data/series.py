@@ -39,10 +39,8 @@ def read_series(
         names = _price_columns(names, layout.assets) if kind == "prices" else _quantities(names)
     if not names:
         raise InputError("no column holds closing prices. Name the one to use with columns=[...].")
-    used = {*names, key} if options.columns else {*layout.numeric, key}
-    unused = [name for column, name in layout.headers.items() if column not in used]
-    if unused and not options.columns:
-        notes.append(f"Left out, since they hold no numbers: {', '.join(unused)}.")
+    if not options.columns:
+        _note_unused(layout, {*names, key}, notes)
 
     if key is None:
         if len(set(names.values())) < len(names):
@@ -66,12 +64,29 @@ def read_series(
     return {name: groups[name] for name in _select(list(groups), wanted, layout)}
 
 
+def _note_unused(layout: Layout, used: set[int | None], notes: list[str]) -> None:
+    """A quote's other fields go without saying. Any other column is named."""
+
+    def is_field(header: str) -> bool:
+        return role(header) in FIELD_ROLES or split_field(header) is not None
+
+    quoted = any(is_field(header) for column, header in layout.headers.items() if column in used)
+    unused = [
+        h for c, h in layout.headers.items() if c not in used and not (quoted and is_field(h))
+    ]
+    if unused:
+        notes.append(f"Columns left out: {', '.join(unused)}; `columns` chooses among numbers.")
+
+
 def _key_column(layout: Layout, kind: str) -> int | None:
     """In a long table, the column that says which asset or product a row is about."""
     body = layout.body
-    named = [column for column in body if role(layout.headers[column]) == "name"]
-    if named and not layout.assets and len(layout.numeric) > (named[0] in layout.numeric):
-        return named[0]
+    for column in body:
+        if role(layout.headers[column]) == "name" and not layout.assets:
+            # Numbers under "Fund" or "Item" are labels only if they are whole and repeat.
+            codes = body[column].str.isdigit().all() and body[column].nunique() <= len(body) / 2
+            if column not in layout.numeric or (codes and len(layout.numeric) > 1):
+                return column
     if layout.dates is None or not layout.dates.duplicated().any():
         return None
     for column in body.columns.difference(layout.numeric):
@@ -103,12 +118,14 @@ def _price_columns(headers: dict[int, str], assets: dict[int, str]) -> dict[int,
     chosen = {}
     for asset, roles in fields.items():
         ranked = [c for wanted in PRICE_ROLES for c, found in roles.items() if found == wanted]
-        if not assets and asset and len(roles) == 1:
-            chosen.update({column: headers[column] for column in roles})
-        elif ranked and (asset or len({headers[c] for c in ranked}) == len(ranked)):
-            chosen[ranked[0]] = asset or headers[ranked[0]]
-        elif ranked or (asset and not any(roles.values())):
-            chosen.update({column: headers[column] for column in roles})  # refused as twins
+        plain = [column for column, found in roles.items() if found is None]
+        if ranked and (assets or not asset or len(roles) > 1):
+            best = [
+                c for c in ranked if headers[c] == headers[ranked[0]]
+            ]  # twins are refused later
+            chosen.update({column: asset or headers[column] for column in best})
+        elif asset and not assets:  # "High Yield" and "Low Yield" are names, not fields
+            chosen.update({column: headers[column] for column in plain or roles})
     return dict(sorted(chosen.items()))
 
 

@@ -59,7 +59,7 @@ def fold(text: str) -> str:
 def role(header: str) -> str | None:
     """What a column with this header holds. Units in brackets are ignored."""
     folded = fold(header)
-    if "%" in folded or folded.strip() == "+/-":
+    if re.fullmatch(r"[%+/\- ]+", folded):
         return "quote"
     for text in (folded, re.sub(r"\(.*\)|\[.*\]|\b(in )?(eur|usd|gbp|chf)\b", "", folded)):
         if found := _ROLES.get(" ".join(re.findall(r"[^\W_]+", text))):

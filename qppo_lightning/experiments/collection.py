@@ -33,7 +33,7 @@ class StoredRun:
     samples: dict[str, Any]
 
 
-@dataclass
+@dataclass(eq=False)
 class Group:
     """Runs that differ in nothing but the seed."""
 
@@ -90,16 +90,17 @@ def collect(folders: Sequence[Path]) -> tuple[list[Group], dict[Path, str]]:
 
 
 def labels(groups: Sequence[Group]) -> list[str]:
-    """A different name for each group: the algorithm, then the changes that not all share."""
+    """The algorithm, then the changes that not all share. Names differ within an alpha."""
     changes = [group.changes() for group in groups]
     names = []
     for group, own in zip(groups, changes, strict=True):
         telling = [f"{k}={v}" for k, v in own.items() if any(c.get(k) != v for c in changes)]
         more = ["…"] if len(telling) > _MOST_IN_LABEL else []
         names.append(" ".join([group.settings["algo"], *telling[:_MOST_IN_LABEL], *more]))
+    keys = [(name, group.settings["alpha"]) for name, group in zip(names, groups, strict=True)]
     return [
-        name if names.count(name) == 1 else f"{name} #{names[:i].count(name) + 1}"
-        for i, name in enumerate(names)
+        key[0] if keys.count(key) == 1 else f"{key[0]} #{keys[:i].count(key) + 1}"
+        for i, key in enumerate(keys)
     ]
 
 

@@ -7,6 +7,7 @@ import os
 import socket
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +19,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from qppo_lightning.errors import InputError, RunError
+from qppo_lightning.errors import InputError, QppoWarning, RunError
 from qppo_lightning.experiments.build import Job
 from qppo_lightning.experiments.ranks import launched_processes
 
@@ -31,7 +32,7 @@ def resolve_devices(settings: dict[str, Any]) -> dict[str, Any]:
     devices = settings.get("devices", launched[0] if launched else 1)
     nodes = settings.get("num_nodes", launched[1] if launched else 1)
     accelerator, gpus = settings.get("accelerator", "auto"), _working_gpus()
-    if devices == "auto":
+    if devices in ("auto", -1):
         devices = max(gpus, 1) if accelerator != "cpu" else 1
     count = len(devices) if isinstance(devices, list) else devices
     if accelerator == "auto":
@@ -50,6 +51,8 @@ def resolve_devices(settings: dict[str, Any]) -> dict[str, Any]:
         )
     if nodes > 1 and not launched:
         raise InputError("trainer.num_nodes above 1 needs a launcher. Start with torchrun or srun.")
+    if accelerator == "cpu" and str(settings.get("precision")).startswith("16"):
+        warnings.warn("On a CPU, 16-mixed runs as bf16-mixed.", QppoWarning, stacklevel=2)
     return {**settings, "accelerator": accelerator, "devices": devices, "num_nodes": nodes}
 
 

@@ -83,10 +83,10 @@ def _problem(groups: list[Group], gallery: _Gallery) -> dict[str, Any]:
     changes = {k: v for k, v in first.changes().items() if k.startswith(("env.", "discount"))}
     if file := first.settings.get("env.file"):
         changes["env.file"] = file
-    levels = []
+    names, levels = dict(zip(groups, labels(groups), strict=True)), []
     points: dict[str, dict[float, tuple[float, float]]] = defaultdict(dict)
     for members in _split(groups, lambda group: group.settings["alpha"]):
-        named = dict(zip(labels(members), members, strict=True))
+        named = {names[group]: group for group in members}
         alpha = members[0].settings["alpha"]
         levels.append({"alpha": alpha, **_level(named, f"{name} alpha {alpha:g}", gallery)})
         for label, group in named.items():

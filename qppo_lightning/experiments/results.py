@@ -45,7 +45,10 @@ def write_results(
     pictures.publish(figures, module.progress.episodes)
 
     levels = (np.arange(_STORED_QUANTILES) + 0.5) / _STORED_QUANTILES
-    returns = {name: np.quantile(values, levels).tolist() for name, values in shown.items()}
+    returns = {
+        name: [float(f"{value:.6g}") for value in np.quantile(values, levels)]
+        for name, values in shown.items()
+    }
     write_json(folder.samples, {"returns": returns, "traces": traces}, indent=None)
     results = {
         **evaluation.results,

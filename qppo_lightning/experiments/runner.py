@@ -67,6 +67,7 @@ def lead(job: Job, module: Algorithm[Any], settings: dict[str, Any], folder: Run
                 f"Go on with: {folder.resume_command}",
                 stop.received,
             )
+        curves.rewrite()  # a run resumed after its last step has not trained here
         validation.write_best(module)
         results = write_results(module, rules, config, folder, pictures, checkpoints.train_seconds)
         log.log_results(results, folder.path / POLICY_FILE)

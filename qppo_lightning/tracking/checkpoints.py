@@ -55,7 +55,7 @@ class Checkpoints(Callback):
         }
         write_tensors(path, checkpoint)
         kept = [saved for saved in _newest_first(self.folder) if saved <= path][:_KEPT]
-        for stale in set(_newest_first(self.folder)) - set(kept):
+        for stale in {*_newest_first(self.folder), *self.folder.glob(".*.partial")} - set(kept):
             stale.unlink()
 
 

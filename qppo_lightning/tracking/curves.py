@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import csv
-import os
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from qppo_lightning.errors import InputError
+from qppo_lightning.files import write_atomically
 from qppo_lightning.risk import cvar, quantile
 from qppo_lightning.tracking.validation import Validation
 
@@ -28,14 +26,14 @@ class Curves(Callback):
         self.latest: dict[str, float] = {}
         self._window: list[torch.Tensor] = []
         self._count = 0
-        self._size = 0
+        self._lines: list[str] = []
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        """Drop the rows after the checkpoint: they will be written again."""
-        self.path.touch()
-        if self.path.stat().st_size < self._size:
-            raise InputError(f"{self.path} has lost rows since the checkpoint. Restore the file.")
-        os.truncate(self.path, self._size)
+        self.rewrite()
+
+    def rewrite(self) -> None:
+        """Make the file match the checkpoint. Any rows after it will be written again."""
+        write_atomically(self.path, "".join(self._lines))
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
         self._window.append(outputs["returns"].to("cpu", copy=True))
@@ -66,19 +64,18 @@ class Curves(Callback):
             logger.log_metrics(self.latest)
 
     def _append(self, row: dict[str, Any]) -> None:
-        with self.path.open("a", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            if self._size == 0:
-                writer.writerow(row)
-            writer.writerow(f"{v:.7g}" if isinstance(v, float) else v for v in row.values())
-        self._size = self.path.stat().st_size
+        cells = (
+            "" if v is None else f"{v:.7g}" if isinstance(v, float) else str(v)
+            for v in row.values()
+        )
+        header = "" if self._lines else ",".join(row) + "\n"
+        self._lines.append(header + ",".join(cells) + "\n")
+        with self.path.open("ab") as file:
+            file.write(self._lines[-1].encode())
 
     def state_dict(self) -> dict[str, Any]:
-        if self._size:  # a checkpoint must not promise rows that a power cut could take back
-            with self.path.open("ab") as file:
-                os.fsync(file.fileno())
-        return {"size": self._size, "window": list(self._window), "count": self._count}
+        return {"lines": list(self._lines), "window": list(self._window), "count": self._count}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._size, self._window = state["size"], list(state["window"])
+        self._lines, self._window = list(state["lines"]), list(state["window"])
         self._count = state["count"]

@@ -13,7 +13,7 @@ from qppo_lightning.config.run import RunConfig
 DEFAULT_PROJECT = "qppo-lightning"
 _NOT_LEARNING = (
     *("seed", "out", "threads", "checkpoint_seconds", "format_version"),
-    *("trainer.enable_progress_bar", "trainer.profiler", "trainer.accelerator"),
+    *("trainer.enable_progress_bar", "trainer.accelerator"),
 )
 
 

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 
+from qppo_lightning.errors import RunInterrupted
+
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_INSISTING_SECONDS = 5
 
 
 class GracefulStop(Callback):
     received = 0
     """The signal's number, once any process has had one."""
+    _first_heard = math.inf
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
@@ -41,4 +47,8 @@ class GracefulStop(Callback):
         return {number: signal.signal(number, self._handle) for number in _SIGNALS}
 
     def _handle(self, number: int, frame: object) -> None:
-        self.received = number
+        # Launchers pass a signal on at once, so only a later one is the user insisting.
+        if self.received and time.monotonic() - self._first_heard > _INSISTING_SECONDS:
+            raise RunInterrupted("Stopped in mid-step. The last checkpoint is intact.", number)
+        if not self.received:
+            self.received, self._first_heard = number, time.monotonic()

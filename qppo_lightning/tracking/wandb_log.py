@@ -21,7 +21,7 @@ from qppo_lightning.files import write_atomically
 from qppo_lightning.tracking.folder import RunFolder, safe_name
 from qppo_lightning.tracking.identity import DEFAULT_PROJECT, has_wandb_key, run_identity
 
-_ONLINE_TIMEOUT = 30
+_START_SECONDS, _UPLOAD_SECONDS = 20, 120
 
 
 class WandbLog(WandbLogger):
@@ -54,7 +54,12 @@ class WandbLog(WandbLogger):
             "dir": self._folder.path.resolve(),
             "config": values,
             "reinit": "create_new",
-            "settings": wandb.Settings(silent=True, console="off", init_timeout=_ONLINE_TIMEOUT),
+            "settings": wandb.Settings(
+                silent=True,
+                console="off",
+                init_timeout=_START_SECONDS,
+                finish_timeout=_UPLOAD_SECONDS,
+            ),
         }
         if online:
             try:

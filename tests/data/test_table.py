@@ -128,8 +128,17 @@ def test_a_quote_is_one_asset(names):
     assert_clean(read(frame.to_csv(), columns=[names[0]]), frame[[names[0]]])
 
 
-def test_tickers_that_look_like_fields_stay_assets():
-    frame = quotes(["LOW", "OPEN", "AAPL", "Acme Price"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["LOW", "OPEN", "AAPL", "Acme Price"],
+        ["T", "DIA", "ROK", "SUM"],
+        ["High Yield", "Low Yield", "Bond 2.5%", "Min Vol"],
+        ["Fund", "Asset", "7203", "Price"],
+    ],
+)
+def test_names_that_look_like_header_words_stay_assets(names):
+    frame = quotes(names)
     assert_clean(read(frame.to_csv()), frame)
 
 
@@ -146,6 +155,12 @@ def test_tickers_that_look_like_fields_stay_assets():
 def test_european_dates(dates):
     table = read(f"d;x\n{dates[0]};1,5\n{dates[1]};2\n")
     assert (table.date(0), table.date(1)) == ("2024-03-01", "2024-10-03")
+
+
+def test_a_column_that_is_left_out_is_named():
+    table = read(CLEAN.assign(Volume=7, Note="x").to_csv())
+    assert_clean(table)
+    assert "Volume, Note" in table.warnings[0]
 
 
 def test_no_date_column():
@@ -244,7 +259,8 @@ def test_sales_rows_are_summed_by_day_and_product():
     table = read(rows + "2024-01-03 10:00,8,1,4\n2024-01-04 10:00,7,-1,9.5\n", "demand")
     assert table.values.to_dict("list") == {"7": [5, 0, 0, 0], "8": [0, 0, 1, 0]}
     said = "\n".join(table.warnings)
-    assert "no row and count as zero: 2024-01-02" in said
+    assert "no row and count as zero: 2024-01-02, 2024-01-03" in said
+    assert "left out: Price" in said
     assert "7 is negative on 2024-01-04" in said
 
 

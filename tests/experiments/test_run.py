@@ -13,9 +13,9 @@ from qppo_lightning.tracking.folder import RunFolder
 from tests.helpers import ROOT, finish, small_run, spawn, without_time, words
 
 
-def test_a_normal_run_prints_its_results_and_nothing_from_libraries(monkeypatch):
+def test_a_normal_run_prints_its_results_and_nothing_from_libraries(monkeypatch, dead_address):
     monkeypatch.delenv("WANDB_MODE")  # no key and no terminal: it must choose offline itself
-    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
+    monkeypatch.setenv("WANDB_BASE_URL", dead_address)
     settings = [
         word for word in words({"env.horizon": 10}, env="portfolio5") if "wandb" not in word
     ]

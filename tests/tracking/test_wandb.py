@@ -7,6 +7,7 @@ import pytest
 import wandb
 import wandb_workspaces.reports.v2 as wr
 
+import qppo_lightning as qppo
 from qppo_lightning.config.load import load_config
 from qppo_lightning.experiments import dashboard
 from qppo_lightning.tracking import wandb_log
@@ -47,6 +48,17 @@ def test_config_summary_and_artifact(records, portfolio_run):
     assert wandb_summary(records)["results/quantile"] == portfolio_run.results["quantile"]
     (artifact,) = (r.artifact for r in records if r.artifact.type == "model")
     assert [entry.path for entry in artifact.manifest.contents] == ["policy.pt"]
+
+
+def test_a_resume_in_the_same_process_logs_under_the_same_id(recwarn):
+    small_run("run", {"wandb.mode": "offline"})
+    qppo.resume("run", episodes=1280)
+    parts = wandb_records("run")
+    assert (
+        len({record.run.run_id for part in parts for record in part if record.HasField("run")}) == 1
+    )
+    assert [row["episodes"] for row in wandb_history(parts[1]) if "train/mean" in row] == [1280]
+    assert not [warning for warning in recwarn if "W&B" in str(warning.message)]
 
 
 def test_only_seeds_share_a_group():
