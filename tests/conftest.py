@@ -7,6 +7,7 @@ os.environ.pop("WANDB_API_KEY", None)
 
 import hypothesis
 import pytest
+import wandb
 
 from qppo_lightning.cli import main
 from tests.helpers import ROOT, Outcome, small_run
@@ -28,6 +29,9 @@ def _private_home(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    yield
+    if "WANDB_SERVICE" in os.environ:  # a test's processes must not share another test's service
+        wandb.teardown()
 
 
 @pytest.fixture

@@ -31,7 +31,8 @@ def print_run(run: Run) -> None:
     actors = {config.algo_name: results, f"{config.algo_name}, sampled": results["sampled"]}
     for name, figures in {**actors, **results["baselines"]}.items():
         interval = " to ".join(map(number, figures["quantile_ci"]))
-        rest = (number(figures[key]) for key in ("mean", "cvar", *accuracy))
+        rest = [number(figures["mean"]), number(figures["cvar"])]
+        rest += [f"{figures[key]:.1%}" for key in accuracy]
         style = "bold" if figures is results else None
         table.add_row(Text(name), number(figures["quantile"]), interval, *rest, style=style)
     console = Console()

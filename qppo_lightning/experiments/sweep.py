@@ -28,7 +28,7 @@ def run_sweep(path: Path, settings: dict[str, Any]) -> None:
     jobs, count = (_positive(settings.pop(key, None), key) for key in ("jobs", "count"))
     online = settings.pop("online", False)
     if online == "auto":
-        online = os.environ.get("WANDB_MODE", "online") == "online" and has_wandb_key()
+        online = os.environ.get("WANDB_MODE", "online") == "online" and _logged_in()
     # A key from the command line takes the place of a swept parameter.
     sweep["parameters"] = {k: v for k, v in sweep["parameters"].items() if k not in settings}
     extra = agent_words(settings)
@@ -38,6 +38,14 @@ def run_sweep(path: Path, settings: dict[str, Any]) -> None:
     where = [f"wandb.{key}={sweep[key]}" for key in ("project", "entity") if key in sweep]
     shared = [*where, *fixed_words(sweep)]
     run_locally([[*shared, *agent_words(p), *extra] for p in points(sweep, count)], out, jobs)
+
+
+def _logged_in() -> bool:
+    import wandb
+
+    found = has_wandb_key()
+    wandb.teardown()  # else local runs would inherit, and share, this process's W&B service
+    return found
 
 
 def _run_online(sweep: dict[str, Any], extra: list[str], count: int | None) -> None:

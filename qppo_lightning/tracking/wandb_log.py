@@ -65,8 +65,11 @@ class WandbLog(WandbLogger):
             try:
                 self._run = wandb.init(**{**options, "mode": "online", "resume": "allow"})
             except Exception as error:
-                message = f"W&B cannot be reached ({error}). This run logs offline."
+                cause = " ".join(str(error).split())
+                message = f"W&B cannot be reached ({cause}). This run logs offline."
                 warnings.warn(message, QppoWarning, stacklevel=2)
+                if not self._stop_service():
+                    options["id"] += "-offline"
         self._experiment = self._run = self._run or wandb.init(**{**options, "mode": "offline"})
         # W&B's own step starts again at 0 when an offline run is resumed.
         self._run.define_metric("*", step_metric="episodes")
@@ -119,17 +122,22 @@ class WandbLog(WandbLogger):
         """Finish the W&B run, and say where it is."""
         if self._run is None:
             return ""
+        where = ""
         with self._guarded():
             offline, url = self._run.offline, self._run.settings.run_url
             self._run.finish(exit_code=0 if succeeded else 1)
-            if self._owns_service:  # else it keeps the id, and a resume in this process fails
-                wandb.teardown()
-            if not offline:
-                return f"W&B: {url}"
-            stored = sorted(self._folder.path.glob("wandb/offline-run-*"))
-            paths = shlex.join(map(str, stored))
-            return f"W&B logged offline. To upload: wandb login, then wandb sync {paths}"
-        return ""
+            paths = shlex.join(map(str, sorted(self._folder.path.glob("wandb/offline-run-*"))))
+            sync = f"W&B logged offline. To upload: wandb login, then wandb sync {paths}"
+            where = sync if offline else f"W&B: {url}"
+        with self._guarded():
+            self._stop_service()
+        return where
+
+    def _stop_service(self) -> bool:
+        """W&B's service never lets an id be used twice. One that others started is left alone."""
+        if self._owns_service:
+            wandb.teardown()
+        return self._owns_service
 
     # Lightning calls these, and the base class would start a W&B run of its own for them.
     @property

@@ -3,13 +3,14 @@ import os
 import shutil
 from pathlib import Path
 
+import psutil
 import pytest
 import torch
 import wandb
 
 import qppo_lightning as qppo
 from qppo_lightning.files import read_tensors
-from tests.helpers import small_run, without_time, words
+from tests.helpers import finish, small_run, spawn, wait_for, without_time, words
 
 FAULTY = "gym:tests.toys:Faulty-v0"
 
@@ -77,6 +78,17 @@ def test_wandb_failing_leaves_local_results_whole(cli, monkeypatch, where):
     whole = small_run("whole")
     assert Path("run/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
     assert without_time(qppo.resume("run").results) == without_time(whole.results)
+
+
+def test_the_death_of_wandb_s_service_does_not_stop_a_run():
+    process = spawn("train", *words({"wandb.mode": "offline"}, episodes=10_000, out="run"))
+    wait_for(process, lambda: Path("run/metrics.csv").exists())
+    (service,) = psutil.Process(process.pid).children()
+    service.kill()
+    outcome = finish(process)
+    assert (outcome.status, outcome.err.count("W&B failed")) == (0, 1)
+    assert "Traceback" not in outcome.err
+    assert qppo.resume("run").results["train_episodes"] == 10_000
 
 
 @pytest.mark.parametrize("fault", ["reward", "observation"])

@@ -3,7 +3,6 @@
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import psutil
@@ -19,12 +18,13 @@ from tests.helpers import (
     finish,
     small_run,
     spawn,
+    wait_for,
     wandb_records,
     without_time,
     words,
 )
 
-LONG = {"episodes": 20_000, "checkpoint_seconds": 0.1, "algo": "qppo_gae"}
+LONG = {"episodes": 12_000, "checkpoint_seconds": 0.1, "algo": "qppo_gae"}
 
 
 def assert_same_run(first, second):
@@ -34,11 +34,7 @@ def assert_same_run(first, second):
 
 
 def wait_for_progress(process, folder):
-    deadline = time.monotonic() + 120
-    while len(list(Path(folder).glob("checkpoints/*.ckpt"))) < 2:
-        assert process.poll() is None, process.communicate()
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+    wait_for(process, lambda: len(list(Path(folder).glob("checkpoints/*.ckpt"))) >= 2)
 
 
 @pytest.mark.parametrize("algo", ALGORITHMS)

@@ -75,16 +75,18 @@ def test_with_a_key_it_goes_online_and_falls_back_if_that_fails(monkeypatch):
 
     def unreachable(**options):
         modes.append(options["mode"])
+        run = init(**{**options, "mode": "offline"})  # W&B's service now holds the id
         if options["mode"] == "online":
             raise wandb.errors.CommError("no route")
-        return init(**options)
+        return run
 
     monkeypatch.setattr(wandb_log, "has_wandb_key", lambda: True)
     monkeypatch.setattr(wandb, "init", unreachable)
     with pytest.warns(UserWarning, match="logs offline"):
         run = small_run("run", {"wandb.mode": "online"})
     assert modes == ["online", "offline"]
-    assert any("train/accuracy" in row for row in wandb_history(wandb_records(run.path)[0]))
+    rows = [row for part in wandb_records(run.path) for row in wandb_history(part)]
+    assert any("train/accuracy" in row for row in rows)
 
 
 def test_every_dashboard_key_is_one_that_runs_log(records):

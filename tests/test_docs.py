@@ -1,0 +1,39 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from qppo_lightning.cli.printing import keys_as_markdown
+from tests.helpers import ROOT, words
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    ("guide", "answer"), [("portfolio", "shares_to_trade"), ("inventory", "orders")]
+)
+def test_the_commands_of_a_guide_run(cli, guide, answer):
+    """As typed, but for a shorter training."""
+    Path("examples").symlink_to(ROOT / "examples")
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / f"docs/{guide}.md").read_text(), re.DOTALL)
+    printed = {}
+    for line in "".join(blocks).replace("\\\n", "").splitlines():
+        _, command, *rest = shlex.split(line)
+        printed[command] = cli(command, *(words() if command == "train" else []), *rest)
+        assert printed[command].status == 0, printed[command].err
+    assert "independent windows" in printed["train"].out
+    assert printed["act"].json[answer]
+
+
+def test_the_list_of_keys_is_current():
+    assert keys_as_markdown() in (ROOT / "docs/settings.md").read_text(), "run `make docs`"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
