@@ -80,7 +80,9 @@ def ours(settings: dict[str, Any], goal: float | None = None, compiled: bool = F
     if compiled:
         module.policy.network.compile()
     race = _Race(settings["env"], goal)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
     lightning.Trainer(accelerator="cpu", max_epochs=1, callbacks=[race], **quiet).fit(module)
     seconds = time.perf_counter() - race.started
     scored = None if goal is None else _score(settings["env"], greedy_actor(module.policy))

@@ -49,4 +49,6 @@ def seed_globals(*counters: int) -> None:
     seed = derive_seed(Stream.GLOBAL, *counters)
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
-    torch.manual_seed(seed)
+    torch.default_generator.manual_seed(seed)  # torch.manual_seed takes a millisecond
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed(seed)

@@ -11,7 +11,8 @@ settings:
       - [0, 0, 0, 0.16, -0.19]
       - [0, 0, 0, -0.19, 0.25]
 for_algo:
-  qppo:  # wider exploration keeps a second step within the clipping range
-    algo: {minibatch_episodes: 128, bias_lr_scale: 200}
-    policy: {initial_std: 0.3, final_std: 0.15}
+  qppo:  # the quantile is nearly flat along the hedges, so the gradient needs many episodes
+    episodes: 300000
+    algo: {batch_episodes: 512, minibatch_episodes: 512}
+    policy: {initial_std: 0.2, final_std: 0.05}
   ppo: {episodes: 250000}  # the two highest drifts are hard to tell apart

@@ -123,7 +123,7 @@ def _level(named: dict[str, Group], title: str, gallery: _Gallery) -> dict[str, 
         gallery.add(
             curves_figure(curves),
             f"{title} learning curves",
-            "Training episodes of the sampled policy. Bands are 95% intervals across seeds.",
+            "The sampled policy in training, smoothed. Bands are 95% intervals across seeds.",
         ),
         gallery.add(
             kde_figure(returns, alpha),

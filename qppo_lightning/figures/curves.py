@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 from scipy import stats
+from scipy.ndimage import uniform_filter1d
 
 from qppo_lightning.figures.style import grid, legend, look
 
@@ -21,7 +22,7 @@ def curves_figure(groups: Mapping[str, Sequence[Curves]]) -> Figure:
     """A line for each group of seeds, within a 95% band if it has several."""
     everything = [run for runs in groups.values() for run in runs]
     keys = [key for key in _PANELS if any(f"train/{key}" in run for run in everything)]
-    figure, axes = grid(1, len(keys), (3.2, 2.8))
+    figure, axes = grid(1, len(keys), (2.7, 2.3), list(groups))
     for panel, key in zip(axes[0], keys, strict=True):
         centres = []
         for index, runs in enumerate(groups.values()):
@@ -45,9 +46,13 @@ def curves_figure(groups: Mapping[str, Sequence[Curves]]) -> Figure:
 
 
 def band(runs: Sequence[Curves], key: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The episodes, the mean over seeds, and the half-width of its 95% Student interval."""
+    """The episodes, the mean over seeds, and the half-width of its 95% Student interval.
+
+    Each seed is first smoothed over about a thirtieth of its rows.
+    """
     episodes = runs[0]["episodes"]
     values = np.array([np.interp(episodes, run["episodes"], run[key]) for run in runs])
+    values = uniform_filter1d(values, 1 + 2 * (len(episodes) // 60), mode="nearest")
     if len(runs) == 1:
         return episodes, values[0], np.zeros_like(values[0])
     return episodes, values.mean(0), stats.t.ppf(0.975, len(runs) - 1) * stats.sem(values)

@@ -18,7 +18,8 @@ def episode_figure(traces: Mapping[str, Panels]) -> Figure:
     first = next(iter(traces.values()))
     titles = list(first)
     del titles[_MAX_PANELS - 1 : -1]
-    figure, axes = grid(len(titles), len(traces), (3.8, 1.9), sharex="all", sharey="row")
+    labels = sorted({label for panel in first.values() for label in panel})
+    figure, axes = grid(len(titles), len(traces), (3.4, 1.7), labels, shared=True)
     for column, (actor, trace) in enumerate(traces.items()):
         axes[0, column].set_title(literal(textwrap.fill(actor, 44)), fontsize=10)
         axes[-1, column].set_xlabel("Step")

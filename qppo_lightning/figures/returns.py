@@ -12,46 +12,56 @@ from scipy.stats import gaussian_kde
 from qppo_lightning.figures.style import grid, legend, look
 from qppo_lightning.text import number
 
-_KDE_POINTS = 2_000
+_KDE_POINTS = 1_000
 
 
 def kde_figure(samples: Mapping[str, ArrayLike], alpha: float) -> Figure:
-    """Overlaid kernel density estimates, each with its alpha-quantile marked."""
-    figure, axes = grid(1, 1, (6, 3.2))
-    panel = axes[0, 0]
-    ranges, labels = [], []
-    for index, (name, sample) in enumerate(samples.items()):
-        values = np.asarray(sample, float)
-        low, marked, high = np.quantile(values, [0.002, alpha, 0.998], method="inverted_cdf")
-        colour = look(index)["color"]
-        panel.axvline(marked, color=colour, linestyle="--", linewidth=1)
-        labels.append(f"{name}: {number(marked)}")
-        if high > low:
-            # Evenly spaced order statistics stand for a large sample at a fraction of the cost.
-            count = min(len(values), _KDE_POINTS)
-            thinned = np.quantile(values, (np.arange(count) + 0.5) / count)
-            margin = 0.1 * (high - low)
-            x = np.linspace(low - margin, high + margin, 200)
-            density = gaussian_kde(thinned)(x)
+    """Overlaid kernel density estimates, each with its alpha-quantile marked.
+
+    A very wide distribution would squeeze the others into a spike, so it gets a second panel.
+    """
+    arrays = [np.asarray(sample, float) for sample in samples.values()]
+    marks = [np.quantile(values, alpha, method="inverted_cdf") for values in arrays]
+    curves = [_density(values) for values in arrays]
+    lows, highs = np.array([(x[0], x[-1]) for x, _ in curves]).T
+    reach = 0.25 * np.median(highs - lows)
+    near = max(lows.min(), np.median(lows) - reach), min(highs.max(), np.median(highs) + reach)
+    zoomed = bool(highs.max() - lows.min() > 2 * (near[1] - near[0]) > 0)
+
+    labels = [f"{name}: {number(mark)}" for name, mark in zip(samples, marks, strict=True)]
+    figure, axes = grid(1, 1 + zoomed, (3.8 if zoomed else 5.6, 2.7), labels)
+    for panel in axes[0]:
+        for index, (mark, (x, density)) in enumerate(zip(marks, curves, strict=True)):
+            colour = look(index)["color"]
+            panel.axvline(mark, color=colour, linestyle="--", linewidth=1)
             panel.plot(x, density, **look(index))
-            panel.fill_between(x, density, where=x <= marked, color=colour, alpha=0.15, linewidth=0)
-            ranges.append((x[0], x[-1]))
-    if ranges:
-        # One very wide distribution must not squeeze the others into a spike.
-        lows, highs = np.array(ranges).T
-        reach = 0.4 * np.median(highs - lows)
-        panel.set_xlim(
-            max(lows.min(), np.median(lows) - reach), min(highs.max(), np.median(highs) + reach)
-        )
-    panel.set(xlabel="Discounted return", ylabel="Density", ylim=(0, None))
-    panel.set_title(f"Returns, with the {alpha:g}-quantile dashed", fontsize=10)
-    legend(panel, labels)
+            panel.fill_between(x, density, where=x <= mark, color=colour, alpha=0.15, linewidth=0)
+        panel.set_xlabel("Discounted return")
+    axes[0, 0].set(ylabel="Density", ylim=(0, None))
+    axes[0, 0].set_title(f"Returns, with the {alpha:g}-quantile dashed", fontsize=10)
+    if zoomed:
+        peaks = [density.max() for _, density in curves if density.any()]
+        axes[0, 0].set_xlim(near)
+        axes[0, 1].set_ylim(0, 3 * min(peaks))
+        axes[0, 1].set_title("The whole range, with tall peaks cut off", fontsize=10)
+    legend(axes[0, -1], labels)
     return figure
+
+
+def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points and their density, which is zero where all returns are equal."""
+    low, high = np.quantile(values, [0.002, 0.998], method="inverted_cdf")
+    x = np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), 200)
+    if high == low:
+        return x, np.zeros_like(x)
+    # Evenly spaced order statistics stand for a large sample at a fraction of the cost.
+    count = min(len(values), _KDE_POINTS)
+    return x, gaussian_kde(np.quantile(values, (np.arange(count) + 0.5) / count))(x)
 
 
 def tradeoff_figure(points: Mapping[str, Mapping[float, tuple[float, float]]]) -> Figure:
     """Mean against quantile. `points` maps a label and an alpha to (quantile, mean)."""
-    figure, axes = grid(1, 1, (6, 3.6))
+    figure, axes = grid(1, 1, (5.6, 3.2), list(points))
     panel = axes[0, 0]
     for index, by_alpha in enumerate(points.values()):
         ordered = sorted(by_alpha.items())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,11 +30,34 @@ def literal(text: str) -> str:
 
 
 def grid(
-    rows: int, columns: int, size: tuple[float, float], **shared: str
+    rows: int, columns: int, size: tuple[float, float], labels: Sequence[str], shared: bool = False
 ) -> tuple[Figure, np.ndarray]:
-    """A figure of panels, each `size` inches."""
-    figure = Figure((size[0] * columns + 1.6, size[1] * rows + 0.4), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **shared)  # type: ignore[call-overload]
+    """Panels of `size` inches, with room for a legend of `labels`.
+
+    The margins are worked out here, since a layout engine would draw every figure twice.
+    """
+    longest = max(map(len, labels), default=0) if len(labels) <= _MAX_LEGEND else 0
+    left, top, bottom, gap = 0.9, 0.45, 0.55, 0.2 if shared else 0.6
+    right = 0.15 + _legend_columns(labels) * (0.55 + 0.07 * longest)
+    width = left + columns * size[0] + (columns - 1) * gap + right
+    height = top + rows * size[1] + (rows - 1) * gap + bottom
+    spacing = {
+        "left": left / width,
+        "right": 1 - right / width,
+        "top": 1 - top / height,
+        "bottom": bottom / height,
+        "wspace": gap / size[0],
+        "hspace": gap / size[1],
+    }
+    figure = Figure((width, height))
+    axes = figure.subplots(
+        rows,
+        columns,
+        squeeze=False,
+        sharex=shared,
+        sharey="row" if shared else False,
+        gridspec_kw=spacing,
+    )
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(alpha=0.25, linewidth=0.5)
@@ -45,9 +69,14 @@ def legend(panel: Axes, labels: Sequence[str]) -> None:
     """A legend to the right of the panel, where it hides no data."""
     if len(labels) <= _MAX_LEGEND:
         handles = [Line2D([], [], **look(i)) for i in range(len(labels))]
-        columns = 1 + len(labels) // 13
         options: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        panel.legend(handles, map(literal, labels), fontsize=8, ncols=columns, **options)
+        panel.legend(
+            handles, map(literal, labels), fontsize=8, ncols=_legend_columns(labels), **options
+        )
+
+
+def _legend_columns(labels: Sequence[str]) -> int:
+    return math.ceil(min(len(labels), _MAX_LEGEND) / 10) or 1
 
 
 def render(figure: Figure, kind: str = "png", dpi: int = 100) -> bytes:

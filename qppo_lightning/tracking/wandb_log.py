@@ -56,6 +56,7 @@ class WandbLog(WandbLogger):
             "reinit": "create_new",
             "settings": wandb.Settings(
                 silent=True,
+                x_save_requirements=False,  # listing every package takes longer than all logging
                 console="off",
                 init_timeout=_START_SECONDS,
                 finish_timeout=_UPLOAD_SECONDS,
