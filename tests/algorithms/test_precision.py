@@ -18,7 +18,9 @@ def trainer_options(dtype):
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("algo", ["qppo", "qppo_gae"])
 def test_only_the_networks_run_in_low_precision(algo, dtype):
-    module = qppo.make_module({"env.horizon": 30}, algo=algo, env="portfolio5", episodes=512)
+    module = qppo.make_module(
+        {"env.horizon": 30, "algo.batch_episodes": 256}, algo=algo, env="portfolio5", episodes=512
+    )
     torch.nn.init.normal_(module.policy.network.output.weight, std=0.1)
     hidden, batches, collect = set(), [], module.collect
     module.policy.network.body.register_forward_hook(lambda _, __, output: hidden.add(output.dtype))

@@ -49,7 +49,7 @@ def test_the_run_folder(portfolio_run):
         low, high = figures["quantile_ci"]
         assert figures["cvar"] < figures["quantile"] < figures["mean"]
         assert low <= figures["quantile"] <= high
-    assert RunFolder(folder).read_metrics()["episodes"].tolist() == [256, 512, 768, 1024]
+    assert RunFolder(folder).read_metrics()["episodes"].tolist() == [512, 1024]
 
 
 def test_the_stored_config_repeats_the_run_and_another_seed_does_not(portfolio_run):
