@@ -49,8 +49,10 @@ def read_grid(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
     rows = {line: row for line, row in rows.items() if any(row)}
     if not rows:
         raise InputError(f"{path} is empty.")
-    _check_size(len(rows) * max(map(len, rows.values())), path)
-    cells = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object).fillna("")
+    width = max(map(len, rows.values()))
+    _check_size(len(rows) * width, path)
+    padded = [row + [""] * (width - len(row)) for row in rows.values()]
+    cells = pd.DataFrame(padded, index=list(rows), dtype=object)
     return Grid(cells.loc[:, (cells != "").any()], separator)
 
 

@@ -91,6 +91,7 @@ def test_any_scale_of_demand_is_learned(mean):
     assert quantile(greedy_returns(module), 0.1) > max(before + mean, 6 * mean)
 
 
+@pytest.mark.filterwarnings("ignore:.*count as zero")
 def test_unusable_histories_are_refused():
     write_sales(np.ones(40))
     with pytest.raises(qppo.InputError, match=r"too short.*40 rows"):
