@@ -17,6 +17,7 @@ from torch import Tensor
 
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.errors import NonFiniteError
+from qppo_lightning.policies.heads import GaussianHead
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.seeding import draw_seeds
 
@@ -39,15 +40,20 @@ def sampling_actor(policy: Policy, noise: torch.Generator) -> Actor:
 class _Recorder:
     """The stochastic policy as an actor. It keeps what an update needs."""
 
-    def __init__(self, policy: Policy, noise: torch.Generator, antithetic: bool = False) -> None:
+    def __init__(
+        self, policy: Policy, noise: torch.Generator, antithetic: bool, hold: bool
+    ) -> None:
         self.policy = policy
         self.noise = noise
         self.antithetic = antithetic
+        self._held = noise.get_state() if hold and isinstance(policy.head, GaussianHead) else None
         self._steps: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def __call__(self, observation: Tensor, time: Tensor, return_so_far: Tensor) -> Tensor:
         inputs = self.policy.scale(self.policy.features(observation, time, return_so_far))
         output = self.policy.network(inputs)
+        if self._held is not None:
+            self.noise.set_state(self._held)
         choice = self.policy.head.sample(output, self.noise, self.antithetic)
         self._steps.append((inputs, output, choice))
         return self.policy.head.action(choice)
@@ -68,10 +74,14 @@ def sample_episodes(
     group_size: int = 1,
     antithetic: bool = False,
     steps: int | None = None,
+    hold_noise: bool = False,
 ) -> TensorDict:
-    """Episodes of the stochastic policy, ready for an update."""
+    """Episodes of the stochastic policy, ready for an update.
+
+    With `hold_noise`, an episode keeps its first Gaussian action noise for all its steps.
+    """
     noise = torch.Generator(generator.device).manual_seed(draw_seeds(generator, 1)[0])
-    sampler = _Recorder(policy, noise, antithetic and group_size % 2 == 0)
+    sampler = _Recorder(policy, noise, antithetic and group_size % 2 == 0, hold_noise)
     batch = rollout(simulator, sampler, episodes, generator, discount, group_size, steps)
     return batch.update(sampler.record())
 

@@ -11,8 +11,15 @@ settings:
       - [0, 0, 0, 0.16, -0.19]
       - [0, 0, 0, -0.19, 0.25]
 for_algo:
-  qppo:  # the quantile is nearly flat along the hedges, so the gradient needs many episodes
-    episodes: 300000
-    algo: {batch_episodes: 512, minibatch_episodes: 512}
-    policy: {initial_std: 0.2, final_std: 0.05}
+  # The quantile is nearly flat along the hedges. Noise that changes at every step buries that
+  # slope, since one signal must then judge a hundred separate draws.
+  qppo:
+    episodes: 200000
+    algo:
+      batch_episodes: 512
+      minibatch_episodes: 512
+      hold_noise: true
+      lr: 2.0e-5
+      bias_lr_scale: 1000
+    policy: {initial_std: 0.1}
   ppo: {episodes: 250000}  # the two highest drifts are hard to tell apart

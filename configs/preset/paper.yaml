@@ -3,6 +3,7 @@ settings:
   algo:
     group_size: 1
     antithetic: false
+    hold_noise: false
     normalize_advantages: false
     bias_lr_scale: 1
     weight_decay: 0

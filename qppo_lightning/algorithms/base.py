@@ -115,7 +115,14 @@ class Algorithm(LightningModule, Generic[Config]):
     ) -> TensorDict:
         grouping = (self.config.group_size, self.config.antithetic)
         return sample_episodes(
-            self.simulator, self.policy, count, generator, self.task.discount, *grouping, steps
+            self.simulator,
+            self.policy,
+            count,
+            generator,
+            self.task.discount,
+            *grouping,
+            steps,
+            self.config.holds_noise(),
         )
 
     def policy_output(self, episodes: TensorDict) -> Tensor:

@@ -53,6 +53,9 @@ class AlgorithmConfig(Section):
     def episodes_per_batch(self, alpha: float) -> int:
         return self.batch_episodes
 
+    def holds_noise(self) -> bool:
+        return False
+
     def minibatch_count(self) -> int:
         """Gradient steps in one pass over a batch."""
         return 1
@@ -164,6 +167,16 @@ class QPPOConfig(TruncationConfig, ClippedConfig):
     lengths_per_update: int | None = setting(
         None, "Shuffled truncation lengths that share a gradient step; unset, all do.", least=1
     )
+    hold_noise: bool = setting(
+        False,
+        "Keep an episode's Gaussian action noise for all its steps. It applies only while a "
+        "batch is one gradient step.",
+    )
+
+    def holds_noise(self) -> bool:
+        """The ratio assumes independent noise, so it must never leave 1."""
+        one_step = self.epochs == self.minibatch_count() == 1 and self.lengths_per_update is None
+        return self.hold_noise and one_step
 
 
 @dataclass

@@ -179,6 +179,15 @@ def test_the_critic_learns_the_chance_of_ending_above_the_quantile():
     assert (1 + steps["chance"] - advantage - truth).abs().mean() < 0.025
 
 
+@pytest.mark.parametrize(("epochs", "held"), [(1, True), (2, False)])
+def test_noise_is_held_only_while_the_ratio_stays_at_one(epochs, held):
+    config = qppo.QPPOConfig(hold_noise=True, minibatch_episodes=256, epochs=epochs)
+    module = qppo.QPPO(GaussianWalk(5), config, policy=BIAS_ONLY)
+    actions = module.sample(2000, torch.Generator().manual_seed(0))["action"][..., 0]
+    assert actions[:, 0].std() == pytest.approx(1, abs=0.05)
+    assert bool((actions == actions[:, :1]).all()) == held
+
+
 def test_group_baseline_leaves_each_episode_out():
     assert minus_group_baseline(torch.tensor([1.0, 2, 6]), 3).tolist() == [-3, -1.5, 4.5]
 
