@@ -26,7 +26,7 @@ _SCORED_EPISODES = 10_000
 
 
 def measure(probe: Callable[..., Measured], *arguments: Any, threads: int = 1) -> Measured:
-    print(f"{probe.__name__}{arguments}", file=sys.stderr)
+    print(f"{probe.__name__}{arguments}"[:100], file=sys.stderr)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_run, probe, arguments, threads).result()
 
