@@ -22,4 +22,5 @@ for_algo:
       lr: 2.0e-5
       bias_lr_scale: 1000
     policy: {initial_std: 0.1}
-  ppo: {episodes: 250000}  # the two highest drifts are hard to tell apart
+  # The highest drifts are hard to tell apart, and large steps lock in an early guess.
+  ppo: {episodes: 400000, algo: {bias_lr_scale: 2300}}
