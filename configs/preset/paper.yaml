@@ -4,6 +4,7 @@ settings:
     group_size: 1
     antithetic: false
     hold_noise: false
+    mirror_market: false
     normalize_advantages: false
     bias_lr_scale: 1
     weight_decay: 0

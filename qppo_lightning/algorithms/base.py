@@ -77,6 +77,10 @@ class Algorithm(LightningModule, Generic[Config]):
         self.simulator = as_simulator(env)
         self.config: Config = config or self.config_class()
         self.config.check_horizon(self.simulator.horizon)
+        self._mirror = self.simulator.mirrored() if self.config.mirror_market else None
+        if self.config.mirror_market and self._mirror is None:
+            message = "algo.mirror_market has no effect here: it needs a simulated portfolio."
+            warnings.warn(message, QppoWarning, stacklevel=2)
         self.task = task or Task()
         self.objective = objective or make_objective(
             self.task.objective, self.task.alpha, self.task.mean_weight
@@ -107,23 +111,28 @@ class Algorithm(LightningModule, Generic[Config]):
     def next_batch_size(self, multiple: int = 1) -> int:
         """Episodes for this process: whole groups, and no more than the budget needs."""
         wanted = min(self.batch_episodes, max(self.task.episodes - self.progress.episodes, 1))
-        unit = multiple * self.config.group_size
+        unit = multiple * self.config.linked_episodes()
         return unit * math.ceil(wanted / (unit * self.trainer.world_size))
 
     def sample(
         self, count: int, generator: torch.Generator, steps: int | None = None
     ) -> TensorDict:
-        grouping = (self.config.group_size, self.config.antithetic)
-        return sample_episodes(
-            self.simulator,
-            self.policy,
-            count,
-            generator,
-            self.task.discount,
-            *grouping,
-            steps,
-            self.config.holds_noise(),
+        play = functools.partial(
+            sample_episodes,
+            policy=self.policy,
+            generator=generator,
+            discount=self.task.discount,
+            group_size=self.config.group_size,
+            antithetic=self.config.antithetic,
+            steps=steps,
+            hold_noise=self.config.holds_noise(),
         )
+        if self._mirror is None:
+            return play(self.simulator, episodes=count)
+        start = generator.get_state()
+        first = play(self.simulator, episodes=count // 2)
+        generator.set_state(start)
+        return TensorDict.cat([first, play(self._mirror, episodes=count // 2)], 0)
 
     def policy_output(self, episodes: TensorDict) -> Tensor:
         """The network's output under the present parameters, a row for each step that happened."""
@@ -241,7 +250,8 @@ class Algorithm(LightningModule, Generic[Config]):
         if self.warmed_up:
             return
         wanted = max(self.config.warmup_episodes, self.batch_episodes) / self.trainer.world_size
-        count = self.config.group_size * math.ceil(wanted / self.config.group_size)
+        unit = self.config.linked_episodes()
+        count = unit * math.ceil(wanted / unit)
         episodes = self.sample(count, self._generator(Stream.WARMUP, self.global_rank))
         self._update_scaler(episodes)
         self.warm_start(episodes)

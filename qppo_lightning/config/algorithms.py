@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 from qppo_lightning.config.fields import Section, setting
@@ -49,9 +49,19 @@ class AlgorithmConfig(Section):
     parameter_bound: float | None = setting(
         None, "Project the policy's parameters onto [-bound, bound] after each step.", above=0
     )
+    _: KW_ONLY  # later settings must not move the positions of a subclass's arguments
+    mirror_market: bool = setting(
+        False,
+        "Simulated portfolios: the second half of a batch repeats the first with the opposite "
+        "market noise and the same action noise.",
+    )
 
     def episodes_per_batch(self, alpha: float) -> int:
         return self.batch_episodes
+
+    def linked_episodes(self) -> int:
+        """How many episodes rest on one draw of the world. A batch holds a multiple of them."""
+        return self.group_size * (2 if self.mirror_market else 1)
 
     def holds_noise(self) -> bool:
         return False

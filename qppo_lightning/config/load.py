@@ -12,7 +12,12 @@ import yaml
 from qppo_lightning.config import catalog
 from qppo_lightning.config.parse import merge, nest, read_yaml
 from qppo_lightning.config.passthrough import WANDB_TEXT_KEYS
-from qppo_lightning.config.run import FORMAT_VERSION, RunConfig, check_format_version
+from qppo_lightning.config.run import (
+    FORMAT_VERSION,
+    OPTIONAL_ALGO_KEYS,
+    RunConfig,
+    check_format_version,
+)
 from qppo_lightning.config.trust import refuse_code_in
 from qppo_lightning.config.typed import build, convert
 from qppo_lightning.errors import InputError
@@ -70,7 +75,8 @@ class _Dumper(yaml.SafeDumper):
 def _from_file(path: Path, overrides: dict[str, Any]) -> dict[str, Any]:
     values = nest(read_yaml(path))
     check_format_version(values, path)
-    values.pop("format_version", None)
+    if values.pop("format_version", None) and "algo" in values:
+        values["algo"] = {**OPTIONAL_ALGO_KEYS, **values["algo"]}
     for group in ("algo", "env"):
         # Settings written for one algorithm or environment do not carry over to another.
         named, chosen = values.get(group, {}).get("name"), overrides.get(group, {}).get("name")

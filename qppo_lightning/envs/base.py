@@ -75,6 +75,10 @@ class Simulator(abc.ABC):
             "Return so far": {"return": episode["next", "return"].tolist()},
         }
 
+    def mirrored(self) -> Simulator | None:
+        """If the noise is symmetric, a twin that turns the same draws into the opposite noise."""
+        return None
+
     def for_evaluation(self) -> Simulator:
         """The simulator of the final evaluation; one built on data gives its held-out dates."""
         return self

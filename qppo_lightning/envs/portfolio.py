@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -117,6 +118,11 @@ class Portfolio(Trading):
         noise = torch.randn(shape, generator=generator, device=generator.device)
         returns = noise @ noise.new_tensor(self._root) + noise.new_tensor(self._mean)
         return returns.clamp_(min=-0.999)
+
+    def mirrored(self) -> Portfolio:
+        twin = copy.copy(self)
+        twin._root = -self._root
+        return twin
 
 
 def window_statistics(returns: Tensor, window: int) -> Tensor:

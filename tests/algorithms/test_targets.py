@@ -19,6 +19,14 @@ def test_median_of_three_seeds(env, algo):
     assert statistics.median(run.results["quantile"] for run in runs) >= TARGETS[env][algo]
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("env", ["portfolio3", "portfolio5"])
+def test_ppo_goes_for_the_highest_drift(env, seed):
+    run = qppo.train(QUIET, algo="ppo", env=env, seed=seed)
+    start = qppo.make_env(env, 200).reset()["observation"]
+    assert qppo.load_policy(run.path).predict(start.numpy())[:, -1].mean() > 0.9
+
+
 @pytest.mark.filterwarnings("ignore:All .* returns")
 @pytest.mark.parametrize(
     ("env", "least"), [("CartPole-v1", 99), ("Pendulum-v1", -250), ("Acrobot-v1", -75)]

@@ -188,6 +188,33 @@ def test_noise_is_held_only_while_the_ratio_stays_at_one(epochs, held):
     assert bool((actions == actions[:, :1]).all()) == held
 
 
+def test_a_mirrored_batch_reveals_the_drift_that_market_noise_hides():
+    """Without fees, the mean's gradient in a softmax's logits is w (drift - w . drift) value."""
+    settings = {"env.horizon": 1, "env.fee": 0, "policy.widths": [], "algo.lr": 1.0}
+    settings.update({f"algo.{key}": value for key, value in PLAIN.items()})
+    settings.update({"algo.batch_episodes": 20_000, "algo.bias_lr_scale": 1})
+    settings.update({"policy.initial_std": 0.05, "algo.antithetic": False})
+    exact, errors = 0.2 * 1e-4 * torch.arange(-2, 3) * 100, {}
+    for mirror in (True, False):
+        settings["algo.mirror_market"] = mirror
+        module = qppo.make_module(settings, algo="reinforce", env="portfolio5", episodes=20_000)
+        module.policy.network.output.weight.data.zero_()
+        fit(module)
+        errors[mirror] = (module.policy.network.output.bias - exact).norm() / exact.norm()
+    assert errors[True] < 0.06
+    assert errors[False] > 1
+
+
+def test_mirroring_is_skipped_with_a_warning_where_noise_is_not_symmetric():
+    with pytest.warns(qppo.QppoWarning, match="no effect"):
+        mirrored = qppo.QPPO("inventory_uniform", qppo.QPPOConfig(mirror_market=True))
+    first, second = (
+        module.sample(4, torch.Generator().manual_seed(0))["next", "reward"]
+        for module in (mirrored, qppo.QPPO("inventory_uniform"))
+    )
+    assert first.equal(second)
+
+
 def test_group_baseline_leaves_each_episode_out():
     assert minus_group_baseline(torch.tensor([1.0, 2, 6]), 3).tolist() == [-3, -1.5, 4.5]
 

@@ -185,3 +185,14 @@ def test_the_paper_preset_has_the_appendix_s_values(
     assert (algo.lr_decay_episodes, algo.batch_episodes * config.env.horizon) == (interval, steps)
     assert (algo.quantile_lr, algo.min_length) == (quantile_lr, min_length)
     assert (algo.group_size, algo.smoothing, algo.entropy_bonus, algo.bias_lr_scale) == (1, 0, 0, 1)
+
+
+def test_a_stored_config_that_lacks_a_later_setting_runs_without_it():
+    config = load("algo=ppo", "env=portfolio5")
+    assert config.algo.mirror_market
+    stored = dump_config(config).replace("  mirror_market: true\n", "")
+    Path("stored.yaml").write_text(stored)
+    assert not load("config=stored.yaml").algo.mirror_market
+    assert load("config=stored.yaml", "algo=reinforce").algo.mirror_market
+    Path("mine.yaml").write_text("algo: {name: ppo}\nenv: {name: portfolio5}")
+    assert load("config=mine.yaml").algo.mirror_market

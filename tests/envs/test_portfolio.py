@@ -57,3 +57,12 @@ def test_a_group_shares_its_market():
 def test_a_high_alpha_makes_markowitz_seek_risk():
     rule = as_simulator("portfolio5").baselines(Quantile(0.9), 0.99)["markowitz"]
     assert rule.parameters["weights"]["asset_5"] == 1
+
+
+def test_a_mirrored_market_reflects_each_return_in_the_drift():
+    market = as_simulator("portfolio5")
+    twin = market.mirrored()
+    first, second = market.draw_returns(50, seeded()), twin.draw_returns(50, seeded())
+    drift = np.broadcast_to([1e-4, 2e-4, 3e-4, 4e-4, 5e-4], first.shape)
+    np.testing.assert_allclose((first + second) / 2, drift, atol=2e-8)
+    assert first.std() > 0.02

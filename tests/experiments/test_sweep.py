@@ -141,3 +141,11 @@ def test_random_sweeps_repeat_and_follow_their_distributions():
 def test_unusable_sweeps_exit_2(cli, parameters, rest, cause):
     outcome = cli("sweep", write_sweep(parameters, **rest))
     assert (outcome.status, cause in outcome.err) == (2, True), outcome.err
+
+
+def test_a_sweep_finds_a_folder_under_the_name_that_format_version_1_gave_it(cli):
+    fixture = ROOT / "tests/fixtures/format_1"
+    shutil.copytree(fixture, "out/qppo_gae-inventory_uniform-alpha0.1-seed0-cfc9fa50")
+    sweep = write_sweep({"seed": {"values": [0]}})
+    outcome = cli("sweep", sweep, "out=out", f"config={fixture / 'config.yaml'}")
+    assert (outcome.status, "skipping 1 finished" in outcome.err) == (0, True)
