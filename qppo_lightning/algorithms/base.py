@@ -136,7 +136,7 @@ class Algorithm(LightningModule, Generic[Config]):
 
     def policy_output(self, episodes: TensorDict) -> Tensor:
         """The network's output under the present parameters, a row for each step that happened."""
-        return self.policy.network(self.happened(episodes, "inputs"))
+        return self.policy.network.in_parts(self.happened(episodes, "inputs"))
 
     def log_prob(self, episodes: TensorDict, output: Tensor | None = None) -> Tensor:
         """log pi(a_t | s_t) under the present parameters, [episode, time]; zero past an end."""

@@ -37,7 +37,7 @@ class PPO(StepwiseAlgorithm[GAEConfig]):
         return self.conclude(episodes)
 
     def critic_loss(self, steps: Steps) -> Tensor:
-        return (self.critic(steps["state"])[:, 0] - steps["target"]).square().mean()
+        return (self.critic.in_parts(steps["state"])[:, 0] - steps["target"]).square().mean()
 
     @torch.no_grad()
     def value_past_truncation(self, episodes: TensorDict) -> Tensor:

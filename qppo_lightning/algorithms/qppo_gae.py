@@ -75,7 +75,7 @@ class QPPOGAE(QuantileAlgorithm[QPPOGAEConfig], StepwiseAlgorithm[QPPOGAEConfig]
 
     def critic_loss(self, steps: Steps) -> Tensor:
         """Fit the chance. The return's own TD error anchors the centre far from the quantile."""
-        output = self.critic(steps["state"])
+        output = self.critic.in_parts(steps["state"])
         chance_error = (self.chance(output, steps) - steps["chance"]).square().mean()
         centre_error = (output[:, 0] - steps["deviation"]).square().mean()
         return chance_error / self._signal_variance + centre_error

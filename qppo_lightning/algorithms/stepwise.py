@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
 from typing import TypeVar
 
 import torch
@@ -14,10 +13,10 @@ from torchrl.objectives.value.functional import generalized_advantage_estimate
 from qppo_lightning.algorithms import losses
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.config.algorithms import GAEConfig
+from qppo_lightning.policies.networks import Network
 
 Config = TypeVar("Config", bound=GAEConfig)
 Steps = dict[str, Tensor]
-_ROWS_AT_ONCE = 4096  # hidden layers of this many rows stay in the CPU's cache
 
 
 class StepwiseAlgorithm(Algorithm[Config], abc.ABC):
@@ -62,12 +61,10 @@ class StepwiseAlgorithm(Algorithm[Config], abc.ABC):
         return (4 * time / self.simulator.horizon - 2).unsqueeze(-1)
 
     @torch.no_grad()
-    def at_every_step(
-        self, network: Callable[[Tensor], Tensor], inputs: Tensor, mask: Tensor
-    ) -> Tensor:
+    def at_every_step(self, network: Network, inputs: Tensor, mask: Tensor) -> Tensor:
         """[episode, time, features] -> [episode, time, outputs], skipping the padding."""
         rows = inputs.flatten(0, 1) if self.simulator.fixed_length else inputs[mask]
-        outputs = torch.cat([network(part) for part in rows.split(_ROWS_AT_ONCE)])
+        outputs = network.in_parts(rows)
         if self.simulator.fixed_length:
             return outputs.unflatten(0, mask.shape)
         return outputs.new_zeros((*mask.shape, outputs.shape[1])).index_put_((mask,), outputs)
@@ -98,7 +95,7 @@ class StepwiseAlgorithm(Algorithm[Config], abc.ABC):
             order = torch.randperm(len(happened), generator=self.generator, device=self.device)
             for rows in happened[order].tensor_split(count):
                 steps = {key: column.index_select(0, rows) for key, column in columns.items()}
-                output = self.policy.network(steps["inputs"])
+                output = self.policy.network.in_parts(steps["inputs"])
                 ratio = losses.ratio_from(
                     head.log_prob(output, steps["choice"]) - steps["log_prob"]
                 )

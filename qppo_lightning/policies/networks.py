@@ -12,6 +12,7 @@ from qppo_lightning.config.run import PolicyConfig
 from qppo_lightning.errors import InputError
 
 _ACTIVATIONS = {"relu": torch.relu_, "tanh": torch.tanh}
+_ROWS_AT_ONCE = 8192
 
 
 class Network(nn.Module):
@@ -41,6 +42,15 @@ class Network(nn.Module):
         with torch.autocast(inputs.device.type, self.low_precision, cache_enabled=False):
             hidden = self.body(inputs)
         return self.output(hidden.float())
+
+    def in_parts(self, inputs: Tensor) -> Tensor:
+        """`forward` for many rows, at a cost per row that does not grow with their number.
+
+        Small hidden layers stay in the CPU's cache, and the allocator reuses their memory.
+        """
+        if len(inputs) <= _ROWS_AT_ONCE:
+            return self(inputs)
+        return torch.cat([self(part) for part in inputs.split(_ROWS_AT_ONCE)])
 
 
 class DenseBody(nn.Module):

@@ -8,7 +8,7 @@ from torch import distributions
 import qppo_lightning as qppo
 from qppo_lightning.policies.export import export_onnx
 from qppo_lightning.policies.heads import make_head
-from qppo_lightning.policies.networks import TemporalBody
+from qppo_lightning.policies.networks import Network, TemporalBody
 from qppo_lightning.policies.scaling import Scaler
 
 
@@ -124,3 +124,13 @@ def test_onnx_equals_predict(make, tmp_path):
         expected = policy.predict(feed.get("observation", parts), time=feed.get("time"))
         np.testing.assert_allclose(session.run(["action"], feed)[0], expected, atol=1e-5)
     assert len(np.unique(expected)) > 1
+
+
+def test_a_network_in_parts_gives_the_outputs_and_gradients_of_one_pass():
+    network = Network((3,), 0, 2, qppo.PolicyConfig(widths=[4])).double()
+    inputs = torch.randn(20_000, 3, generator=seeded(), dtype=torch.float64)
+    whole, parts = (
+        [output, *torch.autograd.grad(output.square().sum(), list(network.parameters()))]
+        for output in (network(inputs), network.in_parts(inputs))
+    )
+    torch.testing.assert_close(parts, whole)
