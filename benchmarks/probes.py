@@ -1,8 +1,9 @@
 """Single measurements. Each runs in a fresh process, so that its peak memory is its own."""
 
-import functools
+import gc
 import multiprocessing
 import resource
+import subprocess
 import sys
 import tempfile
 import time
@@ -14,8 +15,10 @@ import lightning
 import torch
 
 import qppo_lightning as qppo
+from benchmarks import overhead
 from qppo_lightning.envs.factory import as_simulator
 from qppo_lightning.evaluation import play
+from qppo_lightning.experiments import api
 from qppo_lightning.risk import quantile
 from qppo_lightning.rollout import Actor, greedy_actor
 from qppo_lightning.runtime import keep_freed_memory, quiet_libraries
@@ -33,6 +36,7 @@ def measure(probe: Callable[..., Measured], *arguments: Any, threads: int = 1) -
 
 def _run(probe: Callable[..., Measured], arguments: tuple[Any, ...], threads: int) -> Measured:
     keep_freed_memory()
+    gc.freeze()  # like the line above, as the commands do
     torch.set_num_threads(threads)
     torch.optim.Adam([torch.zeros(1)])  # its first use imports a second's worth of modules
     with quiet_libraries():
@@ -90,34 +94,18 @@ def ours(settings: dict[str, Any], goal: float | None = None, compiled: bool = F
     return {"steps": steps, "seconds": seconds, "reached": race.reached, "quantile": scored}
 
 
+def start_up(code: str) -> float:
+    """Seconds from the start of a Python process to its exit."""
+    started = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - started
+
+
 def whole_run(settings: dict[str, Any]) -> Measured:
-    """`train` with W&B offline. Overhead is all that is not learning, evaluating or a baseline."""
-    from qppo_lightning import evaluation
-    from qppo_lightning.tracking import validation
-
-    train, useful = qppo.train, 0.0
-
-    def count(owner: Any, name: str) -> None:
-        function = getattr(owner, name)
-
-        @functools.wraps(function)
-        def timed(*args: Any, **kwargs: Any) -> Any:
-            nonlocal useful
-            started = time.perf_counter()
-            result = function(*args, **kwargs)
-            useful += time.perf_counter() - started
-            return result
-
-        setattr(owner, name, timed)
-
-    module = qppo.make_module(settings)
-    count(type(module), "training_step")
-    count(type(module), "on_train_start")
-    count(type(module.simulator), "baselines")
-    count(evaluation, "play")
-    count(validation, "play")
+    """`train` with W&B offline, and the share of its time that each overhead takes."""
+    ledger = overhead.watch_runs(qppo.make_module(settings))
     with tempfile.TemporaryDirectory() as folder:
-        started = time.perf_counter()
-        train(settings, {"wandb.mode": "offline", "trainer.enable_progress_bar": False}, out=folder)
-        seconds = time.perf_counter() - started
-    return {"seconds": seconds, "overhead": 1 - useful / seconds}
+        api.train(settings, {"wandb.mode": "offline"}, out=folder)
+    shares = {name: ledger.seconds[name] for name in overhead.OVERHEADS}
+    seconds = ledger.seconds["work"] + sum(shares.values())
+    return {"seconds": seconds, "overheads": {k: v / seconds for k, v in shares.items()}}

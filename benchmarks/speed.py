@@ -6,12 +6,14 @@ import statistics
 
 import numpy as np
 
+from benchmarks.overhead import OVERHEADS
 from benchmarks.pages import table, write_block
-from benchmarks.probes import Measured, measure, ours, peer, whole_run
+from benchmarks.probes import Measured, measure, ours, peer, start_up, whole_run
 
 ENVS = ("inventory_uniform", "portfolio5")
 ALGORITHMS = ("qppo", "qppo_gae", "ppo")
 RACE_EPISODES = 40_000
+REPEATS = 3
 Target = tuple[str, str, str, str]
 
 
@@ -61,40 +63,49 @@ def race(env: str, seeds: int) -> tuple[list[list[str]], list[Target]]:
     ]
 
 
-def scaling() -> list[Target]:
-    full = {env: measure(whole_run, {"env": env}) for env in ENVS}
-    targets = [
-        target(
-            f"Lightning, logging and figures in a default `{env}` run",
-            "< 10%",
-            f"{m['overhead']:.1%} of {m['seconds']:.0f} s",
-            m["overhead"] < 0.1,
-        )
-        for env, m in full.items()
-    ]
-    peak = full["portfolio5"]["megabytes"]
-    targets.append(
-        target(
-            "Peak memory of a default `portfolio5` run", "< 2 GB", f"{peak:,.0f} MB", peak < 2048
-        )
-    )
+def default_runs() -> tuple[list[list[str]], list[Target]]:
+    """Of three runs, the one with the median overhead."""
+    rows, targets = [], []
+    for env in ENVS:
+        runs = [measure(whole_run, {"env": env}) for _ in range(REPEATS)]
+        run = sorted(runs, key=lambda m: sum(m["overheads"].values()))[REPEATS // 2]
+        total, peak = sum(run["overheads"].values()), run["megabytes"]
+        shares = [f"{share:.1%}" for share in run["overheads"].values()]
+        rows.append([f"`{env}`", f"{run['seconds']:.1f}", *shares])
+        name = f"a default `{env}` run"
+        targets += [
+            target(
+                f"Lightning, logging and figures in {name}", "< 10%", f"{total:.1%}", total < 0.1
+            ),
+            target(f"Peak memory of {name}", "< 2 GB", f"{peak:,.0f} MB", peak < 2048),
+        ]
+    return rows, targets
 
+
+def horizon_growth(env: str, horizon: int) -> float:
+    """The median over pairs of runs that differ in nothing but the horizon."""
+
+    def seconds(steps: int) -> float:
+        return measure(ours, {"env": env, "env.horizon": steps, "episodes": 10_240})["seconds"]
+
+    return statistics.median(seconds(10 * horizon) / seconds(horizon) for _ in range(REPEATS))
+
+
+def scaling() -> list[Target]:
     few, many = (
         measure(whole_run, {"env": ENVS[0], "episodes": n})["megabytes"] for n in (10_000, 100_000)
     )
-    targets.append(
+    targets = [
         target(
             "Peak memory, 10 times the episodes",
             "no more (within 2%)",
             f"{many / few:.2f} times",
             many < 1.02 * few,
         )
-    )
+    ]
 
     for env, horizon in zip(ENVS, (50, 100), strict=True):
-        short = measure(ours, {"env": env, "env.horizon": horizon, "episodes": 10_240})
-        long = measure(ours, {"env": env, "env.horizon": 10 * horizon, "episodes": 2_048})
-        growth = 10 * rate(short) / rate(long)
+        growth = horizon_growth(env, horizon)
         targets.append(
             target(
                 f"Time per episode, 10 times the horizon, `{env}`",
@@ -111,6 +122,20 @@ def scaling() -> list[Target]:
     return [
         *targets,
         target("Peak memory with 50 assets", "< 4 GB", f"{peak:,.0f} MB", peak < 4096),
+    ]
+
+
+def start_ups() -> list[list[str]]:
+    programs = {
+        "Python that only imports Lightning, TorchRL and W&B": "import lightning, torchrl, wandb",
+        "`qppo train`, without the run itself": (
+            "from qppo_lightning.cli.commands import load_api; load_api()"
+        ),
+        "`qppo --help`": "from qppo_lightning.cli import main; main([])",
+    }
+    return [
+        [name, f"{statistics.median(start_up(code) for _ in range(REPEATS)):.1f}"]
+        for name, code in programs.items()
     ]
 
 
@@ -139,10 +164,13 @@ def main() -> None:
         "Final quantile",
     ]
     header += ["To the peer's quantile, s", "Peak MB"]
-    targets = [*(found for _, part in races for found in part), *scaling()]
+    overheads, default_targets = default_runs()
+    targets = [*(found for _, part in races for found in part), *default_targets, *scaling()]
     blocks = {
         "race": table(header, [row for rows, _ in races for row in rows]),
         "targets": table(["Measure", "Target", "Measured", "Met"], targets),
+        "overhead": table(["Default run", "Seconds", *map(str.capitalize, OVERHEADS)], overheads),
+        "start-up": table(["A new process", "Seconds"], start_ups()),
         "options": table(["`qppo` on `portfolio5`", "Steps/s over the defaults"], options()),
     }
     for name, content in blocks.items():

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import gc
 import logging
 import platform
+import sys
 import warnings
 from collections.abc import Iterator
 
@@ -46,6 +48,24 @@ def torch_threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextlib.contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Keep the garbage collector away from what is imported here, now and later.
+
+    The libraries make half a million objects that never die. Searching them takes seconds: while
+    they load, during a run, and at exit. This lasts for the process, so only our commands use it.
+    """
+    if "lightning" in sys.modules or not gc.isenabled():  # a host program is in charge
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def keep_freed_memory() -> None:

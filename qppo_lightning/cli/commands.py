@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from qppo_lightning.cli import printing
@@ -19,7 +20,7 @@ from qppo_lightning.config.typed import build, convert
 from qppo_lightning.errors import InputError
 from qppo_lightning.experiments.ranks import is_first_rank
 from qppo_lightning.experiments.stored import EVALUATE_KEYS, RESUME_KEYS, stored_config
-from qppo_lightning.runtime import keep_freed_memory
+from qppo_lightning.runtime import keep_freed_memory, lasting_imports
 from qppo_lightning.tracking.folder import RunFolder
 
 
@@ -38,10 +39,7 @@ def train(words: list[str]) -> None:
         config = load_config(settings)
     if config.out and is_first_rank():
         RunFolder(config.out).check_unused()
-    keep_freed_memory()
-    from qppo_lightning.experiments import api
-
-    printing.print_run(api.train(settings))
+    printing.print_run(load_api().train(settings))
 
 
 def resume(words: list[str]) -> None:
@@ -53,10 +51,7 @@ def resume(words: list[str]) -> None:
     """
     folder, settings = _run_and_keys("resume", words, *RESUME_KEYS)
     stored_config(folder, settings)
-    keep_freed_memory()
-    from qppo_lightning.experiments import api
-
-    printing.print_run(api.resume(folder.path, **settings))
+    printing.print_run(load_api().resume(folder.path, **settings))
 
 
 def evaluate(words: list[str]) -> None:
@@ -68,10 +63,7 @@ def evaluate(words: list[str]) -> None:
     """
     folder, settings = _run_and_keys("evaluate", words, *EVALUATE_KEYS)
     stored_config(folder, {k: v for k, v in settings.items() if k != "best"}, training=False)
-    keep_freed_memory()
-    from qppo_lightning.experiments import api
-
-    _print_json(lambda: api.evaluate(folder.path, **settings))
+    _print_json(lambda: load_api().evaluate(folder.path, **settings))
 
 
 def sweep(words: list[str]) -> None:
@@ -190,6 +182,14 @@ def _split(
     if not paths or (len(paths) > 1 and not several):
         raise InputError(f"`qppo {command}` needs one {name}. See `qppo {command} --help`.")
     return paths, parse_words(word for word in words if word not in paths)
+
+
+def load_api() -> ModuleType:
+    """Set this process up for a run, and import what the run needs."""
+    keep_freed_memory()
+    with lasting_imports():
+        from qppo_lightning.experiments import api
+    return api
 
 
 def _run_and_keys(command: str, words: list[str], *keys: str) -> tuple[RunFolder, dict[str, Any]]:

@@ -22,6 +22,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from qppo_lightning.errors import InputError, QppoWarning, RunError
 from qppo_lightning.experiments.build import Job
 from qppo_lightning.experiments.ranks import launched_processes
+from qppo_lightning.experiments.strategy import LoneCPUStrategy
+from qppo_lightning.tracking.chain import Chain
 
 READY = b"ready"
 
@@ -73,11 +75,13 @@ def make_trainer(
         options["strategy"] = DDPStrategy(cluster_environment=cluster, broadcast_buffers=False)
     else:  # a lone process is no SLURM or MPI job, wherever it runs
         options["plugins"] = [LightningEnvironment()]
+        if settings["accelerator"] == "cpu":
+            options["strategy"] = LoneCPUStrategy()
     try:
         return Trainer(
             **options,
             logger=logger or False,
-            callbacks=callbacks,
+            callbacks=[Chain(callbacks)],
             max_epochs=1,
             enable_checkpointing=False,
             enable_model_summary=False,

@@ -26,7 +26,7 @@ from qppo_lightning.tracking.identity import (
     run_name,
 )
 
-_PRELOADED = ["qppo_lightning.experiments.api", "torch._dynamo", "torchrl.objectives"]
+_PRELOADED = ["qppo_lightning.experiments.preload"]
 
 
 @dataclass

@@ -13,6 +13,8 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.config.catalog import EXTERNAL_PREFIXES
+from qppo_lightning.config.run import OBJECTIVES
 from qppo_lightning.errors import NonFiniteError, RunError, RunInterrupted
 from qppo_lightning.experiments.build import Job
 from qppo_lightning.experiments.devices import LocalCluster, make_trainer, workers
@@ -85,14 +87,19 @@ def follow(
 
 
 class _SeedGlobals(Callback):
-    """Makes a run repeatable even if a user's environment draws from the global generators."""
+    """Makes a run repeatable even if a user's own code draws from the global generators."""
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
         seed_globals(module.task.seed, module.progress.iterations, trainer.global_rank)
 
 
 def _on_every_rank(job: Job, stop: GracefulStop) -> list[Callback]:
-    return [stop, _SeedGlobals(), *([RestoreOptimizer(job.checkpoint)] if job.checkpoint else [])]
+    callbacks: list[Callback] = [stop]
+    if job.config.env_name.startswith(EXTERNAL_PREFIXES) or job.config.objective not in OBJECTIVES:
+        callbacks.append(_SeedGlobals())
+    if job.checkpoint:
+        callbacks.append(RestoreOptimizer(job.checkpoint))
+    return callbacks
 
 
 def _unfinished(module: Algorithm[Any]) -> bool:

@@ -10,7 +10,7 @@ from matplotlib.ticker import EngFormatter
 from scipy import stats
 from scipy.ndimage import uniform_filter1d
 
-from qppo_lightning.figures.style import grid, legend, look
+from qppo_lightning.figures.style import grid, legend, look, title
 
 Curves = Mapping[str, np.ndarray]
 """The columns of one run's metrics."""
@@ -38,7 +38,7 @@ def curves_figure(groups: Mapping[str, Sequence[Curves]]) -> Figure:
         high = max(centre.max() for centre in centres)
         if high > low:
             panel.set_ylim(low - 0.15 * (high - low), high + 0.1 * (high - low))
-        panel.set_title(_PANELS[key], fontsize=10)
+        title(panel, _PANELS[key])
         panel.set_xlabel("Training episodes")
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     legend(axes[0, -1], list(groups))

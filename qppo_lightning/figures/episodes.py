@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from matplotlib.figure import Figure
 
-from qppo_lightning.figures.style import grid, legend, literal, look
+from qppo_lightning.figures.style import grid, legend, literal, look, title
 
 Panels = Mapping[str, Mapping[str, Sequence[float]]]
 _MAX_PANELS = 8
@@ -21,12 +21,12 @@ def episode_figure(traces: Mapping[str, Panels]) -> Figure:
     labels = sorted({label for panel in first.values() for label in panel})
     figure, axes = grid(len(titles), len(traces), (3.4, 1.7), labels, shared=True)
     for column, (actor, trace) in enumerate(traces.items()):
-        axes[0, column].set_title(literal(textwrap.fill(actor, 44)), fontsize=10)
+        title(axes[0, column], literal(textwrap.fill(actor, 44)))
         axes[-1, column].set_xlabel("Step")
-        for row, title in enumerate(titles):
-            for index, values in enumerate(trace[title].values()):
+        for row, name in enumerate(titles):
+            for index, values in enumerate(trace[name].values()):
                 axes[row, column].plot(range(1, len(values) + 1), values, lw=1.1, **look(index))
-    for row, title in enumerate(titles):
-        axes[row, 0].set_ylabel(title, fontsize=9)
-        legend(axes[row, -1], list(first[title]))
+    for row, name in enumerate(titles):
+        axes[row, 0].set_ylabel(name, fontsize=9)
+        legend(axes[row, -1], list(first[name]))
     return figure

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy.stats import gaussian_kde
 
-from qppo_lightning.figures.style import grid, legend, look
+from qppo_lightning.figures.style import grid, legend, look, title
 from qppo_lightning.text import number
 
 _KDE_POINTS = 1_000
@@ -38,12 +38,12 @@ def kde_figure(samples: Mapping[str, ArrayLike], alpha: float) -> Figure:
             panel.fill_between(x, density, where=x <= mark, color=colour, alpha=0.15, linewidth=0)
         panel.set_xlabel("Discounted return")
     axes[0, 0].set(ylabel="Density", ylim=(0, None))
-    axes[0, 0].set_title(f"Returns, with the {alpha:g}-quantile dashed", fontsize=10)
+    title(axes[0, 0], f"Returns, with the {alpha:g}-quantile dashed")
     if zoomed:
         peaks = [density.max() for _, density in curves if density.any()]
         axes[0, 0].set_xlim(near)
         axes[0, 1].set_ylim(0, 3 * min(peaks))
-        axes[0, 1].set_title("The whole range, with tall peaks cut off", fontsize=10)
+        title(axes[0, 1], "The whole range, with tall peaks cut off")
     legend(axes[0, -1], labels)
     return figure
 

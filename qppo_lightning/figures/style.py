@@ -62,7 +62,13 @@ def grid(
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(alpha=0.25, linewidth=0.5)
         panel.locator_params(nbins=5)
+        title(panel, "")
     return figure, axes
+
+
+def title(panel: Axes, text: str) -> None:
+    """Given a height, Matplotlib does not lay out the ticks again to find one."""
+    panel.set_title(text, fontsize=10, y=1)
 
 
 def legend(panel: Axes, labels: Sequence[str]) -> None:

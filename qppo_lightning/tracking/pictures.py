@@ -19,7 +19,7 @@ from qppo_lightning.files import write_atomically
 from qppo_lightning.tracking.validation import Validation
 from qppo_lightning.tracking.wandb_log import WandbLog
 
-_TIME_SHARE = 0.015
+_TIME_SHARE = 0.01
 
 
 class Pictures(Callback):
@@ -32,7 +32,8 @@ class Pictures(Callback):
         self.wandb = log
         self.validation = validation
         self.rules = rules
-        self._next_time = 0.0
+        self._began = self._next_time = time.monotonic()
+        self._spent = 0.0
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         started = time.monotonic()
@@ -44,7 +45,9 @@ class Pictures(Callback):
             "policy": episode_figure(traces),
         }
         self.publish(figures, module.progress.episodes)
-        self._next_time = started + (time.monotonic() - started) / _TIME_SHARE
+        cost = time.monotonic() - started
+        self._spent += cost
+        self._next_time = self._began + (self._spent + cost) / _TIME_SHARE
 
     def publish(self, figures: Mapping[str, Figure], episodes: int) -> None:
         paths = {name: self.folder / f"{name}.png" for name in figures}

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 import os
 import secrets
 import shlex
 import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,16 @@ from qppo_lightning.tracking.folder import RunFolder, safe_name
 from qppo_lightning.tracking.identity import DEFAULT_PROJECT, has_wandb_key, run_identity
 
 _START_SECONDS, _UPLOAD_SECONDS = 20, 120
+
+
+def _prepare_wandb() -> None:
+    """What W&B would do by itself, in less time. A failure here comes again in `wandb.init`."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(wandb.setup)  # mostly sleeps, until its service answers
+        # Pydantic searches every module for each frame of the stack, so this import takes twice
+        # as long from deep inside `wandb.init`.
+        importlib.import_module("wandb.apis.public")
+        importlib.import_module("pandas")  # for the first picture
 
 
 class WandbLog(WandbLogger):
@@ -41,6 +53,7 @@ class WandbLog(WandbLogger):
                 folder.wandb_id, os.environ.get("WANDB_RUN_ID") or secrets.token_hex(6)
             )
         with self._guarded():
+            _prepare_wandb()
             self._start(config, online=mode == "online" and has_wandb_key())
 
     def _start(self, config: RunConfig, online: bool) -> None:

@@ -10,7 +10,7 @@ import torch
 
 import qppo_lightning as qppo
 from qppo_lightning.tracking.folder import RunFolder
-from tests.helpers import ROOT, finish, small_run, spawn, without_time, words
+from tests.helpers import ROOT, finish, fit, small_run, spawn, without_time, words
 
 
 def test_a_normal_run_prints_its_results_and_nothing_from_libraries(monkeypatch, dead_address):
@@ -121,6 +121,15 @@ def test_list_and_export(cli, portfolio_run):
     exported = cli("export", portfolio_run.path, "out=policy.onnx").json
     assert exported["inputs"] == {"observation": ["batch", 30]}
     assert str(ROOT).encode() not in Path("policy.onnx").read_bytes()
+
+
+def test_a_run_learns_the_weights_that_a_plain_trainer_would():
+    run = small_run("run")
+    module = qppo.make_module(config=run.path / "config.yaml")
+    fit(module)
+    torch.testing.assert_close(
+        qppo.load_policy(run.path).state_dict(), module.policy.state_dict(), rtol=0, atol=0
+    )
 
 
 def test_a_run_folder_of_format_version_1_opens_whole(cli):
