@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.errors import InputError, QppoWarning, suggest
 from qppo_lightning.text import decode, read_bytes
 
 _MAX_VALUES = 2_000_000  # YAML aliases can describe far more values than the file has bytes
@@ -41,7 +42,10 @@ def parse_words(words: Iterable[str]) -> dict[str, Any]:
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """A YAML file of settings, in any usual encoding."""
-    text, _ = decode(read_bytes(path, limit_mb=16), path)
+    text, guessed = decode(read_bytes(path, limit_mb=16), path)
+    if guessed:
+        message = f"{path} is not Unicode and was read as {guessed}. Save it as UTF-8 to be sure."
+        warnings.warn(message, QppoWarning, stacklevel=2)
     content = _parse(text, str(path))
     if not isinstance(content, dict | None):
         raise InputError(f"{path} must hold settings as `key: value` lines.")
@@ -140,7 +144,15 @@ def _parse(text: str, source: str) -> Any:
         return None if root is None else convert(root)
     except (yaml.YAMLError, RecursionError) as error:
         cause = " ".join(str(error).replace('in "<unicode string>",', "at").split())
-        raise InputError(f"{source} is not valid YAML: {cause}") from None
+        raise InputError(f"{source} is not valid YAML: {cause}{_pasted_blank(text)}") from None
+
+
+def _pasted_blank(text: str) -> str:
+    """A hint at the one fault that looks like a correct file."""
+    if found := re.search(r"(?m)(^ *|:)\xa0", text):
+        line = text.count("\n", 0, found.start()) + 1
+        return f" Line {line} has a no-break space, as pasted text may. Type a plain one."
+    return ""
 
 
 def check_keys(command: str, given: Iterable[str], *allowed: str) -> None:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from qppo_lightning.config import catalog
 from qppo_lightning.config.load import dump_config, load_config
 from qppo_lightning.config.parse import parse_words
+from qppo_lightning.errors import QppoWarning
 from tests.helpers import ALGORITHMS
 
 
@@ -113,16 +114,23 @@ def test_values_are_read_as_their_setting_s_type():
     assert config.wandb == {"name": "no", "tags": ["1.0", "x"]}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
 def test_yaml_saved_on_windows(encoding):
     Path("mine.yaml").write_bytes("alpha: 0.2\r\nwandb:\r\n  name: Süd\r\n".encode(encoding))
     config = load("config=mine.yaml")
     assert (config.alpha, config.wandb["name"]) == (0.2, "Süd")
 
 
+def test_a_guessed_code_page_is_named():
+    Path("mine.yaml").write_bytes("wandb:\r\n  name: Süd\r\n".encode("cp1252"))
+    with pytest.warns(QppoWarning, match="read as cp1252"):
+        assert load("config=mine.yaml").wandb["name"] == "Süd"
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ("seed: 1\nalpha:\xa00.2\nepisodes: 9\n", "Line 2 has a no-break space"),
         ("seed: 1\nseed: 2\n", "line 2: seed is set twice"),
         ("- 1\n", "key: value"),
         ("word", "key: value"),
