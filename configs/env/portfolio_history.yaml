@@ -5,3 +5,5 @@ schema: qppo_lightning.config.environments:PortfolioHistoryConfig
 gym_id: PortfolioHistory-v0
 settings:
   env: {horizon: 20, window: 20, block: 10}
+for_algo:
+  qppo: {algo: {hold_noise: true}} # as on portfolio5
