@@ -40,7 +40,7 @@ sweep: $(READY) ## Run sweeps/SWEEP.yaml, through W&B if you are logged in and e
 test: $(READY) ## Run the tests
 	$(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
 
-test-learning: $(READY) ## Check the learning targets at full size (about an hour on 2 cores)
+test-learning: $(READY) ## Check the learning targets at full size (about 20 minutes on 2 cores)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow $(ARGS)
 
 lint: $(READY) ## Run ruff and mypy

@@ -140,13 +140,14 @@ def start_ups() -> list[list[str]]:
 
 
 def options() -> list[list[str]]:
+    """The median over rounds, each of which measures every option in turn."""
     base = {"env": "portfolio5", "episodes": 25_600}
-    runs = {
-        "Defaults": measure(ours, base),
-        "`threads=2`": measure(ours, base, threads=2),
-        "`torch.compile` on the policy network, with compilation": measure(ours, base, None, True),
-    }
-    return [[name, f"{rate(m) / rate(runs['Defaults']):.2f}"] for name, m in runs.items()]
+    names = ("Defaults", "`threads=2`", "`torch.compile` on the policy network, with compilation")
+    rounds = []
+    for _ in range(REPEATS):
+        runs = measure(ours, base), measure(ours, base, threads=2), measure(ours, base, None, True)
+        rounds.append([rate(run) / rate(runs[0]) for run in runs])
+    return [[name, f"{ratio:.2f}"] for name, ratio in zip(names, np.median(rounds, 0), strict=True)]
 
 
 def main() -> None:
