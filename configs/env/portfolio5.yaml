@@ -1,5 +1,5 @@
 summary: Five assets with two imperfect hedges (paper 6.2)
-extends: _portfolio
+extends: _simulated_portfolio
 gym_id: Portfolio5-v0
 settings:
   env:
@@ -22,8 +22,3 @@ for_algo:
       lr: 2.0e-5
       bias_lr_scale: 1000
     policy: {initial_std: 0.1}
-  # The two highest drifts differ by a thousandth of a step's noise. A mirrored market cancels most
-  # of that noise, and a slow critic does not fit the rest.
-  ppo: &for_the_mean
-    algo: {mirror_market: true, critic_lr: 1.0e-4, gae_lambda: 0.8, bias_lr_scale: 3000}
-  reinforce: *for_the_mean

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import multiprocessing
 import os
 import shlex
@@ -19,6 +18,7 @@ from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import parse_words
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.errors import InputError, RunError, RunInterrupted
+from qppo_lightning.files import read_json
 from qppo_lightning.tracking.folder import RunFolder, safe_name
 from qppo_lightning.tracking.identity import (
     fingerprint,
@@ -108,7 +108,7 @@ def run_locally(runs: list[list[str]], out: Path, jobs: int | None = None) -> li
 def _finish(run: _Planned, status: int | None, left: int) -> list[str]:
     name = run.folder.path.name
     if status == 0:
-        quantile = json.loads(run.folder.results.read_bytes())["quantile"]
+        quantile = read_json(run.folder.results)["quantile"]
         _say(f"done    {name}: quantile {quantile:.4g} ({left} to go)")
         return []
     _say(f"failed  {name} ({left} to go)")
