@@ -54,7 +54,7 @@ def torch_threads(count: int) -> Iterator[None]:
 def lasting_imports() -> Iterator[None]:
     """Keep the garbage collector away from what is imported here, now and later.
 
-    The libraries make half a million objects that never die. Searching them takes seconds: while
+    The libraries make some 700,000 objects that never die. Searching them takes seconds: while
     they load, during a run, and at exit. This lasts for the process, so only our commands use it.
     """
     if "lightning" in sys.modules or not gc.isenabled():  # a host program is in charge
