@@ -6,6 +6,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import psutil
+
 import qppo_lightning as qppo
 
 ROOT = Path(__file__).parent.parent
@@ -39,19 +41,22 @@ def words(dotted=None, **settings):
     return [f"{key}={value}" for key, value in {**SMALL, **(dotted or {}), **settings}.items()]
 
 
-def spawn(*arguments, **options):
+def spawn(*arguments, program="qppo_lightning"):
     """`qppo` in a process of its own."""
-    command = [sys.executable, "-m", "qppo_lightning", *map(str, arguments)]
+    command = [sys.executable, "-m", program, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
-    return subprocess.Popen(command, text=True, **pipes, **options)
+    return subprocess.Popen(command, text=True, **pipes)
 
 
-def wait_for(process, condition):
+def spawn_paused(*arguments):
+    """A run suspended in mid-training. SIGCONT lets it go on."""
+    process = spawn(*arguments, program="tests.pausing_program")
     deadline = time.monotonic() + 120
-    while not condition():
+    while psutil.Process(process.pid).status() != psutil.STATUS_STOPPED:
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.01)
+    return process
 
 
 def finish(process):

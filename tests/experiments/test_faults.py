@@ -1,6 +1,7 @@
 import errno
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import psutil
@@ -10,7 +11,7 @@ import wandb
 
 import qppo_lightning as qppo
 from qppo_lightning.files import read_tensors
-from tests.helpers import finish, small_run, spawn, wait_for, without_time, words
+from tests.helpers import finish, small_run, spawn_paused, without_time, words
 
 FAULTY = "gym:tests.toys:Faulty-v0"
 
@@ -81,10 +82,10 @@ def test_wandb_failing_leaves_local_results_whole(cli, monkeypatch, where):
 
 
 def test_the_death_of_wandb_s_service_does_not_stop_a_run():
-    process = spawn("train", *words({"wandb.mode": "offline"}, episodes=10_000, out="run"))
-    wait_for(process, lambda: Path("run/metrics.csv").exists())
+    process = spawn_paused("train", *words({"wandb.mode": "offline"}, episodes=10_000, out="run"))
     (service,) = psutil.Process(process.pid).children()
     service.kill()
+    process.send_signal(signal.SIGCONT)
     outcome = finish(process)
     assert (outcome.status, outcome.err.count("W&B failed")) == (0, 1)
     assert "Traceback" not in outcome.err

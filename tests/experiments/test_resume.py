@@ -17,24 +17,19 @@ from tests.helpers import (
     ROOT,
     finish,
     small_run,
-    spawn,
-    wait_for,
+    spawn_paused,
     wandb_records,
     without_time,
     words,
 )
 
-LONG = {"episodes": 12_000, "checkpoint_seconds": 0.1, "algo": "qppo_gae"}
+LONG = {"episodes": 6_000, "checkpoint_seconds": 0, "algo": "qppo_gae"}
 
 
 def assert_same_run(first, second):
     for name in ("metrics.csv", "policy.pt", "best_policy.pt"):
         assert (first.path / name).read_bytes() == (second.path / name).read_bytes(), name
     assert without_time(first.results) == without_time(second.results)
-
-
-def wait_for_progress(process, folder):
-    wait_for(process, lambda: len(list(Path(folder).glob("checkpoints/*.ckpt"))) >= 2)
 
 
 @pytest.mark.parametrize("algo", ALGORITHMS)
@@ -56,9 +51,7 @@ def test_a_crash_between_a_row_and_its_checkpoint_changes_nothing(algo, monkeypa
 
 
 def test_sigkill_then_resume_is_bit_for_bit_and_the_same_wandb_run(cli):
-    process = spawn("train", *words({"wandb.mode": "offline"}, **LONG, out="killed"))
-    wait_for_progress(process, "killed")
-    process.send_signal(signal.SIGSTOP)
+    process = spawn_paused("train", *words({"wandb.mode": "offline"}, **LONG, out="killed"))
     second_writer = cli("resume", "killed")
     process.kill()
     process.communicate()
@@ -68,28 +61,28 @@ def test_sigkill_then_resume_is_bit_for_bit_and_the_same_wandb_run(cli):
 
     assert_same_run(qppo.resume("killed"), small_run("whole", **LONG))
     run_id = Path("killed/wandb_id.txt").read_text()
-    assert [path.name.endswith(run_id) for path in Path("killed/wandb").glob("offline-*")] == [
-        True
-    ] * 2
+    logs = [path.name for path in Path("killed/wandb").glob("offline-run-*/*.wandb")]
+    assert logs == [f"run-{run_id}.wandb"] * 2
 
 
 def test_ctrl_c_finishes_the_step_and_saves():
-    process = spawn("train", *words(episodes=10**7, checkpoint_seconds=0.1, out="my run"))
-    wait_for_progress(process, "my run")
+    process = spawn_paused("train", *words(episodes=10**7, out="my run"))
     process.send_signal(signal.SIGINT)
+    process.send_signal(signal.SIGCONT)
     outcome = finish(process)
     assert outcome.status == 130
     assert outcome.err.rstrip().endswith("qppo resume 'my run'")
     saved = int(max(Path("my run/checkpoints").glob("*.ckpt")).stem.removeprefix("episode_"))
+    assert saved >= 8 * 256
     assert f"episode {saved:,}" in outcome.err
 
 
 def test_sigterm_under_ddp_then_resume_is_bit_for_bit():
     extra = {"trainer.devices": 2}
-    process = spawn("train", *words(extra, **LONG, out="stopped"))
-    wait_for_progress(process, "stopped")
+    process = spawn_paused("train", *words(extra, **LONG, out="stopped"))
     children = psutil.Process(process.pid).children()
     process.terminate()
+    process.send_signal(signal.SIGCONT)
     outcome = finish(process)
     assert outcome.status == 143
     assert "qppo resume stopped" in outcome.err
