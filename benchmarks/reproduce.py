@@ -12,7 +12,7 @@ from qppo_lightning.experiments.sweep_file import agent_words, points, read_swee
 
 SWEEPS = (
     *("zero_mean_paper", "zero_mean_spsa_plus", "zero_mean", "portfolio"),
-    *("inventory", "inventory_noise6", "inventory_multi"),
+    *("inventory", "inventory_noise6", "inventory_multi", "inventory_on_sale"),
 )
 OBSERVING = (
     "env=zero_mean episodes=200000 policy.observe=[time,return]",

@@ -1,14 +1,16 @@
 """The tables and figures that `make reproduce` writes into the docs."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.pages import ROOT, table, write_block
 from benchmarks.targets import EPISODES, TARGETS
-from qppo_lightning import Task, load_policy
+from qppo_lightning import Task, evaluate, load_policy
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import parse_words
 from qppo_lightning.envs.factory import as_simulator
@@ -33,6 +35,7 @@ PAPER = {
     "inventory_merton": ((136.71, 166.44), (155.28, 165.50)),
     "inventory_periodic env.demand.noise_max=6": ((142.40, 160.49), (148.56, 158.81)),
 }
+ON_SALE = [f"inventory_{demand} env.charge_on_sale=true" for demand in ("merton", "periodic")]
 FIGURES = ("quantile", "mean", "cvar")
 TITLES = ["Quantile", "Mean", "CVaR"]
 
@@ -67,14 +70,38 @@ def with_rules(groups: dict[str, Group]) -> list[list[str]]:
     return rows + [[rule, *cells(first, "baselines", rule)] for rule in rules(first)]
 
 
+def kept(path: Path, measure: Callable[[], Any]) -> Any:
+    """A measurement that takes a while is kept beside its run."""
+    if not path.exists():
+        write_atomically(path, json.dumps(measure()))
+    return json.loads(path.read_text())
+
+
 def target_quantile(run: StoredRun) -> float:
-    """On ten times the usual episodes. It is kept beside the run, since it takes a while."""
-    kept = run.path / "target.json"
-    if not kept.exists():
+    """On ten times the usual episodes."""
+
+    def measure() -> float:
         actor, simulator = greedy_actor(load_policy(run.path)), as_simulator(run.settings["env"])
         played = play(simulator, actor, Task(seed=run.seed), EPISODES, Stream.EVALUATION)
-        write_atomically(kept, json.dumps(float(quantile(played["return"], run.settings["alpha"]))))
-    return json.loads(kept.read_text())
+        return float(quantile(played["return"], run.settings["alpha"]))
+
+    return kept(run.path / "target.json", measure)
+
+
+def on_longer_episodes(run: StoredRun) -> dict[str, Any]:
+    """All by the paper's accounting, so that they compare."""
+    longer = {"horizon": 4 * run.settings["env.horizon"], "charge_on_sale": False}
+    return kept(run.path / "longer.json", lambda: evaluate(run.path, env=longer))
+
+
+def past_the_horizon(find: Studies, envs: list[str]) -> str:
+    rows = []
+    for env in envs:
+        found = [[on_longer_episodes(run) for run in find(env, algo).runs] for algo in THREE]
+        rule = [results["baselines"]["capped_base_stock"] for results in found[0]]
+        means = (np.mean([seed["quantile"] for seed in seeds]) for seeds in (*found, rule))
+        rows.append([f"`{env}`", *map(number, means)])
+    return table(["Environment", *(f"`{algo}`" for algo in THREE), "capped_base_stock"], rows)
 
 
 def targets(find: Studies) -> str:
@@ -195,7 +222,9 @@ def write_pages(
     write_block(page, "seeds", f"Seeds in these tables: {len(find('portfolio5', 'qppo').runs)}.")
     write_block(page, "targets", targets(find))
     write_block(page, "paper", beside_the_paper(find))
-    write_block(page, "inventory", comparison(find, [env for env in TARGETS if "inventory" in env]))
+    inventories = [env for env in TARGETS if "inventory" in env]
+    write_block(page, "inventory", comparison(find, inventories))
+    write_block(page, "past-the-horizon", past_the_horizon(find, sorted([*inventories, *ON_SALE])))
     write_block(page, "portfolio", comparison(find, ["portfolio3", "portfolio5"]))
     write_block(page, "allocations", allocations(find))
     rows = [

@@ -4,4 +4,5 @@ class: qppo_lightning.envs.inventory_history:InventoryHistory
 schema: qppo_lightning.config.environments:InventoryHistoryConfig
 gym_id: InventoryHistory-v0
 settings:
-  env: {horizon: 28, block: 7}
+  # Charged on purchase, a policy learns to run its stock down and never to order again.
+  env: {horizon: 28, block: 7, charge_on_sale: true}

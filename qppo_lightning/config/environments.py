@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -124,6 +124,12 @@ class SupplyChainConfig(EnvConfig):
         "Past periods that the policy sees; unset, the longest lead time.",
         least=1,
         most=1_000,
+    )
+    _: KW_ONLY
+    charge_on_sale: bool = setting(
+        False,
+        "Charge the manufacturer's price when a unit is sold, so that goods left at the horizon "
+        "are no loss. For a business that goes on.",
     )
 
     def check(self) -> None:

@@ -14,7 +14,7 @@ from qppo_lightning.config.passthrough import check_trainer, check_wandb
 from qppo_lightning.errors import InputError, suggest
 
 FORMAT_VERSION = 1
-OPTIONAL_ALGO_KEYS = {"mirror_market": False}
+OPTIONAL_KEYS = {"algo.mirror_market": False, "env.charge_on_sale": False}
 """Settings that a stored config may lack, with the value under which it then ran."""
 OBJECTIVES = ("quantile", "cvar", "mean_cvar")
 

@@ -87,6 +87,13 @@ def order_quantities(chain: SupplyChain, predict: Predict, given: dict[str, Any]
     for row in range(chain.window - 1, 0, -1):
         inventory[row - 1] = (inventory[row] + demand[row] - arrived[row]).clip(min=0)
     orders = predict(np.hstack([inventory, np.zeros_like(demand), shipped, demand])).tolist()
+    if not chain.config.charge_on_sale:
+        warnings.warn(
+            "This policy was trained as if the business closed at the horizon, so it may let the "
+            "stock run out. For one that goes on, train again with env.charge_on_sale=true.",
+            QppoWarning,
+            stacklevel=2,
+        )
     names = [f"echelon_{i + 1}" for i in range(chain.echelons)]
     if chain.echelons == 1:
         names = [" + ".join(table.values)]

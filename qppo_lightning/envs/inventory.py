@@ -83,6 +83,9 @@ class SupplyChain(Simulator):
         """
         selling, buying = np.array(self.config.prices[:-1]), np.array(self.config.prices[1:])
         holding, penalty = np.array([self.config.holding_costs, self.config.lost_sale_penalties])
+        if self.config.charge_on_sale:
+            # A credit at the horizon alone would miss the shorter returns that QPPO learns from.
+            selling, buying = selling - buying[-1], buying - buying[-1]
         return np.vstack([np.diag(x) for x in (-holding, -penalty - selling, -buying, selling)])
 
     def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:

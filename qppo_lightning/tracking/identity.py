@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qppo_lightning.config.parse import flatten
-from qppo_lightning.config.run import OPTIONAL_ALGO_KEYS, RunConfig
+from qppo_lightning.config.run import OPTIONAL_KEYS, RunConfig
 
 DEFAULT_PROJECT = "qppo-lightning"
 _NOT_LEARNING = (
@@ -29,8 +29,7 @@ def learning_settings(values: dict[str, Any]) -> dict[str, Any]:
 
 def fingerprint(values: dict[str, Any]) -> str:
     """Names sweep folders and W&B groups, so a setting that is added must leave it unchanged."""
-    unused = [(f"algo.{key}", value) for key, value in OPTIONAL_ALGO_KEYS.items()]
-    telling = dict(item for item in values.items() if item not in unused)
+    telling = dict(item for item in values.items() if item not in OPTIONAL_KEYS.items())
     return hashlib.sha256(json.dumps(telling, sort_keys=True).encode()).hexdigest()[:8]
 
 

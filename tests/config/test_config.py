@@ -204,3 +204,11 @@ def test_a_stored_config_that_lacks_a_later_setting_runs_without_it():
     assert load("config=stored.yaml", "algo=reinforce").algo.mirror_market
     Path("mine.yaml").write_text("algo: {name: ppo}\nenv: {name: portfolio5}")
     assert load("config=mine.yaml").algo.mirror_market
+
+
+def test_a_stored_inventory_keeps_its_accounting():
+    config = load("env=inventory_history", "env.file=sales.csv")
+    assert config.env.charge_on_sale
+    Path("stored.yaml").write_text(dump_config(config).replace("  charge_on_sale: true\n", ""))
+    assert not load("config=stored.yaml").env.charge_on_sale
+    assert load("config=stored.yaml", "env.charge_on_sale=true") == config

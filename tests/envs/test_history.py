@@ -8,7 +8,8 @@ from skfolio.optimization import MeanRisk
 import qppo_lightning as qppo
 from qppo_lightning.envs.factory import as_simulator
 from qppo_lightning.risk import quantile
-from tests.helpers import ROOT, fit, greedy_returns, small_run
+from qppo_lightning.rollout import greedy_actor, rollout, rule_actor
+from tests.helpers import ROOT, fit, greedy_returns, returns_of, small_run
 
 PRICES, SALES = ROOT / "examples/prices.csv", ROOT / "examples/sales.csv"
 
@@ -84,11 +85,24 @@ def test_the_bootstrap_keeps_weekdays_in_order_and_stays_in_the_training_rows():
 def test_any_scale_of_demand_is_learned(mean):
     rng = np.random.default_rng(0)
     write_sales(rng.poisson(mean * rng.gamma(10, 0.1, 400)))
-    module = qppo.make_module({"env.file": "sales.csv"}, env="inventory_history", episodes=15_000)
+    module = qppo.make_module({"env.file": "sales.csv"}, env="inventory_history", episodes=60_000)
     assert module.simulator.initial_inventory == pytest.approx(mean, rel=0.1)
+    rule = module.simulator.baselines(module.objective, 0.99)["capped_base_stock"]
+    tuned = quantile(returns_of(module.simulator, rule_actor(rule), 4_000), 0.1)
     before = quantile(greedy_returns(module), 0.1)
     fit(module)
-    assert quantile(greedy_returns(module), 0.1) > max(before + mean, 6 * mean)
+    assert quantile(greedy_returns(module), 0.1) > max(before + mean, 0.93 * tuned)
+
+
+def test_a_shop_keeps_ordering_after_the_horizon_and_from_an_empty_shelf():
+    shop = {"file": str(SALES), "lead_times": [2], "prices": [9, 5], "window": 7}
+    module = qppo.make_module(env={"name": "inventory_history", **shop}, episodes=40_000)
+    fit(module)
+    empty = {"initial_inventory": [0], "initial_pipeline": [0]}
+    longer = as_simulator("inventory_history", **shop, **empty, horizon=112)
+    played = rollout(longer, greedy_actor(module.policy), 200, seeded(), 0.99)
+    _, lost, _, demand = played["next", "observation"][:, -28:, -4:].sum((0, 1))
+    assert lost < 0.1 * demand
 
 
 @pytest.mark.filterwarnings("ignore:.*count as zero")

@@ -56,6 +56,26 @@ def test_goods_are_conserved(lead_times, seed):
         assert (observation >= 0).all()
 
 
+@given(st.integers(0, 1000))
+def test_charging_on_sale_adds_the_change_in_the_cost_of_the_goods_held(seed):
+    chains = [as_simulator("inventory_multi", charge_on_sale=flag) for flag in (False, True)]
+    for chain in chains:
+        start = chain.reset(8, torch.Generator().manual_seed(seed))
+
+    def cost_of_goods(observation):
+        rows = observation.view(8, 5, 4, 3)
+        moving = sum(rows[:, -lead:, 2, i].sum(1) for i, lead in enumerate(chain.lead_times))
+        return chain.config.prices[-1] * (rows[:, -1, 0].sum(1) + moving)
+
+    difference = torch.zeros(8)
+    for orders in torch.randint(21, (12, 8, 3), generator=torch.Generator().manual_seed(seed)):
+        on_purchase, on_sale = (chain.step(orders) for chain in chains)
+        assert on_sale.observation.equal(on_purchase.observation)
+        difference += on_sale.reward - on_purchase.reward
+        change = cost_of_goods(on_sale.observation) - cost_of_goods(start)
+        torch.testing.assert_close(difference, change, atol=1e-3, rtol=0)
+
+
 def draws(**settings):
     return draw_demand(DemandConfig(**settings), (50, 20_000), torch.Generator().manual_seed(0))
 

@@ -34,6 +34,7 @@ def test_an_inventory_is_observed_as_in_the_simulator():
         "inventory_uniform",
         demand={"kind": "periodic", "noise_max": 0, "period": 3, "phase": 0},
         initial_pipeline=1,
+        charge_on_sale=True,
     )
     chain.reset(1, torch.Generator())
     for order in (4, 0, 7):
@@ -48,11 +49,18 @@ def test_an_inventory_is_observed_as_in_the_simulator():
 
 def test_several_echelons_have_a_pipeline_each():
     given = {"sales": SALES, "stock": [1, 2, 3], "open_orders": [[4, 5], [6, 7, 8], [9] * 5]}
-    chain = as_simulator("inventory_multi")
+    chain = as_simulator("inventory_multi", charge_on_sale=True)
     seen, decision = observed_by_act(chain, np.array([1, 2, 3]), **given)
     assert [seen.ravel()[cells].tolist() for cells in chain.in_transit()] == given["open_orders"]
     assert seen[-1, :3].tolist() == [1, 2, 3]
     assert list(decision["orders"]) == ["echelon_1", "echelon_2", "echelon_3"]
+
+
+def test_a_policy_trained_for_a_closing_business_comes_with_a_warning():
+    given = {"sales": SALES, "stock": [1], "open_orders": [4, 5, 6]}
+    with pytest.warns(UserWarning, match="env.charge_on_sale=true"):
+        _, decision = observed_by_act(as_simulator("inventory_uniform"), np.array([3]), **given)
+    assert list(decision["orders"].values()) == [3]
 
 
 def test_the_command_and_its_refusals(cli):
