@@ -11,6 +11,7 @@ from benchmarks.pages import table, write_block
 from benchmarks.probes import Measured, measure, ours, peer, start_up, whole_run
 
 ENVS = ("inventory_uniform", "portfolio5")
+SHORTEST_RUNS = ("zero_mean", "zero_mean_hard")
 ALGORITHMS = ("qppo", "qppo_gae", "ppo")
 RACE_EPISODES = 40_000
 REPEATS = 3
@@ -66,7 +67,7 @@ def race(env: str, seeds: int) -> tuple[list[list[str]], list[Target]]:
 def default_runs() -> tuple[list[list[str]], list[Target]]:
     """Of three runs, the one with the median overhead."""
     rows, targets = [], []
-    for env in ENVS:
+    for env in (*ENVS, *SHORTEST_RUNS):
         runs = [measure(whole_run, {"env": env}) for _ in range(REPEATS)]
         run = sorted(runs, key=lambda m: sum(m["overheads"].values()))[REPEATS // 2]
         total, peak = sum(run["overheads"].values()), run["megabytes"]
