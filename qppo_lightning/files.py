@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from qppo_lightning.config.run import FORMAT_VERSION, check_format_version
+from qppo_lightning.config.versions import FORMAT_VERSION, migrate, stored_version
 from qppo_lightning.errors import InputError
 
 
@@ -44,7 +44,7 @@ def read_json(path: Path) -> dict[str, Any]:
         content = dict(json.loads(path.read_text(encoding="utf-8")))
     except (OSError, TypeError, ValueError) as error:
         raise DamagedFileError(f"{path} cannot be read: {error}") from None
-    check_format_version(content, path)
+    stored_version(content, path)
     return content
 
 
@@ -69,5 +69,4 @@ def read_tensors(path: Path) -> dict[str, Any]:
         content = None
     if not (isinstance(content, dict) and "format_version" in content):
         raise DamagedFileError(f"{path} is damaged, or holds more than tensors and plain values.")
-    check_format_version(content, path)
-    return content
+    return migrate(content, path)

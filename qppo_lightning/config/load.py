@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,10 @@ import yaml
 from qppo_lightning.config import catalog
 from qppo_lightning.config.parse import merge, nest, read_yaml
 from qppo_lightning.config.passthrough import WANDB_TEXT_KEYS
-from qppo_lightning.config.run import FORMAT_VERSION, OPTIONAL_KEYS, RunConfig, check_format_version
+from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.trust import refuse_code_in
-from qppo_lightning.config.typed import build, convert
+from qppo_lightning.config.typed import build, convert, keys_of
+from qppo_lightning.config.versions import EARLIER_VALUES, FORMAT_VERSION, stored_version
 from qppo_lightning.errors import InputError
 
 
@@ -35,7 +35,7 @@ def load_config(overrides: Mapping[str, Any]) -> RunConfig:
     for layer in layers:
         tuned = merge(tuned, layer.settings(algo.name, env))
     # A bundled file may tune several algorithms at once; each takes the keys that it has.
-    own = _keys(algo_schema)
+    own = algo_schema.__dataclass_fields__
     tuned["algo"] = {key: value for key, value in tuned.get("algo", {}).items() if key in own}
 
     values = merge(tuned, given)
@@ -69,31 +69,27 @@ class _Dumper(yaml.SafeDumper):
 
 def _from_file(path: Path, overrides: dict[str, Any]) -> dict[str, Any]:
     values = nest(read_yaml(path))
-    check_format_version(values, path)
+    stored_version(values, path)
     for group in ("algo", "env"):
         # Settings written for one algorithm or environment do not carry over to another.
         named, chosen = values.get(group, {}).get("name"), overrides.get(group, {}).get("name")
         if named and chosen and named != chosen:
             del values[group]
     if values.pop("format_version", None):
-        _fill_optional_keys(values)
+        values = merge(_earlier_values(values), values)
     file = values.get("env", {}).get("file")
     if isinstance(file, str) and (path.parent / file).is_file():
         values["env"]["file"] = str(path.parent / file)
     return values
 
 
-def _fill_optional_keys(stored: dict[str, Any]) -> None:
+def _earlier_values(stored: dict[str, Any]) -> dict[str, Any]:
     """A setting that a stored config lacks keeps the value that it ran with, not a tuned one."""
-    for dotted, value in OPTIONAL_KEYS.items():
-        group, key = dotted.split(".")
-        name = stored.get(group, {}).get("name")
-        if isinstance(name, str) and key in _keys(catalog.entry(group, name).load("schema")):
-            stored[group].setdefault(key, value)
-
-
-def _keys(schema: Any) -> set[str]:
-    return {field.name for field in dataclasses.fields(schema)}
+    known = keys_of(RunConfig)
+    for group in ("algo", "env"):
+        if isinstance(name := stored.get(group, {}).get("name"), str):
+            known += keys_of(catalog.entry(group, name).load("schema"))
+    return nest({key: value for key, value in EARLIER_VALUES.items() if key in known})
 
 
 def _pop_name(values: dict[str, Any], group: str, default: str) -> str:

@@ -13,20 +13,7 @@ from qppo_lightning.config.fields import Section, setting
 from qppo_lightning.config.passthrough import check_trainer, check_wandb
 from qppo_lightning.errors import InputError, suggest
 
-FORMAT_VERSION = 1
-OPTIONAL_KEYS = {"algo.mirror_market": False, "env.charge_on_sale": False}
-"""Settings that a stored config may lack, with the value under which it then ran."""
 OBJECTIVES = ("quantile", "cvar", "mean_cvar")
-
-
-def check_format_version(content: dict[str, Any], source: object) -> None:
-    """Refuse a stored file that a later release wrote."""
-    version = str(content.get("format_version", FORMAT_VERSION))
-    if version != str(FORMAT_VERSION):
-        raise InputError(
-            f"{source} has format version {version}, and this release reads up to version "
-            f"{FORMAT_VERSION}. Upgrade qppo-lightning to open a newer file."
-        )
 
 
 @dataclass

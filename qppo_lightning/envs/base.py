@@ -94,7 +94,7 @@ class Simulator(abc.ABC):
             "load_policy(RUN).predict(observation) in Python."
         )
 
-    def close(self) -> None:  # noqa: B027
+    def close(self) -> None:
         """Release whatever the environment holds."""
 
 

@@ -10,7 +10,9 @@ from typing import Any
 import torch
 
 from qppo_lightning import spaces
+from qppo_lightning.config.parse import nest
 from qppo_lightning.config.run import PolicyConfig
+from qppo_lightning.config.versions import EARLIER_VALUES
 from qppo_lightning.errors import InputError
 from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
 from qppo_lightning.policies.policy import Policy
@@ -40,13 +42,14 @@ def load_policy(path: str | os.PathLike[str], best: bool = False) -> Policy:
         if not file.exists():
             raise InputError(f"{file} does not exist. If the run is unfinished: qppo resume {path}")
     content = read_tensors(file)
+    earlier = nest(EARLIER_VALUES).get("policy", {})
     try:
         with torch.random.fork_rng(devices=[]):
             policy = Policy(
                 spaces.rebuild(content["observation_space"]),
                 spaces.rebuild(content["action_space"]),
                 content["action_kind"],
-                PolicyConfig(**content["config"]),
+                PolicyConfig(**{**earlier, **content["config"]}),
             )
         policy.load_state_dict(content["state"])
     except (KeyError, TypeError, RuntimeError) as error:

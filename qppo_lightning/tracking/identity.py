@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from qppo_lightning.config.parse import flatten
-from qppo_lightning.config.run import OPTIONAL_KEYS, RunConfig
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.versions import EARLIER_VALUES
 
 DEFAULT_PROJECT = "qppo-lightning"
 _NOT_LEARNING = (
@@ -29,7 +30,7 @@ def learning_settings(values: dict[str, Any]) -> dict[str, Any]:
 
 def fingerprint(values: dict[str, Any]) -> str:
     """Names sweep folders and W&B groups, so a setting that is added must leave it unchanged."""
-    telling = dict(item for item in values.items() if item not in OPTIONAL_KEYS.items())
+    telling = dict(item for item in values.items() if item not in EARLIER_VALUES.items())
     return hashlib.sha256(json.dumps(telling, sort_keys=True).encode()).hexdigest()[:8]
 
 

@@ -1,7 +1,5 @@
 """Training, the run folder, and the commands that read it."""
 
-import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -130,15 +128,3 @@ def test_a_run_learns_the_weights_that_a_plain_trainer_would():
     torch.testing.assert_close(
         qppo.load_policy(run.path).state_dict(), module.policy.state_dict(), rtol=0, atol=0
     )
-
-
-def test_a_run_folder_of_format_version_1_opens_whole(cli):
-    folder = shutil.copytree(ROOT / "tests/fixtures/format_1", Path("old"))
-    stored = json.loads((folder / "results.json").read_text())
-    assert cli("evaluate", folder).json["mean"] == pytest.approx(stored["mean"], rel=1e-4)
-    assert qppo.load_policy(folder, best=True).predict(np.ones((3, 4))).shape == (1,)
-    assert cli("report", folder).status == 0
-    assert "1 finished run" in Path("report.html").read_text()
-    rows = (folder / "metrics.csv").read_text()
-    assert qppo.resume(folder, episodes=1024).results["train_episodes"] == 1024
-    assert (folder / "metrics.csv").read_text().startswith(rows)

@@ -144,7 +144,7 @@ def test_unusable_sweeps_exit_2(cli, parameters, rest, cause):
 
 
 def test_a_sweep_finds_a_folder_under_the_name_that_format_version_1_gave_it(cli):
-    fixture = ROOT / "tests/fixtures/format_1"
+    fixture = ROOT / "tests/fixtures/format_1/simulated"
     shutil.copytree(fixture, "out/qppo_gae-inventory_uniform-alpha0.1-seed0-cfc9fa50")
     sweep = write_sweep({"seed": {"values": [0]}})
     outcome = cli("sweep", sweep, "out=out", f"config={fixture / 'config.yaml'}")

@@ -1,0 +1,34 @@
+"""The versions of what a run stores, and how an older file is read today."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from qppo_lightning.errors import InputError
+
+Content = dict[str, Any]
+
+FORMAT_VERSION = 1
+EARLIER_VALUES: Content = {"algo.mirror_market": False, "env.charge_on_sale": False}
+"""Settings that a stored file may lack, each with the value under which the run then behaved."""
+MIGRATIONS: dict[int, Callable[[Content], Content]] = {}
+"""For a version, what turns its checkpoints and policy files into those of the next."""
+
+
+def stored_version(content: Content, source: object) -> int:
+    """The version that wrote a file. One from a later release is refused."""
+    version = str(content.get("format_version", FORMAT_VERSION))
+    if not (version.isdecimal() and 1 <= int(version) <= FORMAT_VERSION):
+        raise InputError(
+            f"{source} has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade qppo-lightning to open a newer file."
+        )
+    return int(version)
+
+
+def migrate(content: Content, source: object) -> Content:
+    """A checkpoint or a policy file of any released version, in today's form."""
+    for version in range(stored_version(content, source), FORMAT_VERSION):
+        content = MIGRATIONS.get(version, dict)(content)
+    return content

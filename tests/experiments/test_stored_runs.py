@@ -1,0 +1,83 @@
+"""Run folders of every released format. `recorded.json` holds what their own release gave."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qppo_lightning as qppo
+from qppo_lightning.config import versions
+from qppo_lightning.config.load import load_config
+from qppo_lightning.files import read_tensors
+from tests.helpers import ROOT
+
+FIXTURES = ROOT / "tests/fixtures"
+RECORDED = sorted(path.parent for path in FIXTURES.glob("*/*/recorded.json"))
+
+
+def close_to(recorded):
+    """Another CPU rounds differently."""
+    return pytest.approx(recorded, rel=1e-3, abs=1e-5)
+
+
+def figures(results):
+    return {key: results[key] for key in ("quantile", "mean", "cvar")}
+
+
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
+@pytest.mark.parametrize("fixture", RECORDED, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_a_stored_run_gives_what_it_gave(cli, fixture):
+    run = shutil.copytree(fixture, Path("run"))
+    shutil.copy(FIXTURES / "format_1/sales/data/sales.csv", ".")
+    recorded = json.loads((run / "recorded.json").read_text())
+
+    policy = qppo.load_policy(run)
+    action = policy.predict(np.full(policy.observation_space.shape, 0.5))
+    assert action.tolist() == close_to(recorded["predict"])
+    assert figures(cli("evaluate", run).json) == close_to(recorded["evaluate"])
+    assert figures(cli("evaluate", run, "best=true").json) == close_to(recorded["evaluate_best"])
+    decision = cli("act", run, *recorded["act_words"]).json if "act" in recorded else {}
+    for key, value in recorded.get("act", {}).items():
+        assert decision[key] == close_to(value)
+    assert cli("report", run).status == 0
+    assert "1 finished run" in Path("report.html").read_text()
+    assert cli("resume", run).status == 0  # finished, so it only prints the stored results
+
+    rows = (run / "metrics.csv").read_text()
+    assert figures(qppo.resume(run, episodes=384).results) == close_to(recorded["resumed"])
+    assert qppo.load_policy(run).network.output.bias.tolist() == close_to(recorded["resumed_bias"])
+    assert (run / "metrics.csv").read_text().startswith(rows)
+
+
+def test_a_run_that_lacks_later_settings_opens_whole(cli):
+    folder = shutil.copytree(FIXTURES / "format_1/simulated", Path("old"))
+    stored = json.loads((folder / "results.json").read_text())
+    assert cli("evaluate", folder).json["mean"] == close_to(stored["mean"])
+    assert qppo.resume(folder, episodes=1024).results["train_episodes"] == 1024
+
+
+def test_a_later_release_migrates_an_older_file_step_by_step(monkeypatch):
+    now = versions.FORMAT_VERSION
+    monkeypatch.setattr(versions, "FORMAT_VERSION", now + 2)
+    monkeypatch.setitem(versions.MIGRATIONS, now, lambda old: {**old, "steps": ["first"]})
+    monkeypatch.setitem(
+        versions.MIGRATIONS, now + 1, lambda old: {"steps": [*old["steps"], "last"]}
+    )
+    assert read_tensors(FIXTURES / "format_1/sales/policy.pt") == {"steps": ["first", "last"]}
+    assert load_config({"config": FIXTURES / "format_1/sales/config.yaml"}).episodes == 128
+
+
+@pytest.mark.parametrize(
+    ("key", "earlier"), [("threads", 3), ("policy.kernel_size", 9), ("env.demand.phase", 2)]
+)
+def test_a_setting_of_any_group_is_filled_in_for_an_older_config(monkeypatch, key, earlier):
+    monkeypatch.setitem(versions.EARLIER_VALUES, key, earlier)
+    lines = (FIXTURES / "format_1/simulated/config.yaml").read_text().splitlines()
+    kept = [line for line in lines if not line.strip().startswith(key.split(".")[-1] + ":")]
+    Path("old.yaml").write_text("\n".join(kept))
+    value = load_config({"config": "old.yaml"})
+    for part in key.split("."):
+        value = getattr(value, part)
+    assert value == earlier
