@@ -48,7 +48,7 @@ def seed_globals(*counters: int) -> None:
     """Seed the global generators of Python, NumPy and torch, which only users' code draws from."""
     seed = derive_seed(Stream.GLOBAL, *counters)
     random.seed(seed)
-    np.random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
     torch.default_generator.manual_seed(seed)  # torch.manual_seed takes a millisecond
     if torch.cuda.is_initialized():
         torch.cuda.manual_seed(seed)

@@ -93,7 +93,7 @@ def _date_column(cells: pd.DataFrame, options: ReadOptions) -> int | None:
         c for c in cells if any(role(cell) in DATE_ROLES for cell in top[c] if cell[:1].isalpha())
     ]
     for column in (*named, *cells):
-        if _mostly(cells[column], lambda cell: is_date(cell, counted=column in named)):
+        if _mostly(cells[column], lambda cell: is_date(cell, counted=column in named)):  # noqa: B023
             return column
     for column in named:
         if _mostly(cells[column], lambda cell: not is_number(cell) and any(map(str.isdigit, cell))):

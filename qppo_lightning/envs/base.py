@@ -94,7 +94,7 @@ class Simulator(abc.ABC):
             "load_policy(RUN).predict(observation) in Python."
         )
 
-    def close(self) -> None:
+    def close(self) -> None:  # noqa: B027
         """Release whatever the environment holds."""
 
 

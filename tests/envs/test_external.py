@@ -51,7 +51,7 @@ def test_every_space_trains_saves_and_predicts(index, algo, shift):
 
 def test_unequal_episodes_are_masked_and_their_ends_told_apart():
     simulator = as_simulator("gym:tests.toys:Strict-v0")
-    actor = lambda observation, *_: torch.zeros(len(observation), dtype=torch.long)
+    actor = lambda observation, *_: torch.zeros(len(observation), dtype=torch.long)  # noqa: E731
     episodes = rollout(simulator, actor, 64, torch.Generator().manual_seed(0), 0.5)
     lengths = episodes["mask"].sum(1)
     assert set(lengths.tolist()) == {1, 2, 3}

@@ -19,7 +19,7 @@ RECORDED = sorted(path.parent for path in FIXTURES.glob("*/*/recorded.json"))
 
 def close_to(recorded):
     """Another CPU rounds differently."""
-    return pytest.approx(recorded, rel=1e-3, abs=1e-5)
+    return recorded if isinstance(recorded, str) else pytest.approx(recorded, rel=1e-3, abs=1e-5)
 
 
 def figures(results):
