@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+DEV := $(VENV)/.installed-dev
 
 # Some shells export ENV as the path of their start-up file.
 ENV := $(if $(findstring /,$(ENV)),,$(ENV))
@@ -13,7 +14,11 @@ SEEDS ?= 5
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-14s %s\n", $$1, $$2}' Makefile
 
-install: $(READY) ## Build .venv with the tested versions; every other target does so if needed
+install: $(DEV) ## Build .venv with the tested versions of everything, tools included
+
+# Both steps log to a file, whose end is shown if they fail.
+pip = $(BIN)/python -m pip install $(1) >> $(VENV)/install.log 2>&1 \
+	|| { tail -n 30 $(VENV)/install.log >&2; exit 1; }
 
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
@@ -21,10 +26,14 @@ $(READY): pyproject.toml constraints.txt
 		echo "Name a newer one, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 2; }
 	@echo "Installing into $(VENV). This takes a few minutes, once." >&2
 	@$(PYTHON) -m venv $(VENV)
-	@$(BIN)/python -m pip install -c constraints.txt torch==2.13.0 -e '.[dev]' \
-		> $(VENV)/install.log 2>&1 || { tail -n 30 $(VENV)/install.log >&2; exit 1; }
+	@$(call pip,-c constraints.txt torch==2.13.0 -e .)
+	@touch $@
+
+$(DEV): $(READY)
+	@echo "Adding the development tools to $(VENV)." >&2
+	@$(call pip,-c constraints.txt -e '.[dev]')
 	@# The tests use only its schema check, and its own requirements would downgrade NumPy.
-	@$(BIN)/python -m pip install --no-deps sweeps==0.3.0 >> $(VENV)/install.log 2>&1
+	@$(call pip,--no-deps sweeps==0.3.0)
 	@touch $@
 
 train: $(READY) ## Train: ALGO=qppo ENV=portfolio5 SEED=0 ALPHA=0.1 ARGS="key=value ..."
@@ -37,25 +46,26 @@ given = $(if $($(1)),$(2)='$($(1))')
 sweep: $(READY) ## Run sweeps/SWEEP.yaml, through W&B if you are logged in and else locally
 	@$(BIN)/qppo sweep 'sweeps/$(SWEEP).yaml' online=auto $(ARGS)
 
-test: $(READY) ## Run the tests
+test: $(DEV) ## Run the tests
 	$(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
 
-test-learning: $(READY) ## Check the learning targets at full size (about 20 minutes on 2 cores)
+test-learning: $(DEV) ## Check the learning targets at full size (about 20 minutes on 2 cores)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow $(ARGS)
 
-lint: $(READY) ## Run ruff and mypy
+lint: $(DEV) ## Run ruff and mypy, and check the layers
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
-wheel: $(READY) ## Build the wheel into dist/
+wheel: $(DEV) ## Build the wheel into dist/
 	$(BIN)/python -m build --wheel
 
-bench: $(READY) ## Measure speed and memory beside Stable-Baselines3; needs an idle machine
+bench: $(DEV) ## Measure speed and memory beside Stable-Baselines3; needs an idle machine
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-reproduce: $(READY) ## Run the paper's experiments with SEEDS=5 seeds and write docs/results.md
+reproduce: $(DEV) ## Run the paper's experiments with SEEDS=5 seeds and write docs/results.md
 	$(BIN)/python -m benchmarks.reproduce --seeds $(SEEDS) $(ARGS)
 
-docs: $(READY) ## Write the list of keys into docs/settings.md
+docs: $(DEV) ## Write the settings and the Python reference into the docs
 	$(BIN)/python -m benchmarks.pages

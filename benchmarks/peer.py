@@ -8,7 +8,7 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from qppo_lightning.envs.factory import as_simulator
+from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.rollout import Actor
 from qppo_lightning.spaces import shape_of
 

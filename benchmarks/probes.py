@@ -15,12 +15,11 @@ import lightning
 import torch
 
 import qppo_lightning as qppo
-from benchmarks import overhead
-from qppo_lightning.envs.factory import as_simulator
+from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.evaluation import play
-from qppo_lightning.experiments import api
 from qppo_lightning.risk import quantile
 from qppo_lightning.rollout import Actor, greedy_actor
+from qppo_lightning.runs import api
 from qppo_lightning.runtime import keep_freed_memory, quiet_libraries
 from qppo_lightning.seeding import Stream
 
@@ -102,10 +101,8 @@ def start_up(code: str) -> float:
 
 
 def whole_run(settings: dict[str, Any]) -> Measured:
-    """`train` with W&B offline, and the share of its time that each overhead takes."""
-    ledger = overhead.watch_runs(qppo.make_module(settings))
+    """`train` from its settings to its results, with W&B offline."""
+    started = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         api.train(settings, {"wandb.mode": "offline"}, out=folder)
-    shares = {name: ledger.seconds[name] for name in overhead.OVERHEADS}
-    seconds = ledger.seconds["work"] + sum(shares.values())
-    return {"seconds": seconds, "overheads": {k: v / seconds for k, v in shares.items()}}
+    return {"seconds": time.perf_counter() - started}

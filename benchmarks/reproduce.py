@@ -7,8 +7,8 @@ import argparse
 from pathlib import Path
 
 from benchmarks.pages import ROOT
-from qppo_lightning.experiments.pool import run_locally
-from qppo_lightning.experiments.sweep_file import agent_words, points, read_sweep
+from qppo_lightning.studies.pool import run_locally
+from qppo_lightning.studies.sweep_file import agent_words, points, read_sweep
 
 SWEEPS = (
     *("zero_mean_paper", "zero_mean_spsa_plus", "zero_mean", "portfolio"),

@@ -13,9 +13,8 @@ from benchmarks.targets import EPISODES, TARGETS
 from qppo_lightning import Task, evaluate, load_policy
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import parse_words
-from qppo_lightning.envs.factory import as_simulator
+from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.evaluation import play
-from qppo_lightning.experiments.collection import Group, StoredRun, collect, mean_and_margin
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import kde_figure
@@ -23,9 +22,10 @@ from qppo_lightning.figures.style import render
 from qppo_lightning.files import write_atomically
 from qppo_lightning.risk import quantile
 from qppo_lightning.rollout import greedy_actor
+from qppo_lightning.runs.identity import fingerprint, learning_settings
 from qppo_lightning.seeding import Stream
+from qppo_lightning.studies.collection import Group, StoredRun, collect, mean_and_margin
 from qppo_lightning.text import number
-from qppo_lightning.tracking.identity import fingerprint, learning_settings
 
 THREE = ("ppo", "qppo", "qppo_gae")
 FIVE = ("reinforce", "ppo", "qpo", "qppo", "spsa")

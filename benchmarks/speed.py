@@ -6,12 +6,10 @@ import statistics
 
 import numpy as np
 
-from benchmarks.overhead import OVERHEADS
 from benchmarks.pages import table, write_block
 from benchmarks.probes import Measured, measure, ours, peer, start_up, whole_run
 
 ENVS = ("inventory_uniform", "portfolio5")
-SHORTEST_RUNS = ("zero_mean", "zero_mean_hard")
 ALGORITHMS = ("qppo", "qppo_gae", "ppo")
 RACE_EPISODES = 40_000
 REPEATS = 3
@@ -64,23 +62,12 @@ def race(env: str, seeds: int) -> tuple[list[list[str]], list[Target]]:
     ]
 
 
-def default_runs() -> tuple[list[list[str]], list[Target]]:
-    """Of three runs, the one with the median overhead."""
-    rows, targets = [], []
-    for env in (*ENVS, *SHORTEST_RUNS):
-        runs = [measure(whole_run, {"env": env}) for _ in range(REPEATS)]
-        run = sorted(runs, key=lambda m: sum(m["overheads"].values()))[REPEATS // 2]
-        total, peak = sum(run["overheads"].values()), run["megabytes"]
-        shares = [f"{share:.1%}" for share in run["overheads"].values()]
-        rows.append([f"`{env}`", f"{run['seconds']:.1f}", *shares])
-        name = f"a default `{env}` run"
-        targets += [
-            target(
-                f"Lightning, logging and figures in {name}", "< 10%", f"{total:.1%}", total < 0.1
-            ),
-            target(f"Peak memory of {name}", "< 2 GB", f"{peak:,.0f} MB", peak < 2048),
-        ]
-    return rows, targets
+def default_runs() -> list[Target]:
+    peaks = {env: measure(whole_run, {"env": env})["megabytes"] for env in ENVS}
+    return [
+        target(f"Peak memory of a default `{env}` run", "< 2 GB", f"{peak:,.0f} MB", peak < 2048)
+        for env, peak in peaks.items()
+    ]
 
 
 def horizon_growth(env: str, horizon: int) -> float:
@@ -130,7 +117,8 @@ def start_ups() -> list[list[str]]:
     programs = {
         "Python that only imports Lightning, TorchRL and W&B": "import lightning, torchrl, wandb",
         "`qppo train`, without the run itself": (
-            "from qppo_lightning.cli.commands import load_api; load_api()"
+            "from qppo_lightning.runtime import lasting_imports\n"
+            "with lasting_imports(): import qppo_lightning.runs.api"
         ),
         "`qppo --help`": "from qppo_lightning.cli import main; main([])",
     }
@@ -166,12 +154,10 @@ def main() -> None:
         "Final quantile",
     ]
     header += ["To the peer's quantile, s", "Peak MB"]
-    overheads, default_targets = default_runs()
-    targets = [*(found for _, part in races for found in part), *default_targets, *scaling()]
+    targets = [*(found for _, part in races for found in part), *default_runs(), *scaling()]
     blocks = {
         "race": table(header, [row for rows, _ in races for row in rows]),
         "targets": table(["Measure", "Target", "Measured", "Met"], targets),
-        "overhead": table(["Default run", "Seconds", *map(str.capitalize, OVERHEADS)], overheads),
         "start-up": table(["A new process", "Seconds"], start_ups()),
         "options": table(["`qppo` on `portfolio5`", "Steps/s over the defaults"], options()),
     }

@@ -1,4 +1,4 @@
-"""The state of the process around a run: library chatter, threads and the allocator."""
+"""The process around a run: its exit status, library chatter, threads and the allocator."""
 
 from __future__ import annotations
 
@@ -6,12 +6,15 @@ import contextlib
 import ctypes
 import gc
 import logging
+import os
 import platform
+import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from qppo_lightning.errors import QppoWarning
+from qppo_lightning.errors import QppoError, QppoWarning
 
 _LOGGERS = ("lightning.pytorch", "lightning.fabric", "lightning", "torchrl", "matplotlib")
 _LIBRARIES = r"(lightning|torch|torchrl|tensordict|wandb|matplotlib|openpyxl|qppo_lightning)\b"
@@ -77,3 +80,41 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_THRESHOLD, 2**25)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**28)
+
+
+def exit_status_of(command: Callable[[], object], own_warnings: bool = True) -> int:
+    """Run a command as this process's program. An expected error is printed, not raised."""
+    if os.getcwd() not in sys.path:  # for env=gym:module:ID and objective=module:Class
+        sys.path.append(os.getcwd())
+    previous = signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        with quiet_libraries(own_warnings):
+            warnings.showwarning = _show_warning
+            command()
+    except QppoError as error:
+        return _fail(str(error), error.exit_status)
+    except KeyboardInterrupt as error:
+        return _fail("Interrupted.", 128 + (error.args or (signal.SIGINT,))[0])
+    except BrokenPipeError:  # as in `qppo list | head -1`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        if error.filename is None:
+            raise
+        return _fail(f"{error.filename}: {error.strerror}.", 1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0
+
+
+def _interrupt(number: int, frame: object) -> None:
+    raise KeyboardInterrupt(number)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"{'Error: ' if status < 128 else ''}{message}", file=sys.stderr)
+    return status

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import io
+import re
 from pathlib import Path
 
 from qppo_lightning.errors import InputError
@@ -82,10 +83,11 @@ def _code_page(raw: bytes) -> str:
 
 def number(value: float) -> str:
     """A figure for a table: two decimals, or three significant digits if it is small."""
-    return (
-        f"{value:,.2f}"
-        if abs(value) >= 1
-        else f"{value:.3f}"
-        if abs(value) >= 0.01
-        else f"{value:.2g}"
-    )
+    if abs(value) >= 1:
+        return f"{value:,.2f}"
+    return f"{value:.3f}" if abs(value) >= 0.01 else f"{value:.2g}"
+
+
+def safe_name(text: str) -> str:
+    """Text as a file or artifact name."""
+    return re.sub(r"[^A-Za-z0-9_.-]+", "_", text).strip("._")[:100]

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from qppo_lightning.cli.printing import keys_as_markdown
+from benchmarks.pages import reference_blocks
+from benchmarks.reference import public_names
 from tests.helpers import ROOT, words
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,8 +27,14 @@ def test_the_commands_of_a_guide_run(cli, guide, answer):
     assert printed["act"].json[answer]
 
 
-def test_the_list_of_keys_is_current():
-    assert keys_as_markdown() in (ROOT / "docs/settings.md").read_text(), "run `make docs`"
+def test_the_reference_is_current():
+    for page, _, content in reference_blocks():
+        assert content in (ROOT / page).read_text(), "run `make docs`"
+
+
+def test_every_public_name_has_a_docstring_of_its_own():
+    bare = [n for n, member in public_names() if not member.__doc__ or member.__doc__.endswith(")")]
+    assert bare == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,5 +1,5 @@
-class: qppo_lightning.envs.inventory:Inventory
-schema: qppo_lightning.config.environments:InventoryConfig
+class: qppo_lightning.envs.inventory.problems:Inventory
+schema: qppo_lightning.envs.inventory.settings:InventoryConfig
 settings:
   episodes: 200000
   algo: {group_size: 8, smoothing: 0.6, gae_lambda: 0.97}

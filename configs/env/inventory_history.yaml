@@ -1,7 +1,8 @@
 summary: Inventory on your own sales (env.file), tested on held-out dates
 extends: _inventory
-class: qppo_lightning.envs.inventory_history:InventoryHistory
-schema: qppo_lightning.config.environments:InventoryHistoryConfig
+class: qppo_lightning.envs.inventory.history:InventoryHistory
+schema: qppo_lightning.envs.inventory.settings:InventoryHistoryConfig
+reads: demand
 gym_id: InventoryHistory-v0
 settings:
   # Charged on purchase, a policy learns to run its stock down and never to order again.

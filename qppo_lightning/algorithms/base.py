@@ -14,11 +14,12 @@ from lightning.pytorch import LightningModule
 from tensordict import TensorDict
 from torch import Tensor, nn
 
-from qppo_lightning.algorithms import losses
+from qppo_lightning.algorithms import likelihood
+from qppo_lightning.algorithms.optimizers import make_optimizer
 from qppo_lightning.algorithms.schedules import Progress, policy_factor
 from qppo_lightning.config.algorithms import AlgorithmConfig
 from qppo_lightning.config.run import PolicyConfig, Task
-from qppo_lightning.envs.factory import as_simulator
+from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.errors import NonFiniteError, QppoWarning
 from qppo_lightning.policies.networks import Network
 from qppo_lightning.policies.policy import Policy
@@ -79,7 +80,7 @@ class Algorithm(LightningModule, Generic[Config]):
         self.config.check_horizon(self.simulator.horizon)
         self._mirror = self.simulator.mirrored() if self.config.mirror_market else None
         if self.config.mirror_market and self._mirror is None:
-            message = "algo.mirror_market has no effect here: it needs a simulated portfolio."
+            message = "algo.mirror_market has no effect here: the simulator has no mirror."
             warnings.warn(message, QppoWarning, stacklevel=2)
         self.task = task or Task()
         self.objective = objective or make_objective(
@@ -95,6 +96,11 @@ class Algorithm(LightningModule, Generic[Config]):
             spaces = (self.simulator.observation_space, self.simulator.action_space)
             self.policy = Policy(*spaces, self.simulator.action_kind, policy or PolicyConfig())
             self.build()
+
+    # Subclasses that follow a likelihood ratio call these helpers as methods.
+    happened, policy_output = likelihood.happened, likelihood.policy_output
+    log_prob, entropy_gain = likelihood.log_prob, likelihood.entropy_gain
+    advantage, score_function_step = likelihood.advantage, likelihood.score_function_step
 
     def build(self) -> None:
         """Create the algorithm's own networks and state."""
@@ -133,38 +139,6 @@ class Algorithm(LightningModule, Generic[Config]):
         first = play(self.simulator, episodes=count // 2)
         generator.set_state(start)
         return TensorDict.cat([first, play(self._mirror, episodes=count // 2)], 0)
-
-    def policy_output(self, episodes: TensorDict) -> Tensor:
-        """The network's output under the present parameters, a row for each step that happened."""
-        return self.policy.network.in_parts(self.happened(episodes, "inputs"))
-
-    def log_prob(self, episodes: TensorDict, output: Tensor | None = None) -> Tensor:
-        """log pi(a_t | s_t) under the present parameters, [episode, time]; zero past an end."""
-        output = self.policy_output(episodes) if output is None else output
-        log_prob = self.policy.head.log_prob(output, self.happened(episodes, "choice"))
-        if self.simulator.fixed_length:
-            return log_prob.view(episodes.shape)
-        return log_prob.new_zeros(episodes.shape).masked_scatter(episodes["mask"], log_prob)
-
-    def happened(self, episodes: TensorDict, key: str) -> Tensor:
-        values = episodes[key]
-        return values.flatten(0, 1) if self.simulator.fixed_length else values[episodes["mask"]]
-
-    def entropy_gain(self, output: Tensor, weight: float) -> Tensor | float:
-        return weight * self.decay * self.policy.head.entropy(output) if weight else 0.0
-
-    def advantage(self, signal: Tensor) -> Tensor:
-        """A signal per episode, less its group's baseline and standardised, as configured."""
-        signal = losses.minus_group_baseline(signal, self.config.group_size)
-        return losses.standardise(signal) if self.config.normalize_advantages else signal
-
-    def score_function_step(
-        self, episodes: TensorDict, signal: Tensor, entropy_bonus: float
-    ) -> None:
-        """Step along the mean of signal * sum_t grad log pi(a_t | s_t)."""
-        output = self.policy_output(episodes)
-        gain = (self.advantage(signal) * self.log_prob(episodes, output).sum(1)).mean()
-        self.descend(-gain - self.entropy_gain(output, entropy_bonus))
 
     def descend(self, loss: Tensor) -> None:
         """One optimiser step, then the projection phi of the paper's recursion."""
@@ -215,6 +189,7 @@ class Algorithm(LightningModule, Generic[Config]):
         return self.trainer.strategy.all_gather(values.contiguous()).flatten(0, 1)
 
     def total(self, values: Tensor) -> Tensor:
+        """The sum of a tensor over all processes."""
         return self.trainer.strategy.reduce(values, reduce_op="sum")
 
     # --- Lightning's hooks
@@ -223,28 +198,13 @@ class Algorithm(LightningModule, Generic[Config]):
         return itertools.count()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        config = self.config
         self._policy_parameters = list(self.policy.parameters())
-        output_bias = self.policy.network.output.bias
-        matrices = [p for p in self._policy_parameters if p.ndim > 1]
-        vectors = [p for p in self._policy_parameters if p.ndim == 1 and p is not output_bias]
         self._critic_parameters = [
             p for name, p in self.named_parameters() if not name.startswith("policy.")
         ]
-        groups: list[dict[str, Any]] = [
-            {"params": matrices, "first_lr": config.lr, "weight_decay": config.weight_decay},
-            {"params": vectors, "first_lr": config.lr},
-            {"params": [output_bias], "first_lr": config.lr * config.bias_lr_scale},
-            {
-                "params": self._critic_parameters,
-                "first_lr": getattr(config, "critic_lr", None) or config.lr,
-            },
-        ]
-        if config.schedule == "power":
-            return torch.optim.SGD(groups, config.lr)
         # A fused step unscales float16 gradients itself, too late for clipping.
         fused = getattr(self.trainer.precision_plugin, "scaler", None) is None
-        return torch.optim.AdamW(groups, config.lr, weight_decay=0, fused=fused)
+        return make_optimizer(self.config, self.policy, self._critic_parameters, fused)
 
     def on_train_start(self) -> None:
         if self.warmed_up:

@@ -15,6 +15,8 @@ from qppo_lightning.policies.networks import Network
 
 
 class PPO(StepwiseAlgorithm[GAEConfig]):
+    """Proximal Policy Optimization with GAE. It maximises the mean."""
+
     config_class = GAEConfig
 
     def build(self) -> None:

@@ -12,7 +12,10 @@ from qppo_lightning.config.algorithms import QPOConfig
 
 
 class QPO(QuantileAlgorithm[QPOConfig]):
-    """With `min_length` set, each iteration draws one truncation length (section 5.1)."""
+    """The paper's Algorithm 1: one score-function step on the quantile for each batch.
+
+    With `min_length` set, each iteration draws one truncation length (section 5.1).
+    """
 
     config_class = QPOConfig
 

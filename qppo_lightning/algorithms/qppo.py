@@ -26,6 +26,8 @@ _DEFAULT_LENGTHS = 5
 
 
 class QPPO(QuantileAlgorithm[QPPOConfig]):
+    """The paper's Algorithm 2: a quantile step, then a clipped step on whole trajectories."""
+
     config_class = QPPOConfig
 
     def shortest_length(self) -> int:

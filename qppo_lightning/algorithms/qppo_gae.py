@@ -15,26 +15,36 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
-from qppo_lightning.algorithms.quantile import QuantileAlgorithm
+from qppo_lightning.algorithms.quantile import make_tracker, smoothing_width
+from qppo_lightning.algorithms.schedules import quantile_step_size
 from qppo_lightning.algorithms.stepwise import Steps, StepwiseAlgorithm
 from qppo_lightning.config.algorithms import QPPOGAEConfig
 from qppo_lightning.policies.networks import Network
 
 
-class QPPOGAE(QuantileAlgorithm[QPPOGAEConfig], StepwiseAlgorithm[QPPOGAEConfig]):
+class QPPOGAE(StepwiseAlgorithm[QPPOGAEConfig]):
+    """QPPO with a critic that credits each action for its effect on the objective."""
+
     config_class = QPPOGAEConfig
 
     def build(self) -> None:
         super().build()
+        self.tracker = make_tracker(self.config, self.objective)
         policy = self.policy
         self.critic = Network(policy.input_shape, len(policy.extras) + 2, 2, policy.config)
+
+    def warm_start(self, episodes: TensorDict) -> None:
+        super().warm_start(episodes)
+        self.tracker.warm_start(self.gather(episodes["next", "return"][:, -1:]))
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         episodes = self.collect()
-        self.quantile_step(episodes["next", "return"][:, -1:], slice(None))
+        returns = self.gather(episodes["next", "return"][:, -1:])
+        self.tracker.step(returns, quantile_step_size(self.config, self.progress))
         advantage, for_critic = self.credit(episodes)
         self.clipped_steps(episodes, advantage, for_critic)
+        self.diagnostics["tracked_quantile"] = self.tracker.nearest(self.task.alpha)
         return self.conclude(episodes)
 
     @torch.no_grad()
@@ -42,7 +52,7 @@ class QPPOGAE(QuantileAlgorithm[QPPOGAEConfig], StepwiseAlgorithm[QPPOGAEConfig]
         """Each step's advantage, [episode, time], and what the critic learns from."""
         returns = episodes["next", "return"][:, -1]
         quantiles, decay = self.tracker.estimate[0], self.config.gae_lambda
-        width = self.smoothing_width(returns)
+        width = smoothing_width(self.config, returns)
         self._width = returns.new_tensor(1e-12) if width is None else width
         signal = self.objective.utility(returns, quantiles, width)
         self._signal_variance = signal.var(correction=0) + 1e-4 * signal.square().mean() + 1e-12

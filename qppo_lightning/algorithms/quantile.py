@@ -1,4 +1,4 @@
-"""The part that QPO, QPPO and QPPO-GAE share: tracked quantiles and the signal they give."""
+"""Tracked quantiles, and the signal that they give."""
 
 from __future__ import annotations
 
@@ -11,10 +11,26 @@ from torch import Tensor
 from qppo_lightning.algorithms.base import Algorithm, StepOutput
 from qppo_lightning.algorithms.schedules import quantile_step_size
 from qppo_lightning.config.algorithms import QuantileConfig
+from qppo_lightning.risk import Objective
 from qppo_lightning.risk.tracker import QuantileTracker, StepRule
 
 Config = TypeVar("Config", bound=QuantileConfig)
 Rows = Tensor | slice
+
+
+def make_tracker(config: QuantileConfig, objective: Objective, lengths: int = 1) -> QuantileTracker:
+    """A tracker of the objective's quantiles, with the step rule that the settings ask for."""
+    rule: StepRule = "scaled" if config.scale_quantile_step else "adam"
+    return QuantileTracker(
+        objective.levels, lengths, "plain" if config.schedule == "power" else rule
+    )
+
+
+def smoothing_width(config: QuantileConfig, returns: Tensor) -> Tensor | None:
+    """The deviation of the normal kernel that smooths the signal, if there is one."""
+    if config.smoothing == 0:
+        return None
+    return (config.smoothing * returns.std(0, correction=0)).clamp(min=1e-12)
 
 
 class QuantileAlgorithm(Algorithm[Config]):
@@ -30,10 +46,7 @@ class QuantileAlgorithm(Algorithm[Config]):
         super().build()
         lengths = torch.arange(self.shortest_length(), self.simulator.horizon + 1)
         self.register_buffer("lengths", lengths, persistent=False)
-        rule: StepRule = "scaled" if self.config.scale_quantile_step else "adam"
-        if self.config.schedule == "power":
-            rule = "plain"
-        self.tracker = QuantileTracker(self.objective.levels, len(lengths), rule)
+        self.tracker = make_tracker(self.config, self.objective, len(lengths))
 
     def warm_start(self, episodes: TensorDict) -> None:
         super().warm_start(episodes)
@@ -44,9 +57,7 @@ class QuantileAlgorithm(Algorithm[Config]):
         return running_totals[:, self.lengths[rows].clamp(max=running_totals.shape[1]) - 1]
 
     def smoothing_width(self, returns: Tensor) -> Tensor | None:
-        if self.config.smoothing == 0:
-            return None
-        return (self.config.smoothing * returns.std(0, correction=0)).clamp(min=1e-12)
+        return smoothing_width(self.config, returns)
 
     def signal(self, returns: Tensor, rows: Rows) -> Tensor:
         """The paper's -1{U <= q}, or another objective's utility. `returns` is [episode, rows]."""
@@ -60,6 +71,5 @@ class QuantileAlgorithm(Algorithm[Config]):
         self.tracker.step(self.gather(returns), step_size, rows, weights)
 
     def conclude(self, episodes: TensorDict) -> StepOutput:
-        nearest = (self.tracker.levels - self.task.alpha).abs().argmin()
-        self.diagnostics["tracked_quantile"] = self.tracker.estimate[-1, nearest]
+        self.diagnostics["tracked_quantile"] = self.tracker.nearest(self.task.alpha)
         return super().conclude(episodes)

@@ -9,6 +9,8 @@ from qppo_lightning.config.algorithms import PolicyGradientConfig
 
 
 class REINFORCE(Algorithm[PolicyGradientConfig]):
+    """One score-function step on the mean for each batch."""
+
     config_class = PolicyGradientConfig
 
     @networks_only_autocast

@@ -15,7 +15,7 @@ from qppo_lightning.config.algorithms import SPSAConfig
 
 
 class SPSA(Algorithm[SPSAConfig]):
-    """Half of a batch runs on either side of a random perturbation, drawn by each process."""
+    """Gradient-free search. Half of a batch runs on either side of a random perturbation."""
 
     config_class = SPSAConfig
 

@@ -7,21 +7,21 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from qppo_lightning.cli import printing
-from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.config.environments import READ_KEYS, ReadOptions
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import check_keys, parse_words
 from qppo_lightning.config.typed import build, convert
 from qppo_lightning.errors import InputError
-from qppo_lightning.experiments.ranks import is_first_rank
-from qppo_lightning.experiments.stored import EVALUATE_KEYS, RESUME_KEYS, stored_config
+from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.ranks import is_first_rank
+from qppo_lightning.runs.stored import EVALUATE_KEYS, RESUME_KEYS, stored_config
+from qppo_lightning.runs.summary import print_run
 from qppo_lightning.runtime import keep_freed_memory, lasting_imports
-from qppo_lightning.tracking.folder import RunFolder
 
 
 def train(words: list[str]) -> None:
@@ -39,7 +39,9 @@ def train(words: list[str]) -> None:
         config = load_config(settings)
     if config.out and is_first_rank():
         RunFolder(config.out).check_unused()
-    printing.print_run(load_api().train(settings))
+    with _importing_for_a_run():
+        from qppo_lightning.runs import api
+    print_run(api.train(settings))
 
 
 def resume(words: list[str]) -> None:
@@ -51,7 +53,9 @@ def resume(words: list[str]) -> None:
     """
     folder, settings = _run_and_keys("resume", words, *RESUME_KEYS)
     stored_config(folder, settings)
-    printing.print_run(load_api().resume(folder.path, **settings))
+    with _importing_for_a_run():
+        from qppo_lightning.runs import api
+    print_run(api.resume(folder.path, **settings))
 
 
 def evaluate(words: list[str]) -> None:
@@ -63,7 +67,9 @@ def evaluate(words: list[str]) -> None:
     """
     folder, settings = _run_and_keys("evaluate", words, *EVALUATE_KEYS)
     stored_config(folder, {k: v for k, v in settings.items() if k != "best"}, training=False)
-    _print_json(lambda: load_api().evaluate(folder.path, **settings))
+    with _importing_for_a_run():
+        from qppo_lightning.runs import api
+    _print_json(lambda: api.evaluate(folder.path, **settings))
 
 
 def sweep(words: list[str]) -> None:
@@ -75,7 +81,7 @@ def sweep(words: list[str]) -> None:
     place of a swept parameter of the same name. With online=true the sweep is created in W&B and
     an agent starts here; online=auto does so only if you are logged in.
     """
-    from qppo_lightning.experiments.sweep import run_sweep
+    from qppo_lightning.studies.sweep import run_sweep
 
     (file,), settings = _split("sweep", words, "FILE")
     run_sweep(Path(file), settings)
@@ -90,7 +96,7 @@ def report(words: list[str]) -> None:
     """
     folders, settings = _split("report", words, "DIR", several=True)
     check_keys("report", settings, "out", "figures")
-    from qppo_lightning.experiments.report import write_report
+    from qppo_lightning.studies.report import write_report
 
     out, figures = Path(settings.get("out", "report.html")), settings.get("figures")
     write_report([Path(folder) for folder in folders], out, Path(figures) if figures else None)
@@ -104,7 +110,7 @@ def dashboard(words: list[str]) -> None:
     """
     settings = parse_words(words)
     check_keys("dashboard", settings, "wandb.project", "wandb.entity")
-    from qppo_lightning.experiments.dashboard import publish
+    from qppo_lightning.studies.dashboard import publish
 
     for name, url in publish(settings.get("wandb.entity"), settings.get("wandb.project")).items():
         print(f"{name}: {url}")
@@ -120,7 +126,7 @@ def inspect(words: list[str]) -> None:
     """
     (file,), given = _split("inspect", words, "FILE")
     settings = {key.removeprefix("env."): value for key, value in given.items()}
-    check_keys("inspect", settings, "kind", *ReadOptions.__dataclass_fields__)
+    check_keys("inspect", settings, "kind", *READ_KEYS)
     kind = convert(settings.pop("kind", None), str | None, "kind")
     options = build(ReadOptions, settings)
     from qppo_lightning.data.table import read_table
@@ -143,7 +149,7 @@ def act(words: list[str]) -> None:
     """
     (path,), settings = _split("act", words, "RUN")
     folder = RunFolder.existing(path)
-    from qppo_lightning.experiments.act import decide
+    from qppo_lightning.runs.act import decide
 
     _print_json(lambda: decide(folder, settings))
 
@@ -184,12 +190,11 @@ def _split(
     return paths, parse_words(word for word in words if word not in paths)
 
 
-def load_api() -> ModuleType:
-    """Set this process up for a run, and import what the run needs."""
+@contextlib.contextmanager
+def _importing_for_a_run() -> Iterator[None]:
     keep_freed_memory()
     with lasting_imports():
-        from qppo_lightning.experiments import api
-    return api
+        yield
 
 
 def _run_and_keys(command: str, words: list[str], *keys: str) -> tuple[RunFolder, dict[str, Any]]:

@@ -76,7 +76,7 @@ class AlgorithmConfig(Section):
 
 @dataclass
 class PolicyGradientConfig(AlgorithmConfig):
-    """Every algorithm but `spsa`."""
+    """The settings of `reinforce`, which all algorithms but `spsa` share."""
 
     entropy_bonus: float = setting(0.0, "Weight of the entropy; it decays with `lr`.", least=0)
 
@@ -160,19 +160,19 @@ class ClippedConfig(PolicyGradientConfig):
 
 @dataclass
 class GAEConfig(ClippedConfig):
-    """`qppo_gae` and `ppo`."""
+    """The settings of `ppo`, which `qppo_gae` shares."""
 
     gae_lambda: float = setting(0.9, "How far credit reaches back in time.", least=0, most=1)
 
 
 @dataclass
 class QPOConfig(TruncationConfig):
-    """`qpo`."""
+    """The settings of `qpo`."""
 
 
 @dataclass
 class QPPOConfig(TruncationConfig, ClippedConfig):
-    """`qppo`."""
+    """The settings of `qppo`."""
 
     lengths_per_update: int | None = setting(
         None, "Shuffled truncation lengths that share a gradient step; unset, all do.", least=1
@@ -191,12 +191,12 @@ class QPPOConfig(TruncationConfig, ClippedConfig):
 
 @dataclass
 class QPPOGAEConfig(QuantileConfig, GAEConfig):
-    """`qppo_gae`."""
+    """The settings of `qppo_gae`."""
 
 
 @dataclass
 class SPSAConfig(TailConfig):
-    """`spsa`."""
+    """The settings of `spsa`."""
 
     perturbation: float = setting(0.1, "Step k perturbs by perturbation * k^(-1/6).", above=0)
     common_noise: bool = setting(True, "Run both perturbed policies on the same random numbers.")

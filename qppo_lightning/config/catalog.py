@@ -1,7 +1,7 @@
 """The bundled files in `configs/`: one for each algorithm, environment and preset.
 
 A file may hold `summary`, `class` and `schema` (as `module:name`), `extends`, `settings`,
-and further settings under `for_algo.NAME` and `for_env.NAME`.
+further settings under `for_algo.NAME` and `for_env.NAME`, and the kind of file that it `reads`.
 """
 
 from __future__ import annotations

@@ -97,7 +97,7 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def merge(base: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
-    """Both dictionaries; the later one wins."""
+    """Both dictionaries; the later one wins. OmegaConf's merge would forget what is `Untyped`."""
     merged = dict(base)
     for key, value in later.items():
         both = isinstance(value, dict) and isinstance(merged.get(key), dict)

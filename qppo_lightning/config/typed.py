@@ -1,4 +1,8 @@
-"""Nested dictionaries to settings, with types validated by OmegaConf."""
+"""Nested dictionaries to settings, with types validated by OmegaConf.
+
+Its structured configs would expand `${...}` in users' text, turn `007` into 7 and refuse `1e5` as
+a whole number, so only its validators of single values are used.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,7 @@ import typing
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
+import numpy as np
 from omegaconf import BooleanNode, FloatNode, IntegerNode, ValidationError
 
 from qppo_lightning.config.fields import Section
@@ -71,18 +76,25 @@ def convert(value: Any, hint: Any, key: str) -> Any:
     return guess_types(members, key) if typing.get_origin(hint) is dict else build(hint, members)
 
 
+def amounts(value: Any, key: str, count: int, meaning: str) -> np.ndarray:
+    """A list of `count` numbers of at least 0."""
+    found = np.array(convert(value, list[float], key))
+    if len(found) != count:
+        raise InputError(f"{key} needs {count} numbers, not {len(found)}: {meaning}.")
+    if not (np.isfinite(found) & (found >= 0)).all():
+        raise InputError(f"{key} must hold finite numbers of at least 0.")
+    return found
+
+
 def _scalar(value: Any, hint: type, key: str) -> Any:
     node, wanted = _NODES[hint]
     number = guess_types(value, key)
     if hint is int and isinstance(number, float) and number.is_integer():
         number = int(number)  # 1e5
     try:
-        converted = node(number, is_optional=False)._value()
+        return node(hint(), is_optional=False).validate_and_convert(number)
     except (ValidationError, OverflowError):
-        converted = None
-    if not isinstance(converted, hint):  # OmegaConf lets "???" and "${...}" through as text
-        raise InputError(f"{key} must be {wanted}, not {value!r}.")
-    return converted
+        raise InputError(f"{key} must be {wanted}, not {value!r}.") from None
 
 
 def _unknown_key(key: str, value: Any, schemas: Iterable[type[Section]]) -> InputError:

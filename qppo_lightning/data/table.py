@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import datetime
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.config.environments import READ_KEYS, ReadOptions
+from qppo_lightning.config.typed import build
 from qppo_lightning.data.cells import read_grid
 from qppo_lightning.data.demand import clean_demand
 from qppo_lightning.data.labels import label
 from qppo_lightning.data.layout import find_layout
 from qppo_lightning.data.prices import clean_prices
 from qppo_lightning.data.series import guess_kind, read_series
-from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.errors import InputError, QppoWarning, suggest
 
 _CLEANERS = {"prices": clean_prices, "demand": clean_demand}
 _SHORT = 60
@@ -28,6 +30,7 @@ class Table:
     """Oldest first and complete. The index holds dates, or row numbers if the file has none."""
     kind: str
     warnings: list[str]
+    source: str = "the table"
 
     @property
     def is_dated(self) -> bool:
@@ -72,6 +75,28 @@ def read_table(path: Path, kind: str | None = None, options: ReadOptions | None 
         series = read_series(layout, kind, options, grid.separator, notes)
         if layout.dates is None:
             notes.append("There is no date column, so the rows are taken as oldest first.")
-        return Table(_CLEANERS[kind](series, layout.dates, notes), kind, notes)
+        return Table(_CLEANERS[kind](series, layout.dates, notes), kind, notes, str(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def read_reported(path: str, kind: str, options: ReadOptions) -> Table:
+    """Read a file, and warn of all that the reader has to say about it."""
+    table = read_table(Path(path), kind, options)
+    for note in table.warnings:
+        warnings.warn(f"{Path(path).name}: {note}", QppoWarning, stacklevel=2)
+    return table
+
+
+def read_latest(given: dict[str, Any], key: str, kind: str, rows: int, trained: object) -> Table:
+    """The file that `qppo act` was given under `key`, with the columns that were `trained` on."""
+    if key not in given:
+        raise InputError(f"qppo act needs {key}=FILE, with at least the last {rows} rows.")
+    chosen = {name: given[name] for name in READ_KEYS if name in given}
+    options = build(ReadOptions, {"columns": getattr(trained, "columns", None), **chosen})
+    table = read_reported(str(given[key]), kind, options)
+    if len(table.values) < rows:
+        raise InputError(
+            f"{given[key]} has {len(table.values)} rows. The policy needs the last {rows}."
+        )
+    return table

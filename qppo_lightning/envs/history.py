@@ -3,45 +3,39 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from qppo_lightning.config.environments import HistoryConfig
-from qppo_lightning.data.table import Table, read_table
-from qppo_lightning.errors import InputError, QppoWarning
-
-
-def read_reported(path: str, kind: str, options: Any) -> Table:
-    """Read a file, and pass on all that the reader has to say about it."""
-    table = read_table(Path(path), kind, options)
-    for note in table.warnings:
-        warnings.warn(f"{Path(path).name}: {note}", QppoWarning, stacklevel=2)
-    return table
+from qppo_lightning.data.table import Table
+from qppo_lightning.errors import InputError
 
 
 @dataclass
 class Split:
-    """Rows before `start` train. The rest are held out."""
+    """A table's `rows` train, and all later ones are held out."""
 
     table: Table
-    start: int
+    rows: range
     horizon: int
 
-    @classmethod
-    def of(cls, table: Table, config: HistoryConfig, horizon: int, least: int) -> Split:
-        start, rows = table.first_held_out(config.split()), len(table.values)
-        if start < least or rows - start < horizon:
+    @property
+    def start(self) -> int:
+        """The first held-out row."""
+        return self.rows.stop
+
+    def check(self, least: int) -> None:
+        """Refuse fewer than `least` training rows, or held-out rows that fill no episode."""
+        if len(self.rows) < least or self.windows < 1:
+            total = len(self.table.values)
             raise InputError(
-                f"{config.file}: the history is too short. Its {rows} rows leave {start} to train "
-                f"on ({least} are needed) and {rows - start} held out (env.horizon needs "
-                f"{horizon}). Give more data, or change env.holdout or env.horizon."
+                f"{self.table.source}: the history is too short. Its {total} rows leave "
+                f"{len(self.rows)} to train on ({least} are needed) and {total - self.start} held "
+                f"out (env.horizon needs {self.horizon}). Give more data, or change env.holdout "
+                "or env.horizon."
             )
-        return cls(table, start, horizon)
 
     @property
     def windows(self) -> int:

@@ -10,19 +10,20 @@ from matplotlib.ticker import EngFormatter
 from scipy import stats
 from scipy.ndimage import uniform_filter1d
 
-from qppo_lightning.figures.style import grid, legend, look, title
+from qppo_lightning.figures.style import grid, legend, literal, look
 
 Curves = Mapping[str, np.ndarray]
 """The columns of one run's metrics."""
 
-_PANELS = {"quantile": "Quantile", "mean": "Mean", "cvar": "CVaR", "accuracy": "Accuracy"}
+_TITLES = {"cvar": "CVaR"}
 
 
 def curves_figure(groups: Mapping[str, Sequence[Curves]]) -> Figure:
     """A line for each group of seeds, within a 95% band if it has several."""
-    everything = [run for runs in groups.values() for run in runs]
-    keys = [key for key in _PANELS if any(f"train/{key}" in run for run in everything)]
-    figure, axes = grid(1, len(keys), (2.7, 2.3), list(groups))
+    columns = next(iter(groups.values()))[0]
+    keys = [c.removeprefix("train/") for c in columns if c.startswith("train/")]
+    keys = [key for key in keys if key != "tracked_quantile"]
+    figure, axes = grid(1, len(keys), (2.7, 2.3))
     for panel, key in zip(axes[0], keys, strict=True):
         centres = []
         for index, runs in enumerate(groups.values()):
@@ -38,7 +39,7 @@ def curves_figure(groups: Mapping[str, Sequence[Curves]]) -> Figure:
         high = max(centre.max() for centre in centres)
         if high > low:
             panel.set_ylim(low - 0.15 * (high - low), high + 0.1 * (high - low))
-        title(panel, _PANELS[key])
+        panel.set_title(literal(_TITLES.get(key, key.capitalize())), fontsize=10)
         panel.set_xlabel("Training episodes")
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     legend(axes[0, -1], list(groups))

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from matplotlib.figure import Figure
 
-from qppo_lightning.figures.style import grid, legend, literal, look, title
+from qppo_lightning.figures.style import grid, legend, literal, look
 
 Panels = Mapping[str, Mapping[str, Sequence[float]]]
 _MAX_PANELS = 8
@@ -18,10 +18,9 @@ def episode_figure(traces: Mapping[str, Panels]) -> Figure:
     first = next(iter(traces.values()))
     titles = list(first)
     del titles[_MAX_PANELS - 1 : -1]
-    labels = sorted({label for panel in first.values() for label in panel})
-    figure, axes = grid(len(titles), len(traces), (3.4, 1.7), labels, shared=True)
+    figure, axes = grid(len(titles), len(traces), (3.4, 1.7), shared=True)
     for column, (actor, trace) in enumerate(traces.items()):
-        title(axes[0, column], literal(textwrap.fill(actor, 44)))
+        axes[0, column].set_title(literal(textwrap.fill(actor, 44)), fontsize=10)
         axes[-1, column].set_xlabel("Step")
         for row, name in enumerate(titles):
             for index, values in enumerate(trace[name].values()):

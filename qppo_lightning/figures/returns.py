@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy.stats import gaussian_kde
 
-from qppo_lightning.figures.style import grid, legend, look, title
+from qppo_lightning.figures.style import grid, legend, look
 from qppo_lightning.text import number
 
 _KDE_POINTS = 1_000
@@ -29,7 +29,7 @@ def kde_figure(samples: Mapping[str, ArrayLike], alpha: float) -> Figure:
     zoomed = bool(highs.max() - lows.min() > 2 * (near[1] - near[0]) > 0)
 
     labels = [f"{name}: {number(mark)}" for name, mark in zip(samples, marks, strict=True)]
-    figure, axes = grid(1, 1 + zoomed, (3.8 if zoomed else 5.6, 2.7), labels)
+    figure, axes = grid(1, 1 + zoomed, (3.8 if zoomed else 5.6, 2.7))
     for panel in axes[0]:
         for index, (mark, (x, density)) in enumerate(zip(marks, curves, strict=True)):
             colour = look(index)["color"]
@@ -38,12 +38,12 @@ def kde_figure(samples: Mapping[str, ArrayLike], alpha: float) -> Figure:
             panel.fill_between(x, density, where=x <= mark, color=colour, alpha=0.15, linewidth=0)
         panel.set_xlabel("Discounted return")
     axes[0, 0].set(ylabel="Density", ylim=(0, None))
-    title(axes[0, 0], f"Returns, with the {alpha:g}-quantile dashed")
+    axes[0, 0].set_title(f"Returns, with the {alpha:g}-quantile dashed", fontsize=10)
     if zoomed:
         peaks = [density.max() for _, density in curves if density.any()]
         axes[0, 0].set_xlim(near)
         axes[0, 1].set_ylim(0, 3 * min(peaks))
-        title(axes[0, 1], "The whole range, with tall peaks cut off")
+        axes[0, 1].set_title("The whole range, with tall peaks cut off", fontsize=10)
     legend(axes[0, -1], labels)
     return figure
 
@@ -61,7 +61,7 @@ def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def tradeoff_figure(points: Mapping[str, Mapping[float, tuple[float, float]]]) -> Figure:
     """Mean against quantile. `points` maps a label and an alpha to (quantile, mean)."""
-    figure, axes = grid(1, 1, (5.6, 3.2), list(points))
+    figure, axes = grid(1, 1, (5.6, 3.2))
     panel = axes[0, 0]
     for index, by_alpha in enumerate(points.values()):
         ordered = sorted(by_alpha.items())

@@ -11,14 +11,13 @@ from torch import Tensor, nn
 from qppo_lightning.config.run import PolicyConfig
 from qppo_lightning.errors import InputError
 
-_ACTIVATIONS = {"relu": torch.relu_, "tanh": torch.tanh}
+_ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh}
 _ROWS_AT_ONCE = 8192
 
 
 class Network(nn.Module):
     """A body and a linear output layer, over a flat observation followed by `extras` inputs.
 
-    The output layer's rows for each action dimension form that echelon's own head.
     The body runs in `low_precision` if that is set; the output layer is always float32.
     """
 
@@ -62,8 +61,8 @@ class DenseBody(nn.Module):
         self.features = sizes[-1]
 
     def forward(self, hidden: Tensor) -> Tensor:
-        for layer in self.layers:  # `forward` skips hook dispatch, which a rollout would feel
-            hidden = self.activation(layer.forward(hidden))
+        for layer in self.layers:
+            hidden = self.activation(layer(hidden))
         return hidden
 
 

@@ -23,6 +23,8 @@ EXTRA_ARGUMENTS = {"time": "time", "return": "return_so_far"}
 
 
 class Policy(nn.Module):
+    """A trained or untrained policy, with its observation scaling and its action mapping."""
+
     def __init__(
         self,
         observation_space: Space[Any],
@@ -52,6 +54,7 @@ class Policy(nn.Module):
         return torch.cat([observation, *extras], -1)
 
     def scale(self, features: Tensor) -> Tensor:
+        """The features as the network takes them."""
         return self.scaler(features) if self.config.scale_observations else features
 
     def forward(self, features: Tensor) -> Tensor:

@@ -18,6 +18,8 @@ from qppo_lightning.risk import measures
 
 
 class Objective(abc.ABC):
+    """A risk measure of the return at the level `alpha`. Larger is better."""
+
     def __init__(self, alpha: float) -> None:
         self.alpha = alpha
 

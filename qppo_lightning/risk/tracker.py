@@ -45,6 +45,10 @@ class QuantileTracker(nn.Module):
         """Start from the empirical quantiles of `returns`, shape [episodes, lengths]."""
         self.estimate.copy_(torch.stack([quantile(returns, a) for a in self._level_values], -1))
 
+    def nearest(self, level: float) -> Tensor:
+        """The whole episode's estimate at the tracked level that is nearest to this one."""
+        return self.estimate[-1, (self.levels - level).abs().argmin()]
+
     @torch.no_grad()
     def step(
         self,

@@ -1,4 +1,7 @@
-"""Checkpoints, taken only between training steps."""
+"""Checkpoints, taken only between training steps.
+
+Lightning's own count optimiser steps, and are not written atomically across file systems.
+"""
 
 from __future__ import annotations
 

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 import os
 import secrets
 import shlex
 import warnings
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -20,27 +18,17 @@ from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.errors import QppoWarning
 from qppo_lightning.files import write_atomically
-from qppo_lightning.tracking.folder import RunFolder, safe_name
-from qppo_lightning.tracking.identity import DEFAULT_PROJECT, has_wandb_key, run_identity
+from qppo_lightning.text import safe_name
+from qppo_lightning.tracking.account import DEFAULT_PROJECT, has_wandb_key
 
 _START_SECONDS, _UPLOAD_SECONDS = 20, 120
-
-
-def _prepare_wandb() -> None:
-    """What W&B would do by itself, in less time. A failure here comes again in `wandb.init`."""
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(wandb.setup)  # mostly sleeps, until its service answers
-        # Pydantic searches every module for each frame of the stack, so this import takes twice
-        # as long from deep inside `wandb.init`.
-        importlib.import_module("wandb.apis.public")
-        importlib.import_module("pandas")  # for the first picture
 
 
 class WandbLog(WandbLogger):
     """Online with a key, and otherwise offline. After a failure it says so once and goes quiet."""
 
-    def __init__(self, config: RunConfig, folder: RunFolder) -> None:
-        super().__init__(save_dir=folder.path)
+    def __init__(self, config: RunConfig, folder: Path, identity: dict[str, Any]) -> None:
+        super().__init__(save_dir=folder)
         self._folder = folder
         self._run: Any = None
         self._failed = False
@@ -48,28 +36,24 @@ class WandbLog(WandbLogger):
         mode = config.wandb.get("mode") or os.environ.get("WANDB_MODE") or "online"
         if mode == "disabled":
             return
-        if not folder.wandb_id.exists():
-            write_atomically(
-                folder.wandb_id, os.environ.get("WANDB_RUN_ID") or secrets.token_hex(6)
-            )
+        if not (id_file := folder / "wandb_id.txt").exists():
+            write_atomically(id_file, os.environ.get("WANDB_RUN_ID") or secrets.token_hex(6))
         with self._guarded():
-            _prepare_wandb()
-            self._start(config, online=mode == "online" and has_wandb_key())
+            identity = {**identity, "id": safe_name(id_file.read_text(encoding="utf-8"))}
+            self._start(config, identity, online=mode == "online" and has_wandb_key())
 
-    def _start(self, config: RunConfig, online: bool) -> None:
+    def _start(self, config: RunConfig, identity: dict[str, Any], online: bool) -> None:
         # Flat keys are the ones that a sweep sets, so swept and single runs group alike.
         values = flatten({**config.to_dict(), "wandb": {}})
         options: dict[str, Any] = {
             "project": os.environ.get("WANDB_PROJECT", DEFAULT_PROJECT),
-            **run_identity(config),
+            **identity,
             **config.wandb,
-            "id": safe_name(self._folder.wandb_id.read_text(encoding="utf-8")),
-            "dir": self._folder.path.resolve(),
+            "dir": self._folder.resolve(),
             "config": values,
             "reinit": "create_new",
             "settings": wandb.Settings(
                 silent=True,
-                x_save_requirements=False,  # listing every package takes longer than all logging
                 console="off",
                 init_timeout=_START_SECONDS,
                 finish_timeout=_UPLOAD_SECONDS,
@@ -140,7 +124,7 @@ class WandbLog(WandbLogger):
         with self._guarded():
             offline, url = self._run.offline, self._run.settings.run_url
             self._run.finish(exit_code=0 if succeeded else 1)
-            paths = shlex.join(map(str, sorted(self._folder.path.glob("wandb/offline-run-*"))))
+            paths = shlex.join(map(str, sorted(self._folder.glob("wandb/offline-run-*"))))
             sync = f"W&B logged offline. To upload: wandb login, then wandb sync {paths}"
             where = sync if offline else f"W&B: {url}"
         with self._guarded():

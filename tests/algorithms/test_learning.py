@@ -8,6 +8,7 @@ import torch
 import qppo_lightning as qppo
 from qppo_lightning.config import catalog
 from qppo_lightning.risk import quantile
+from qppo_lightning.runs.devices import make_trainer, resolve_devices
 from tests.helpers import ALGORITHMS, ROOT, fit, greedy_returns
 from tests.toys import ThreeBets
 
@@ -111,3 +112,18 @@ def test_lightning_s_own_logger_and_checkpoints_work(tmp_path):
         second, ckpt_path="half.ckpt"
     )
     assert second.policy.network.output.weight.equal(whole.policy.network.output.weight)
+
+
+def test_a_run_s_trainer_calls_callbacks_and_module_hooks():
+    class Listener(lightning.Callback):
+        def on_after_backward(self, *_):
+            heard.add("backward")
+
+        def on_before_optimizer_step(self, *_):
+            heard.add("step")
+
+    heard, module = set(), qppo.QPO("zero_mean", task=qppo.Task(episodes=256))
+    module.policy.network.body.layers[0].register_forward_hook(lambda *_: heard.add("layer"))
+    module.policy.network.body.layers[0].register_full_backward_hook(lambda *_: heard.add("back"))
+    make_trainer(resolve_devices({}), [Listener()]).fit(module)
+    assert heard == {"backward", "step", "layer", "back"}

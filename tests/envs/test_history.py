@@ -6,7 +6,7 @@ from skfolio.datasets import load_sp500_dataset
 from skfolio.optimization import MeanRisk
 
 import qppo_lightning as qppo
-from qppo_lightning.envs.factory import as_simulator
+from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.risk import quantile
 from qppo_lightning.rollout import greedy_actor, rollout, rule_actor
 from tests.helpers import ROOT, fit, greedy_returns, returns_of, small_run

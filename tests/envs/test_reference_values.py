@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from qppo_lightning import Quantile
+from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.base import Rule
-from qppo_lightning.envs.base_stock import order_up_to
-from qppo_lightning.envs.factory import as_simulator
+from qppo_lightning.envs.inventory.rules import order_up_to
 from qppo_lightning.risk import quantile
 from qppo_lightning.rollout import rule_actor
 from tests.helpers import returns_of

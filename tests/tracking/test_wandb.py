@@ -9,10 +9,10 @@ import wandb_workspaces.reports.v2 as wr
 
 import qppo_lightning as qppo
 from qppo_lightning.config.load import load_config
-from qppo_lightning.experiments import dashboard
+from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.identity import run_identity
+from qppo_lightning.studies import dashboard
 from qppo_lightning.tracking import wandb_log
-from qppo_lightning.tracking.folder import RunFolder
-from qppo_lightning.tracking.identity import run_identity
 from tests.helpers import small_run, wandb_history, wandb_items, wandb_records, wandb_summary
 
 

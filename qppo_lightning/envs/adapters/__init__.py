@@ -1,0 +1,1 @@
+"""Gymnasium and TorchRL environments as simulators, and simulators as theirs."""

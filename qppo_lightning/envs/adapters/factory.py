@@ -1,0 +1,73 @@
+"""A simulator from whatever a user names or passes."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import gymnasium
+
+from qppo_lightning.config import catalog
+from qppo_lightning.config.environments import EnvConfig, ExternalConfig, HistoryConfig
+from qppo_lightning.config.load import load_config
+from qppo_lightning.data.table import read_reported
+from qppo_lightning.envs.adapters.from_gymnasium import GymnasiumSimulator, make_registered
+from qppo_lightning.envs.base import Simulator
+from qppo_lightning.errors import InputError
+
+
+def make_simulator(name: str, config: EnvConfig, source: Any = None) -> Simulator:
+    """The named environment, or the Python object `source`, under the given settings."""
+    entry = catalog.entry("env", name)
+    if isinstance(config, HistoryConfig):
+        table = read_reported(str(config.file), entry.get("reads"), config)
+        return entry.load("class")(config, table, range(table.first_held_out(config.split())))
+    if not isinstance(config, ExternalConfig):
+        return entry.load("class")(config)
+    if source is None:
+        if not name.startswith("gym:"):
+            raise InputError(
+                f"This run's environment, {name}, was made in Python, and a run folder holds no "
+                "code. Pass it again in Python, as in qppo.resume(RUN, env=make_env)."
+            )
+        source = functools.partial(make_registered, name.removeprefix("gym:"), config.horizon)
+    return _adapt(source, config)
+
+
+def as_simulator(env: Any, **settings: Any) -> Simulator:
+    """A simulator from a name or an object. `settings` are its `env.*` keys."""
+    if isinstance(env, Simulator):
+        return env
+    name, source = name_and_source(env)
+    return make_simulator(name, load_config({"env": {"name": name, **settings}}).env, source)
+
+
+def name_and_source(env: Any) -> tuple[str, Any]:
+    """The name under which a config records `env`, and the object if it is more than a name."""
+    if isinstance(env, str):
+        return env, None
+    return f"python:{getattr(env, '__name__', type(env).__name__)}", env
+
+
+def _adapt(source: Any, config: ExternalConfig) -> Simulator:
+    from torchrl.envs import EnvBase  # takes a second, which the built-in environments are spared
+
+    from qppo_lightning.envs.adapters.from_torchrl import TorchRLSimulator
+
+    if isinstance(source, gymnasium.Env):
+        raise InputError(
+            "Training needs many copies of the environment. Pass a function that makes one, "
+            "as in env=lambda: gymnasium.make(ID)."
+        )
+    is_factory = callable(source) and not isinstance(source, EnvBase)
+    env = source(**config.kwargs) if is_factory else source
+    if isinstance(env, Simulator):
+        return env
+    if isinstance(env, EnvBase):
+        return TorchRLSimulator(env, config.horizon)
+    if isinstance(env, gymnasium.Env):
+        return GymnasiumSimulator(env, functools.partial(source, **config.kwargs), config.horizon)
+    raise InputError(
+        "env must be a name, a function that makes a Gymnasium environment, or a batched "
+        f"TorchRL environment, not {type(env).__name__}."
+    )

@@ -1,0 +1,1 @@
+"""Supply chains: their stock, demand, classical rules and today's orders."""

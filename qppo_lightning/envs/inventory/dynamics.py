@@ -1,0 +1,96 @@
+"""The paper's section 6.3: a serial supply chain with lost sales."""
+
+from __future__ import annotations
+
+import abc
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from tensordict import TensorDictBase
+from torch import Tensor
+
+from qppo_lightning.envs.base import ActionKind, Simulator, Step, Trace, share
+from qppo_lightning.envs.inventory.settings import SupplyChainConfig
+
+
+class SupplyChain(Simulator):
+    """Echelon 1 serves the customer and the last one buys from an unlimited manufacturer.
+
+    The state is the observation: the last periods, oldest first, each a row of inventory,
+    lost sales, goods shipped to each echelon and demand on each echelon.
+    Subclasses supply the customer's demand.
+    """
+
+    action_kind: ActionKind = "quantities"
+
+    def __init__(self, config: SupplyChainConfig, start: float = 10, max_order: int = 20) -> None:
+        self.config = config
+        self.horizon = config.horizon
+        self.lead_times = config.lead_times
+        self.echelons = len(config.lead_times)
+        self.window = config.window or max(config.lead_times)
+        self.max_order = config.max_order or max_order
+        self.initial_inventory = np.broadcast_to(config.initial_inventory or start, self.echelons)
+        self.initial_pipeline = np.broadcast_to(config.initial_pipeline or start, self.echelons)
+        shape = (self.window, 4 * self.echelons)
+        self.observation_space = spaces.Box(0, np.finfo(np.float32).max, shape, np.float32)
+        self.action_space = spaces.MultiDiscrete([self.max_order + 1] * self.echelons)
+
+    @abc.abstractmethod
+    def draw_demand(self, scenarios: int, generator: torch.Generator) -> Tensor:
+        """The customer's demand, shape [horizon, scenarios]."""
+
+    def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
+        demand = self.draw_demand(episodes // group_size, generator)
+        self._demand = share(demand, group_size, dim=1).unsqueeze(-1)
+        nothing = np.zeros(self.echelons)
+        row = np.concatenate([self.initial_inventory, nothing, self.initial_pipeline, nothing])
+        self._history = demand.new_tensor(row).repeat(episodes, self.window)
+        self._arriving = torch.tensor(
+            [cells[0] for cells in self.in_transit()], device=demand.device
+        )
+        self._unit_profits = demand.new_tensor(self.unit_profits().sum(1))
+        self._time = 0
+        return self._history
+
+    def step(self, action: Tensor) -> Step:
+        width = 4 * self.echelons
+        orders = action.reshape(-1, self.echelons).float().round().clamp_(0, self.max_order)
+        demand = torch.cat([self._demand[self._time], orders[:, :-1]], 1)
+        stock = self._history[:, -width : self.echelons - width]
+        available = stock + self._history.index_select(1, self._arriving)
+        sold = torch.minimum(demand, available)
+        row = torch.cat([available - sold, demand - sold, sold[:, 1:], orders[:, -1:], demand], 1)
+        self._history = torch.cat([self._history[:, width:], row], 1)
+        self._time += 1
+        return Step(self._history, row @ self._unit_profits)
+
+    def in_transit(self) -> list[list[int]]:
+        """For each echelon, the flat observation's cells of goods on their way, oldest first."""
+        cells = np.arange(self.window * 4 * self.echelons).reshape(self.window, 4, -1)
+        return [cells[-lead:, 2, i].tolist() for i, lead in enumerate(self.lead_times)]
+
+    def unit_profits(self) -> np.ndarray:
+        """The matrix that maps a period's row to each echelon's profit.
+
+        Sales are demand less lost sales, so profit is linear in the row.
+        """
+        selling, buying = np.array(self.config.prices[:-1]), np.array(self.config.prices[1:])
+        holding, penalty = np.array([self.config.holding_costs, self.config.lost_sale_penalties])
+        if self.config.charge_on_sale:
+            # A credit at the horizon alone would miss the shorter returns that QPPO learns from.
+            selling, buying = selling - buying[-1], buying - buying[-1]
+        return np.vstack([np.diag(x) for x in (-holding, -penalty - selling, -buying, selling)])
+
+    def trace(self, episode: TensorDictBase) -> Trace:
+        rows = episode["next", "observation"][:, -4 * self.echelons :]
+        stock, lost, _, demand = rows.split(self.echelons, 1)
+        flows = {"demand": demand, "orders": episode["action"], "stock": stock, "lost sales": lost}
+        profit = rows @ rows.new_tensor(self.unit_profits())
+        panels = {
+            f"Echelon {i + 1}: units": {name: flow[:, i].tolist() for name, flow in flows.items()}
+            for i in range(self.echelons)
+        }
+        panels["Profit"] = {f"echelon {i + 1}": profit[:, i].tolist() for i in range(self.echelons)}
+        return panels

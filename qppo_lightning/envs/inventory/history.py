@@ -1,0 +1,75 @@
+"""Inventory on a user's sales: bootstrapped earlier weeks to train, real later ones to test."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qppo_lightning.data.table import Table
+from qppo_lightning.envs.base import Simulator
+from qppo_lightning.envs.history import Split, bootstrap_rows, window_rows
+from qppo_lightning.envs.inventory.demand import single_demand
+from qppo_lightning.envs.inventory.problems import OrderingProblem
+from qppo_lightning.envs.inventory.settings import MAX_UNITS, InventoryHistoryConfig
+from qppo_lightning.errors import InputError
+
+_WEEK = 7
+
+
+class _Recorded(OrderingProblem):
+    """A supply chain that replays recorded demand, sized to the training rows."""
+
+    config: InventoryHistoryConfig
+
+    def __init__(self, config: InventoryHistoryConfig, split: Split, rows: slice) -> None:
+        demand = single_demand(split.table, config.columns)
+        training = demand[split.rows]
+        if not 0 < training.mean() < MAX_UNITS / 10:
+            raise InputError(
+                f"{split.table.source}: the mean demand of the training rows is "
+                f"{training.mean():g}. It must lie above 0 and below {MAX_UNITS // 10:,}; "
+                "change the unit or the column."
+            )
+        # Room for twice the mean, as in the paper, or for all but the rarest peaks.
+        max_order = math.ceil(max(2 * training.mean(), np.quantile(training, 0.98)))
+        super().__init__(config, round(training.mean()), max_order)
+        self.split = split
+        self.demand = torch.tensor(demand[rows], dtype=torch.float32)
+
+    def _replay(self, rows: Tensor) -> Tensor:
+        self.demand = self.demand.to(rows.device)
+        return self.demand[rows]
+
+
+class InventoryHistory(_Recorded):
+    """Draws on the training rows alone. Daily rows keep their weekday."""
+
+    def __init__(self, config: InventoryHistoryConfig, table: Table, rows: range) -> None:
+        steps = np.diff(table.values.index.to_numpy())
+        daily = not table.is_dated or bool((steps == np.timedelta64(1, "D")).all())
+        self.season = _WEEK if daily else 1
+        self.block = self.season * math.ceil(config.block / self.season)
+        split = Split(table, rows, config.horizon)
+        split.check(least=2 * self.block)
+        super().__init__(config, split, slice(rows.start + len(rows) % self.season, rows.stop))
+
+    def draw_demand(self, scenarios: int, generator: torch.Generator) -> Tensor:
+        shape = (self.horizon, scenarios)
+        return self._replay(
+            bootstrap_rows(len(self.demand), shape, self.block, generator, self.season)
+        )
+
+    def for_evaluation(self) -> Simulator:
+        return _HeldOut(self.config, self.split, slice(self.split.start, None))
+
+
+class _HeldOut(_Recorded):
+    def draw_demand(self, scenarios: int, generator: torch.Generator) -> Tensor:
+        return self._replay(window_rows(self.split.windows, (self.horizon, scenarios), generator))
+
+    def describe(self) -> dict[str, Any]:
+        return self.split.describe()

@@ -1,0 +1,1 @@
+"""Portfolios: their accounts, markets, classical rules and today's weights."""

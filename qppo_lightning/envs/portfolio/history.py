@@ -1,0 +1,71 @@
+"""A portfolio on a user's prices: bootstrapped earlier dates to train, real later ones to test."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qppo_lightning.data.prices import UNIT_JUMP, describe_jumps
+from qppo_lightning.data.table import Table
+from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.envs.history import Split, bootstrap_rows, window_rows
+from qppo_lightning.envs.portfolio import rules
+from qppo_lightning.envs.portfolio.dynamics import Trading
+from qppo_lightning.envs.portfolio.settings import PortfolioHistoryConfig
+from qppo_lightning.errors import InputError
+from qppo_lightning.risk import Objective
+
+
+class _Recorded(Trading):
+    """A market that replays rows of recorded returns."""
+
+    def __init__(self, config: PortfolioHistoryConfig, split: Split, prices: np.ndarray) -> None:
+        super().__init__(config, list(split.table.values))
+        self.split = split
+        self.returns = prices[1:] / prices[:-1] - 1
+        self._rows = torch.tensor(self.returns, dtype=torch.float32)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.returns.mean(0), np.atleast_2d(np.cov(self.returns.T))
+
+    def _replay(self, rows: Tensor) -> Tensor:
+        self._rows = self._rows.to(rows.device)
+        return self._rows[rows]
+
+
+class PortfolioHistory(_Recorded):
+    """Draws on the training rows alone."""
+
+    config: PortfolioHistoryConfig
+
+    def __init__(self, config: PortfolioHistoryConfig, table: Table, rows: range) -> None:
+        if not config.allow_jumps and (jumps := describe_jumps(table.values, UNIT_JUMP)):
+            raise InputError(f"{table.source}: {jumps[0]} If it is real, set env.allow_jumps=true.")
+        split = Split(table, rows, config.horizon)
+        split.check(least=max(config.window, 2 * config.block) + 1)
+        super().__init__(config, split, table.values.to_numpy()[rows.start : rows.stop])
+
+    def draw_returns(self, markets: int, generator: torch.Generator) -> Tensor:
+        shape = (self.config.window + self.horizon, markets)
+        return self._replay(bootstrap_rows(len(self.returns), shape, self.config.block, generator))
+
+    def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
+        safest = self.hold(rules.minimum_variance(self.moments()[1]))
+        return {**super().baselines(objective, discount), "minimum_variance": safest}
+
+    def for_evaluation(self) -> Simulator:
+        # The first held-out decision looks back on a window of training dates, as a user would.
+        first = self.split.start - self.config.window - 1
+        return _HeldOut(self.config, self.split, self.split.table.values.to_numpy()[first:])
+
+
+class _HeldOut(_Recorded):
+    def draw_returns(self, markets: int, generator: torch.Generator) -> Tensor:
+        shape = (self.config.window + self.horizon, markets)
+        return self._replay(window_rows(self.split.windows, shape, generator))
+
+    def describe(self) -> dict[str, Any]:
+        return self.split.describe()

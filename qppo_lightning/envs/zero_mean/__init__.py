@@ -1,0 +1,1 @@
+"""The paper's first experiment, in which choices differ only in their spread."""

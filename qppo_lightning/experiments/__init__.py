@@ -1,1 +1,0 @@
-"""Builds and runs one run from its settings; sweeps, reports and dashboards over many."""

@@ -1,0 +1,173 @@
+"""Train, resume and evaluate: the functions behind the commands of the same names."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.utilities.seed import isolate_rng
+
+from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.config.load import load_config
+from qppo_lightning.config.parse import check_keys, flatten
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.typed import convert
+from qppo_lightning.envs.adapters.factory import make_simulator, name_and_source
+from qppo_lightning.envs.base import Simulator
+from qppo_lightning.errors import InputError, QppoWarning
+from qppo_lightning.evaluation import evaluate_policy
+from qppo_lightning.files import read_json
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.policies.storage import load_policy
+from qppo_lightning.risk.objectives import Objective, make_objective
+from qppo_lightning.runs import runner
+from qppo_lightning.runs.build import Job, build_module
+from qppo_lightning.runs.devices import process_count, resolve_devices
+from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.identity import run_name
+from qppo_lightning.runs.memory import check_memory
+from qppo_lightning.runs.ranks import is_first_rank
+from qppo_lightning.runs.stored import (
+    EVALUATE_KEYS,
+    RESUME_KEYS,
+    store_config,
+    stored_config,
+)
+from qppo_lightning.runs.summary import Run
+from qppo_lightning.runtime import quiet_libraries, torch_threads
+from qppo_lightning.seeding import seed_globals
+from qppo_lightning.spaces import shape_of
+from qppo_lightning.tracking.checkpoints import latest_checkpoint
+
+PathLike = str | os.PathLike[str]
+_PYTHON_OBJECTIVE = "python:"
+
+
+def train(*words: dict[str, Any], **settings: Any) -> Run:
+    """Train, evaluate and write a run folder. The settings are those of `qppo train`.
+
+    Dotted keys go in a dictionary, as in `train({"env.fee": 0}, algo="qppo")`. `env` may be a
+    function that makes a Gymnasium environment, or a batched TorchRL environment.
+    `objective` may be an `Objective`.
+    """
+    with quiet_libraries(is_first_rank()):
+        return _start(_make_job(words, settings))
+
+
+def make_module(*words: dict[str, Any], **settings: Any) -> Algorithm[Any]:
+    """The LightningModule that `train` would fit, for a Trainer of your own."""
+    return build_module(_make_job(words, settings))
+
+
+def _start(job: Job) -> Run:
+    """Everything that can be refused is checked before the folder is made."""
+    config = job.config
+    devices, module = resolve_devices(config.trainer), build_module(job)
+    if not is_first_rank():
+        runner.follow(job, module, devices)
+        return Run(Path(), config, {})
+    if process_count(devices) > 1:
+        config.trainer.update(devices=devices["devices"], num_nodes=devices["num_nodes"])
+    folder = RunFolder.create(config.out, run_name(config))
+    folder.check_unused()
+    with folder.locked():
+        folder.check_unused()  # another process may have come and gone
+        store_config(config, folder)
+        runner.lead(job, module, devices, folder)
+    return Run(folder.path, config, read_json(folder.results))
+
+
+def resume(
+    path: PathLike, *, env: Any = None, objective: Objective | None = None, **settings: Any
+) -> Run:
+    """Go on from the last checkpoint, to the old budget or to a larger `episodes`.
+
+    An environment or objective that was a Python object must be passed again.
+    """
+    check_keys("resume", flatten(settings), *RESUME_KEYS)
+    folder, leading = RunFolder.existing(path), is_first_rank()
+    with quiet_libraries(leading), folder.locked() if leading else contextlib.nullcontext():
+        old, config = stored_config(folder), stored_config(folder, settings)
+        if config.episodes < old.episodes:
+            raise InputError(f"episodes cannot be lowered: the run's budget is {old.episodes:,}.")
+        job = Job(config, env, _objective(config, objective), latest_checkpoint(folder.checkpoints))
+        devices, module = resolve_devices(config.trainer), build_module(job)
+        if not leading:
+            runner.follow(job, module, devices)
+            return Run(Path(), config, {})
+        if job.checkpoint and job.checkpoint["world_size"] != process_count(devices):
+            message = "The number of processes has changed, so other episodes will be drawn."
+            warnings.warn(message, QppoWarning, stacklevel=2)
+        if module.progress.episodes < config.episodes or not folder.results.exists():
+            if folder.results.exists():
+                folder.results.replace(folder.path / "previous_results.json")
+            store_config(config, folder)
+            runner.lead(job, module, devices, folder)
+    return Run(folder.path, config, read_json(folder.results))
+
+
+def evaluate(
+    path: PathLike, *, env: Any = None, objective: Objective | None = None, **settings: Any
+) -> dict[str, Any]:
+    """A run's policy on fresh episodes. The settings are those of `qppo evaluate`.
+
+    Under changed `env.*` keys, the baselines stay as fitted for training, like the policy.
+    """
+    if isinstance(env, dict):
+        settings["env"], env = env, None
+    settings = flatten(settings)
+    check_keys("evaluate", settings, *EVALUATE_KEYS)
+    folder = RunFolder.existing(path)
+    best = convert(settings.pop("best", False), bool, "best")
+    if "episodes" in settings:
+        settings["evaluation.episodes"] = settings.pop("episodes")
+    with quiet_libraries(), contextlib.ExitStack() as stack:
+        trained, config = stored_config(folder), stored_config(folder, settings, training=False)
+        stack.enter_context(torch_threads(config.threads))
+        stack.enter_context(isolate_rng())
+        policy = load_policy(folder.path, best)
+        original = make_simulator(trained.env_name, trained.env, env)
+        same = config.env == trained.env
+        changed = original if same else make_simulator(config.env_name, config.env, env)
+        for simulator in {original, changed}:
+            stack.callback(simulator.close)
+        _check_fit(policy, changed)
+        check_memory(config, changed)
+        rules = original.baselines(_objective(config, objective), config.discount)
+        seed_globals(config.seed)
+        episodes = config.evaluation.episodes
+        return evaluate_policy(changed.for_evaluation(), policy, rules, config, episodes).results
+
+
+def _make_job(words: tuple[dict[str, Any], ...], settings: dict[str, Any]) -> Job:
+    values = {key: value for part in (*words, settings) for key, value in part.items()}
+    source = objective = None
+    if "env" in values and not isinstance(values["env"], dict):
+        values["env"], source = name_and_source(values["env"])
+    if isinstance(values.get("objective"), Objective):
+        objective = values["objective"]
+        values["objective"] = _PYTHON_OBJECTIVE + type(objective).__name__
+        values.setdefault("alpha", objective.alpha)
+    return Job(load_config(values), source, objective)
+
+
+def _objective(config: RunConfig, given: Objective | None) -> Objective:
+    if given is None and config.objective.startswith(_PYTHON_OBJECTIVE):
+        raise InputError(
+            f"This run's objective, {config.objective}, was made in Python, and a run folder "
+            "holds no code. Pass it again in Python, as in qppo.resume(RUN, objective=...)."
+        )
+    return given or make_objective(config.objective, config.alpha, config.mean_weight)
+
+
+def _check_fit(policy: Policy, simulator: Simulator) -> None:
+    for name in ("observation_space", "action_space"):
+        trained, now = (shape_of(getattr(owner, name)) for owner in (policy, simulator))
+        if trained != now:
+            raise InputError(
+                f"These env.* keys change the {name.replace('_', ' ')} from shape {trained} to "
+                f"{now}, which the policy cannot serve. Train a new policy for them."
+            )

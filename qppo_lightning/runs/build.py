@@ -1,0 +1,34 @@
+"""From settings to a LightningModule."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.config import catalog
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.envs.adapters.factory import make_simulator
+from qppo_lightning.risk import Objective
+from qppo_lightning.runs.memory import check_memory
+
+
+@dataclass
+class Job:
+    """A run's settings, and the Python objects that settings cannot hold."""
+
+    config: RunConfig
+    env: Any = None
+    objective: Objective | None = None
+    checkpoint: dict[str, Any] | None = None
+
+
+def build_module(job: Job) -> Algorithm[Any]:
+    config = job.config
+    simulator = make_simulator(config.env_name, config.env, job.env)
+    check_memory(config, simulator)
+    algorithm = catalog.entry("algo", config.algo_name).load("class")
+    module: Algorithm[Any] = algorithm(simulator, config.algo, config, config.policy, job.objective)
+    if job.checkpoint is not None:
+        module.load_state_dict(job.checkpoint["state_dict"])
+    return module

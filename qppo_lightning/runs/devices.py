@@ -1,0 +1,177 @@
+"""Lightning's Trainer for a run, and the processes that share its work."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import cloudpickle
+import torch
+from lightning.fabric.plugins.environments.lightning import find_free_network_port
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from qppo_lightning.errors import InputError, QppoWarning, RunError
+from qppo_lightning.runs.build import Job
+from qppo_lightning.runs.ranks import launched_processes
+
+READY = b"ready"
+
+
+def resolve_devices(settings: dict[str, Any]) -> dict[str, Any]:
+    """The `trainer.*` settings with a working accelerator and a definite number of devices."""
+    launched = launched_processes()
+    devices = settings.get("devices", launched[0] if launched else 1)
+    nodes = settings.get("num_nodes", launched[1] if launched else 1)
+    accelerator, gpus = settings.get("accelerator", "auto"), _working_gpus()
+    if devices in ("auto", -1):
+        devices = max(gpus, 1) if accelerator != "cpu" else 1
+    count = len(devices) if isinstance(devices, list) else devices
+    if accelerator == "auto":
+        accelerator = "cuda" if gpus >= count else "cpu"
+    if accelerator != "cpu" and gpus < count:
+        raise InputError(
+            f"trainer.accelerator={accelerator} needs {count} working CUDA devices, and there are "
+            f"{gpus}. Set trainer.accelerator=cpu."
+        )
+    if accelerator == "cpu" and (isinstance(devices, list) or count > 8 * (os.cpu_count() or 1)):
+        raise InputError(f"trainer.devices={devices} does not suit this machine's CPU. Lower it.")
+    if launched and (count, nodes) != launched:
+        raise InputError(
+            f"trainer.devices={count} and trainer.num_nodes={nodes} do not match the launcher's "
+            f"{launched[0]} processes on each of {launched[1]} nodes. Leave them unset."
+        )
+    if nodes > 1 and not launched:
+        raise InputError("trainer.num_nodes above 1 needs a launcher. Start with torchrun or srun.")
+    if accelerator == "cpu" and str(settings.get("precision")).startswith("16"):
+        warnings.warn("On a CPU, 16-mixed runs as bf16-mixed.", QppoWarning, stacklevel=2)
+    return {**settings, "accelerator": accelerator, "devices": devices, "num_nodes": nodes}
+
+
+def process_count(settings: dict[str, Any]) -> int:
+    devices = settings["devices"]
+    return (len(devices) if isinstance(devices, list) else devices) * settings["num_nodes"]
+
+
+def make_trainer(
+    settings: dict[str, Any],
+    callbacks: list[Callback],
+    logger: Logger | None = None,
+    cluster: LocalCluster | None = None,
+) -> Trainer:
+    options: dict[str, Any] = {**settings, "enable_progress_bar": False, "strategy": "auto"}
+    if process_count(settings) > 1:
+        # The modules keep their own buffers equal, so DDP need not broadcast them.
+        options["strategy"] = DDPStrategy(cluster_environment=cluster, broadcast_buffers=False)
+    else:  # a lone process is no SLURM or MPI job, wherever it runs
+        options["plugins"] = [LightningEnvironment()]
+    try:
+        return Trainer(
+            **options,
+            logger=logger or False,
+            callbacks=callbacks,
+            max_epochs=1,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            use_distributed_sampler=False,
+        )
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"Lightning refuses the trainer.* settings: {error}") from None
+
+
+class LocalCluster(LightningEnvironment):
+    """Processes on this machine that we started, and that meet on the loopback interface."""
+
+    def __init__(self, rank: int, port: int) -> None:
+        super().__init__()
+        self._rank, self._port = rank, port
+
+    @property
+    def main_port(self) -> int:
+        return self._port
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    @property
+    def main_address(self) -> str:
+        return "127.0.0.1"
+
+    def local_rank(self) -> int:
+        return self._rank
+
+    def node_rank(self) -> int:
+        return 0
+
+
+@contextlib.contextmanager
+def workers(job: Job, settings: dict[str, Any]) -> Iterator[LocalCluster | None]:
+    """Start the other ranks, unless a launcher did or one process is enough.
+
+    Lightning's own launcher would run the user's whole script again in each of them.
+    """
+    if launched_processes() or process_count(settings) == 1:
+        yield None
+        return
+    port, environment = find_free_network_port(), dict(os.environ)
+    loopback = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), None)
+    if loopback:
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
+    command = [sys.executable, "-m", "qppo_lightning.runs.worker"]
+    # In sessions of their own, Ctrl-C reaches them through the first rank, between steps.
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    children = [
+        subprocess.Popen(command, **pipes, start_new_session=True)
+        for _ in range(1, process_count(settings))
+    ]
+    try:
+        for rank, child in enumerate(children, 1):
+            assert child.stdin is not None
+            for part in (sys.path, (job, settings, rank, port)):
+                cloudpickle.dump(part, child.stdin)
+            child.stdin.flush()
+        if not all(child.stdout and child.stdout.read(len(READY)) == READY for child in children):
+            raise RunError("Another process of this run could not start. Its message is above.")
+        try:
+            yield LocalCluster(0, port)
+        except RuntimeError as error:
+            if not isinstance(error, RunError) and any(_has_failed(child) for child in children):
+                raise RunError("Another process of this run stopped.") from None
+            raise
+    finally:
+        for child in children:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                child.communicate(timeout=5)  # a worker ends when its input closes
+            child.kill()
+            child.wait()
+        if torch.distributed.is_initialized():
+            torch.distributed.destroy_process_group()
+        for key in ("GLOO_SOCKET_IFNAME", "MASTER_ADDR", "MASTER_PORT"):
+            os.environ.pop(key, None)
+        os.environ.update(environment)
+
+
+def _has_failed(child: subprocess.Popen[bytes]) -> bool:
+    try:
+        return child.wait(timeout=2) != 0
+    except subprocess.TimeoutExpired:
+        return False
+
+
+def _working_gpus() -> int:
+    """A driver may list a GPU for which this build of torch has no kernels."""
+    try:
+        works = torch.cuda.is_available() and bool(torch.ones(1, device="cuda").sum())
+    except RuntimeError:
+        return 0
+    return torch.cuda.device_count() if works else 0

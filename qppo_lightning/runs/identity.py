@@ -1,0 +1,49 @@
+"""What a run is called, and which runs are seeds of one another. Imports no torch."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from qppo_lightning.config.parse import flatten
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.versions import EARLIER_VALUES
+
+_NOT_LEARNING = (
+    *("seed", "out", "threads", "checkpoint_seconds", "format_version"),
+    *("trainer.enable_progress_bar", "trainer.accelerator"),
+)
+
+
+def learning_settings(values: dict[str, Any]) -> dict[str, Any]:
+    """The flat settings on which seeds of one experiment agree. A data file counts by content."""
+    flat = flatten(values)
+    if (file := flat.get("env.file")) and (path := Path(file).expanduser()).is_file():
+        with path.open("rb") as content:
+            digest = hashlib.file_digest(content, "sha256").hexdigest()
+        flat["env.file"] = f"{path.name} ({digest[:8]})"
+    return {k: v for k, v in flat.items() if k not in _NOT_LEARNING and not k.startswith("wandb.")}
+
+
+def fingerprint(values: dict[str, Any]) -> str:
+    """Names sweep folders and W&B groups, so a setting that is added must leave it unchanged."""
+    telling = dict(item for item in values.items() if item not in EARLIER_VALUES.items())
+    return hashlib.sha256(json.dumps(telling, sort_keys=True).encode()).hexdigest()[:8]
+
+
+def run_name(config: RunConfig) -> str:
+    return f"{config.algo_name}-{config.env_name}-alpha{config.alpha:g}-seed{config.seed}"
+
+
+def run_identity(config: RunConfig) -> dict[str, Any]:
+    """W&B's name, group and tags. A group holds exactly the seeds of one setting."""
+    stem = run_name(config).rpartition("-")[0]
+    tags = [config.algo_name, config.env_name, f"alpha={config.alpha:g}", config.objective]
+    return {
+        "name": run_name(config),
+        "group": f"{stem[:100]}-{fingerprint(learning_settings(config.to_dict()))}",
+        "job_type": "train",
+        "tags": [tag[:64] for tag in (*tags, config.preset) if tag],
+    }

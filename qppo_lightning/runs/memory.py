@@ -1,0 +1,52 @@
+"""Refuses a run that could not fit in memory, before it allocates anything."""
+
+from __future__ import annotations
+
+import itertools
+from pathlib import Path
+
+import psutil
+from gymnasium import spaces
+
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.envs.base import Simulator
+from qppo_lightning.errors import InputError
+from qppo_lightning.policies.heads import make_head
+
+_GB = 2**30
+_LIBRARIES = _GB // 2
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def check_memory(config: RunConfig, simulator: Simulator) -> None:
+    needed, limit = estimate_bytes(config, simulator), memory_limit()
+    if needed > limit:
+        raise InputError(
+            f"This run needs about {needed / _GB:,.1f} GB of memory, and the limit here is "
+            f"{limit / _GB:,.1f} GB. Lower algo.batch_episodes (a batch holds "
+            f"{config.algo.episodes_per_batch(config.alpha):,} at alpha={config.alpha:g}), "
+            f"env.horizon ({simulator.horizon:,}) or policy.widths."
+        )
+
+
+def estimate_bytes(config: RunConfig, simulator: Simulator) -> int:
+    """Float32 copies of a batch's observations, a gradient step's activations, and the weights."""
+    algo = config.algo
+    features = spaces.flatdim(simulator.observation_space)
+    outputs = make_head(simulator.action_space, simulator.action_kind, config.policy).outputs
+    episodes = max(algo.episodes_per_batch(config.alpha), algo.warmup_episodes, algo.group_size, 32)
+    steps = episodes * simulator.horizon
+    per_update = steps // algo.minibatch_count()
+    sizes = [features, *config.policy.widths, outputs]
+    weights = sum(a * b for a, b in itertools.pairwise(sizes))
+    floats = steps * (7 * features + 4 * outputs + 30) + per_update * 4 * sum(sizes) + 10 * weights
+    return _LIBRARIES + 4 * floats
+
+
+def memory_limit() -> int:
+    """The machine's memory, or its container's share of it."""
+    limits = [psutil.virtual_memory().total]
+    for path in map(Path, _CGROUP_LIMITS):
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)

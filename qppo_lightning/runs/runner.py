@@ -1,0 +1,133 @@
+"""One run, from its first training step to its results."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import signal
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities.seed import isolate_rng
+
+from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.config.catalog import EXTERNAL_PREFIXES
+from qppo_lightning.config.run import OBJECTIVES
+from qppo_lightning.errors import NonFiniteError, RunError, RunInterrupted
+from qppo_lightning.policies.storage import BEST_POLICY_FILE, POLICY_FILE
+from qppo_lightning.runs.build import Job
+from qppo_lightning.runs.devices import LocalCluster, make_trainer, workers
+from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.identity import run_identity
+from qppo_lightning.runs.results import write_results
+from qppo_lightning.runtime import torch_threads
+from qppo_lightning.seeding import seed_globals
+from qppo_lightning.tracking.checkpoints import Checkpoints, RestoreOptimizer
+from qppo_lightning.tracking.curves import Curves
+from qppo_lightning.tracking.pictures import Pictures
+from qppo_lightning.tracking.progress import ProgressBar
+from qppo_lightning.tracking.signals import GracefulStop
+from qppo_lightning.tracking.validation import Validation
+from qppo_lightning.tracking.wandb_log import WandbLog
+
+_DISK_ERRORS = ("ENOSPC", "EDQUOT", "EFBIG", "EROFS", "EACCES", "EPERM", "EIO")
+
+
+def lead(job: Job, module: Algorithm[Any], settings: dict[str, Any], folder: RunFolder) -> None:
+    """Train and evaluate as the first rank, which alone writes the folder and logs to W&B."""
+    config, stop, succeeded = job.config, GracefulStop(), False
+    with _explained(folder), _isolated(job, module), contextlib.ExitStack() as cleanup:
+        with stop.listening():
+            log = WandbLog(config, folder.path, run_identity(config))
+            cleanup.callback(lambda: _say(log.close(succeeded)))
+            rules = module.simulator.baselines(module.objective, config.discount)
+            validation = Validation(folder.path / BEST_POLICY_FILE, config.evaluation)
+            curves = Curves(folder.metrics, validation)
+            pictures = Pictures(folder.figures, log, validation, rules)
+            recorded: dict[str, Callback] = {"validation": validation, "curves": curves}
+            checkpoints = Checkpoints(folder.checkpoints, config.checkpoint_seconds, recorded)
+            if job.checkpoint:
+                checkpoints.restore(job.checkpoint)
+            callbacks = [*_on_every_rank(job, stop), validation, curves, pictures, checkpoints]
+            if settings.get("enable_progress_bar", True):
+                callbacks.append(ProgressBar(curves))
+            if _unfinished(module):
+                with workers(job, settings) as cluster:
+                    make_trainer(settings, callbacks, log, cluster).fit(module)
+        if stop.received:
+            raise RunInterrupted(
+                f"Stopped at episode {module.progress.episodes:,}, with everything saved. "
+                f"Go on with: {folder.resume_command}",
+                stop.received,
+            )
+        curves.rewrite()  # a run resumed after its last step has not trained here
+        validation.write_best(module)
+        results = write_results(module, rules, config, folder, pictures, checkpoints.train_seconds)
+        log.log_results(results, folder.path / POLICY_FILE)
+        succeeded = True
+
+
+def follow(
+    job: Job, module: Algorithm[Any], settings: dict[str, Any], cluster: LocalCluster | None = None
+) -> None:
+    """Train as any other rank."""
+    stop = GracefulStop()
+    with _isolated(job, module), stop.listening():
+        if _unfinished(module):
+            make_trainer(settings, _on_every_rank(job, stop), cluster=cluster).fit(module)
+
+
+class _SeedGlobals(Callback):
+    """Makes a run repeatable even if a user's own code draws from the global generators."""
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        seed_globals(module.task.seed, module.progress.iterations, trainer.global_rank)
+
+
+def _on_every_rank(job: Job, stop: GracefulStop) -> list[Callback]:
+    callbacks: list[Callback] = [stop]
+    if job.config.env_name.startswith(EXTERNAL_PREFIXES) or job.config.objective not in OBJECTIVES:
+        callbacks.append(_SeedGlobals())
+    if job.checkpoint:
+        callbacks.append(RestoreOptimizer(job.checkpoint))
+    return callbacks
+
+
+def _unfinished(module: Algorithm[Any]) -> bool:
+    return module.progress.episodes < module.task.episodes
+
+
+@contextlib.contextmanager
+def _isolated(job: Job, module: Algorithm[Any]) -> Iterator[None]:
+    module.log_batches = False
+    with torch_threads(job.config.threads), isolate_rng(), contextlib.closing(module.simulator):
+        seed_globals(job.config.seed)
+        yield
+
+
+@contextlib.contextmanager
+def _explained(folder: RunFolder) -> Iterator[None]:
+    """Add to each expected failure what is left, and how to go on."""
+    try:
+        yield
+    except NonFiniteError as error:
+        kept = any(folder.checkpoints.glob("*.ckpt"))
+        where = f"The last good checkpoint is in {folder.checkpoints}." if kept else ""
+        raise NonFiniteError(f"{error} Training stopped. {where}".strip()) from None
+    except OSError as error:
+        if errno.errorcode.get(error.errno or 0) not in _DISK_ERRORS:
+            raise
+        raise RunError(
+            f"{error.filename or folder.path} cannot be written: {error.strerror}. What was saved "
+            f"is intact. Put that right, then go on with: {folder.resume_command}"
+        ) from None
+    except KeyboardInterrupt as error:
+        message = f"Stopped. Go on with: {folder.resume_command}"
+        raise RunInterrupted(message, *(error.args or (signal.SIGINT,))) from None
+
+
+def _say(message: str) -> None:
+    if message:
+        print(message, file=sys.stderr)

@@ -1,0 +1,43 @@
+"""A run's settings in its folder: writing them, and reading them without trusting them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from qppo_lightning.config.environments import HistoryConfig
+from qppo_lightning.config.load import dump_config, load_config
+from qppo_lightning.config.parse import read_yaml
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.trust import refuse_code_in
+from qppo_lightning.files import write_atomically
+from qppo_lightning.runs.folder import RunFolder
+
+RESUME_KEYS = ("episodes", "threads", "checkpoint_seconds", "trainer.*", "wandb.*")
+EVALUATE_KEYS = ("episodes", "seed", "alpha", "best", "env.*")
+
+
+def store_config(config: RunConfig, folder: RunFolder) -> None:
+    """Write `config.yaml`, pointing at the folder's own copy of any data file."""
+    if isinstance(config.env, HistoryConfig) and config.env.file:
+        source = Path(config.env.file).expanduser()
+        copy = folder.data / source.name
+        if not (copy.exists() and copy.samefile(source)):
+            write_atomically(copy, source.read_bytes())
+        env = dataclasses.replace(config.env, file=copy.relative_to(folder.path).as_posix())
+        config = dataclasses.replace(config, env=env)
+    write_atomically(folder.config, dump_config(config))
+
+
+def stored_config(
+    folder: RunFolder, overrides: Mapping[str, Any] | None = None, training: bool = True
+) -> RunConfig:
+    """A stored run's settings. They may name installed modules, but none inside the folder."""
+    values = {"config": folder.config, **(overrides or {})}
+    if not training and "min_length" in read_yaml(folder.config).get("algo", {}):
+        values["algo.min_length"] = None  # T0 must not bar a stress test on a shorter horizon
+    config = load_config(values)
+    refuse_code_in(folder.path, config)
+    return config

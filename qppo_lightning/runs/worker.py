@@ -1,0 +1,46 @@
+"""A further rank of a run on this machine. Its parent sends the job on standard input."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import sys
+import threading
+
+
+def main() -> None:
+    handshake = os.fdopen(os.dup(sys.stdout.fileno()), "wb", buffering=0)
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a user's environment may print
+    sys.path[:] = pickle.load(sys.stdin.buffer)
+
+    from qppo_lightning.errors import QppoError
+    from qppo_lightning.runs.build import build_module
+    from qppo_lightning.runs.devices import READY, LocalCluster
+    from qppo_lightning.runs.runner import follow
+    from qppo_lightning.runtime import keep_freed_memory, quiet_libraries
+
+    keep_freed_memory()
+    with quiet_libraries(own_warnings=False):
+        job, settings, rank, port = pickle.load(sys.stdin.buffer)
+        orphaned = threading.Thread(target=_exit_with_parent, daemon=True)
+        orphaned.start()
+        try:
+            module = build_module(job)
+            handshake.write(READY)
+            follow(job, module, settings, LocalCluster(rank, port))
+        except QppoError as error:
+            print(f"Process {rank}: {error}", file=sys.stderr, flush=True)
+            os._exit(1)
+        except RuntimeError:
+            orphaned.join(timeout=1)  # a lost connection to a dead parent needs no traceback
+            raise
+    os._exit(0)
+
+
+def _exit_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

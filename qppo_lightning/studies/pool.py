@@ -1,0 +1,133 @@
+"""Many runs on this machine's cores. Finished ones are skipped and unfinished ones resumed.
+
+Each run has a process of its own. The standard library's pools can neither ask a worker to save
+and stop, nor outlive one that is killed.
+"""
+
+from __future__ import annotations
+
+import functools
+import multiprocessing
+import os
+import shlex
+import sys
+from dataclasses import dataclass
+from multiprocessing import connection
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from qppo_lightning.config.load import load_config
+from qppo_lightning.config.parse import parse_words
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.errors import InputError, RunError, RunInterrupted
+from qppo_lightning.files import read_json
+from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
+from qppo_lightning.runs.summary import print_run
+from qppo_lightning.runtime import exit_status_of, keep_freed_memory
+from qppo_lightning.text import safe_name
+
+_PRELOADED = ["qppo_lightning.studies.preload"]
+
+
+@dataclass
+class _Planned:
+    words: list[str]
+    folder: RunFolder
+
+    @property
+    def log(self) -> Path:
+        return self.folder.path.parent / "logs" / f"{self.folder.path.name}.log"
+
+    def start(self) -> BaseProcess:
+        self.log.parent.mkdir(parents=True, exist_ok=True)
+        self.log.write_bytes(b"")
+        # Forking from a server that has the libraries loaded saves seconds on every run.
+        context: Any = multiprocessing.get_context(
+            "forkserver" if sys.platform == "linux" else "spawn"
+        )
+        if sys.platform == "linux":
+            context.set_forkserver_preload(_PRELOADED)
+        process: BaseProcess = context.Process(target=self._run)
+        process.start()
+        return process
+
+    def _run(self) -> None:
+        from qppo_lightning.runs import api  # only the runs need torch
+
+        with self.log.open("ab") as file:
+            for stream in (sys.stdout, sys.stderr):
+                os.dup2(file.fileno(), stream.fileno())
+        keep_freed_memory()
+        begin = functools.partial(api.train, parse_words(self.words), out=self.folder.path)
+        if self.folder.config.exists():
+            begin = functools.partial(api.resume, self.folder.path)
+        sys.exit(exit_status_of(lambda: print_run(begin())))
+
+
+def run_locally(runs: list[list[str]], out: Path, jobs: int | None = None) -> list[Path]:
+    """Train each list of `key=value` words, in a folder named after its resolved settings."""
+    planned: dict[Path, _Planned] = {}
+    failures: list[str] = []
+    for words in runs:
+        try:
+            path = out / _folder_name(load_config(parse_words(words)))
+            planned[path] = _Planned(words, RunFolder(path))
+        except InputError as error:
+            if len(failures) + 1 == len(runs):
+                raise
+            failures.append(f"{shlex.join(words)}: {error}")
+    total = len(planned) + len(failures)
+    waiting = [run for run in planned.values() if not run.folder.results.exists()]
+    jobs = jobs or _cores()
+    _say(f"{total} runs; skipping {len(planned) - len(waiting)} finished ones; {jobs} at a time.")
+    running: dict[BaseProcess, _Planned] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < jobs:
+                run = waiting.pop(0)
+                running[run.start()] = run
+            connection.wait([process.sentinel for process in running])
+            for process in [process for process in running if not process.is_alive()]:
+                failures += _finish(
+                    running.pop(process), process.exitcode, len(waiting) + len(running)
+                )
+    except KeyboardInterrupt as error:
+        message = "The sweep stopped. The same command goes on with it."
+        raise RunInterrupted(message, *(error.args or (2,))) from None
+    finally:
+        for process in running:
+            process.terminate()  # each saves a checkpoint
+        for process in running:
+            process.join()
+    print(f"Compare the runs with: qppo report {shlex.quote(str(out))}")
+    if failures:
+        raise RunError("\n  ".join([f"{len(failures)} of {total} runs failed:", *failures]))
+    return list(planned)
+
+
+def _finish(run: _Planned, status: int | None, left: int) -> list[str]:
+    name = run.folder.path.name
+    if status == 0:
+        quantile = read_json(run.folder.results)["quantile"]
+        _say(f"done    {name}: quantile {quantile:.4g} ({left} to go)")
+        return []
+    _say(f"failed  {name} ({left} to go)")
+    last = run.log.read_text(errors="replace").strip().rpartition("\n")[2]
+    return [f"{name} ({shlex.join(run.words)}): {last or f'status {status}'} See {run.log}"]
+
+
+def _folder_name(config: RunConfig) -> str:
+    return f"{safe_name(run_name(config))}-{fingerprint(learning_settings(config.to_dict()))}"
+
+
+def _cores() -> int:
+    process = psutil.Process()
+    return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count() or 1
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,150 @@
+"""One HTML page that compares runs and opens offline."""
+
+from __future__ import annotations
+
+import base64
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from qppo_lightning.errors import InputError
+from qppo_lightning.figures.curves import curves_figure
+from qppo_lightning.figures.episodes import episode_figure
+from qppo_lightning.figures.returns import kde_figure, tradeoff_figure
+from qppo_lightning.figures.style import render
+from qppo_lightning.files import write_atomically
+from qppo_lightning.studies.collection import Group, collect, labels, mean_and_margin
+from qppo_lightning.text import number, safe_name
+
+_POLICIES_IN_A_ROW = 4
+
+
+def write_report(folders: Sequence[Path], out: Path, figures: Path | None = None) -> None:
+    """Write the page, and with `figures` each of its figures as PDF and PNG."""
+    if out.is_dir():
+        raise InputError(f"out={out} is a folder. Give a file name, such as report.html.")
+    groups, left_out = collect(folders)
+    if not (groups or left_out):
+        raise InputError(f"There are no runs under {', '.join(map(str, folders))}.")
+    gallery = _Gallery(figures)
+    problems = [_problem(members, gallery) for members in _split(groups, _problem_key)]
+    loader = jinja2.PackageLoader("qppo_lightning.studies", "templates")
+    template = jinja2.Environment(loader=loader, autoescape=True).get_template("report.html")
+    runs = sum(len(group.runs) for group in groups)
+    write_atomically(out, template.render(problems=problems, left_out=left_out, runs=runs))
+
+
+class _Gallery:
+    """Turns figures into inline images, and saves them too if it has a folder."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+        self.count = 0
+
+    def add(self, figure: Figure, title: str, caption: str) -> dict[str, Any]:
+        self.count += 1
+        if self.folder:
+            for kind in ("pdf", "png"):
+                path = self.folder / f"{self.count:02d}-{safe_name(title)}.{kind}"
+                write_atomically(path, render(figure, kind, dpi=200))
+        png = render(figure, dpi=144)
+        width = int.from_bytes(png[16:20]) * 96 / 144  # a PNG's header holds its width
+        data = base64.b64encode(png).decode()
+        return {"data": data, "title": title, "caption": caption, "width": width}
+
+
+def _problem_key(group: Group) -> str:
+    """Returns are comparable only on the same environment, under the same discount."""
+    settings = group.settings.items()
+    return repr([item for item in settings if item[0].partition(".")[0] in ("env", "discount")])
+
+
+def _split(groups: Sequence[Group], key: Any) -> list[list[Group]]:
+    parts = defaultdict(list)
+    for group in sorted(
+        groups, key=lambda g: (g.settings["env"], g.settings["alpha"], g.settings["algo"])
+    ):
+        parts[key(group)].append(group)
+    return list(parts.values())
+
+
+def _problem(groups: list[Group], gallery: _Gallery) -> dict[str, Any]:
+    first = groups[0]
+    name = first.settings["env"]
+    changes = {k: v for k, v in first.changes().items() if k.startswith(("env.", "discount"))}
+    if file := first.settings.get("env.file"):
+        changes["env.file"] = file
+    names, levels = dict(zip(groups, labels(groups), strict=True)), []
+    points: dict[str, dict[float, tuple[float, float]]] = defaultdict(dict)
+    for members in _split(groups, lambda group: group.settings["alpha"]):
+        named = {names[group]: group for group in members}
+        alpha = members[0].settings["alpha"]
+        levels.append({"alpha": alpha, **_level(named, f"{name} alpha {alpha:g}", gallery)})
+        for label, group in named.items():
+            points[label][alpha] = (group.figure("quantile").mean(), group.figure("mean").mean())
+    tradeoff = None
+    if len(levels) > 1:
+        caption = "Each point is one level α: the deterministic policy's quantile and mean."
+        tradeoff = gallery.add(tradeoff_figure(points), f"{name} mean against quantile", caption)
+    note = first.runs[0].results.get("holdout", {}).get("note")
+    return {"name": name, "changes": changes, "note": note, "levels": levels, "tradeoff": tradeoff}
+
+
+def _level(named: dict[str, Group], title: str, gallery: _Gallery) -> dict[str, Any]:
+    """The table and figures of one environment at one alpha."""
+    rows = [_row(label, group) for label, group in named.items()]
+    # Baselines are fitted to the objective, so each objective has its own.
+    by_objective = _split(list(named.values()), lambda group: group.settings["objective"])
+    references = [max(members, key=lambda group: len(group.runs)) for members in by_objective]
+    for group in references:
+        fitted = f" (for {group.settings['objective']})" if len(references) > 1 else ""
+        rules = group.runs[0].results["baselines"]
+        rows += [_row(rule + fitted, group, "baselines", rule) for rule in rules]
+
+    def pooled(group: Group, actor: str) -> np.ndarray:
+        return np.concatenate([run.samples["returns"][actor] for run in group.runs])
+
+    returns = {label: pooled(group, "policy") for label, group in named.items()}
+    traces = {label: group.runs[0].samples["traces"]["policy"] for label, group in named.items()}
+    for rule, trace in list(references[0].runs[0].samples["traces"].items())[1:]:
+        returns[rule], traces[rule] = pooled(references[0], rule), trace
+    curves = {label: [run.curves for run in group.runs] for label, group in named.items()}
+    alpha = references[0].settings["alpha"]
+    figures = [
+        gallery.add(
+            curves_figure(curves),
+            f"{title} learning curves",
+            "The sampled policy in training, smoothed. Bands are 95% intervals across seeds.",
+        ),
+        gallery.add(
+            kde_figure(returns, alpha),
+            f"{title} returns",
+            "The deterministic policy on fresh episodes, over all seeds.",
+        ),
+    ]
+    for start in range(0, len(traces), _POLICIES_IN_A_ROW):
+        part = dict(list(traces.items())[start : start + _POLICIES_IN_A_ROW])
+        caption = "The policy of each group's lowest seed, all on the same episode."
+        figures.append(gallery.add(episode_figure(part), f"{title} policies", caption))
+    settings = {label: group.changes() for label, group in named.items()}
+    return {"rows": rows, "figures": figures, "settings": settings}
+
+
+def _row(label: str, group: Group, *where: str) -> dict[str, Any]:
+    quantile, margin = mean_and_margin(group.figure(*where, "quantile"))
+    ends = group.figure(*where, "quantile_ci")[0]
+    if margin is not None:
+        ends = np.array([quantile - margin, quantile + margin])
+    cells = [number(quantile), " to ".join(map(number, ends))]
+    cells += [number(group.figure(*where, key).mean()) for key in ("mean", "cvar")]
+    if where:
+        cells += ["", ""]
+    else:
+        cells.append(number(group.figure("sampled", "quantile").mean()))
+        cells.append(f"{group.figure('train_seconds').mean():.0f}")
+    return {"label": label, "seeds": len(group.runs), "cells": cells, "baseline": bool(where)}

@@ -1,0 +1,79 @@
+"""Runs a sweep file: on this machine's cores, or through W&B."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+from typing import Any
+
+from qppo_lightning.config.parse import guess_types, parse_words
+from qppo_lightning.config.typed import convert
+from qppo_lightning.errors import InputError, RunError
+from qppo_lightning.studies.pool import run_locally
+from qppo_lightning.studies.sweep_file import agent_words, fixed_words, points, read_sweep
+from qppo_lightning.text import safe_name
+from qppo_lightning.tracking.account import DEFAULT_PROJECT, has_wandb_key
+
+
+def run_sweep(path: Path, settings: dict[str, Any]) -> None:
+    settings, sweep = dict(settings), read_sweep(path)
+    out = Path(settings.pop("out", Path("runs", safe_name(path.stem))))
+    jobs, count = (_positive(settings.pop(key, None), key) for key in ("jobs", "count"))
+    online = settings.pop("online", False)
+    if online == "auto":
+        online = os.environ.get("WANDB_MODE", "online") == "online" and _logged_in()
+    # A key from the command line takes the place of a swept parameter.
+    sweep["parameters"] = {k: v for k, v in sweep["parameters"].items() if k not in settings}
+    extra = agent_words(settings)
+    if convert(online, bool, "online"):
+        _run_online(sweep, extra, count)
+        return
+    where = [f"wandb.{key}={sweep[key]}" for key in ("project", "entity") if key in sweep]
+    shared = [*where, *fixed_words(sweep)]
+    run_locally([[*shared, *agent_words(p), *extra] for p in points(sweep, count)], out, jobs)
+
+
+def _logged_in() -> bool:
+    import wandb
+
+    found = has_wandb_key()
+    wandb.teardown()  # else local runs would inherit, and share, this process's W&B service
+    return found
+
+
+def _run_online(sweep: dict[str, Any], extra: list[str], count: int | None) -> None:
+    import wandb
+
+    if not has_wandb_key():
+        raise InputError(
+            "An online sweep needs a W&B account. Run `wandb login`, or set online=false."
+        )
+    given = guess_types(parse_words(extra), "sweep")
+    project = str(given.get("wandb.project") or sweep.get("project") or DEFAULT_PROJECT)
+    entity = given.get("wandb.entity") or sweep.get("entity")
+    command = sweep.get("command") or ["qppo", "train", "${args_no_hyphens}"]
+    try:
+        name = wandb.sweep(
+            {**sweep, "command": [*command, *extra], "project": project}, entity, project
+        )
+        path = f"{entity or wandb.Api().default_entity}/{project}/{name}"
+    except wandb.Error as error:
+        raise RunError(f"W&B could not create the sweep: {error}") from None
+    print(f"More machines join with: wandb agent {shlex.quote(path)}", file=sys.stderr)
+    # The agent looks for `qppo` on the PATH, where an inactive virtual environment is not.
+    search = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
+    limit = ["--count", str(count)] if count else []
+    agent = [sys.executable, "-m", "wandb", "agent", *limit, path]
+    if status := subprocess.run(agent, env={**os.environ, "PATH": search}, check=False).returncode:
+        raise RunError(f"The W&B agent ended with status {status}.")
+
+
+def _positive(value: Any, key: str) -> int | None:
+    number = convert(value, int | None, key)
+    if number is not None and number < 1:
+        raise InputError(f"{key} must be at least 1, not {number}.")
+    return number

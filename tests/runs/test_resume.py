@@ -1,0 +1,143 @@
+"""Interrupted runs, on one process and on two."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+
+import qppo_lightning as qppo
+from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.tracking.checkpoints import Checkpoints
+from tests.helpers import (
+    ALGORITHMS,
+    ROOT,
+    finish,
+    small_run,
+    spawn_paused,
+    wandb_records,
+    without_time,
+    words,
+)
+
+LONG = {"episodes": 6_000, "checkpoint_seconds": 0, "algo": "qppo_gae"}
+
+
+def assert_same_run(first, second):
+    for name in ("metrics.csv", "policy.pt", "best_policy.pt"):
+        assert (first.path / name).read_bytes() == (second.path / name).read_bytes(), name
+    assert without_time(first.results) == without_time(second.results)
+
+
+@pytest.mark.parametrize("algo", ALGORITHMS)
+def test_a_crash_between_a_row_and_its_checkpoint_changes_nothing(algo, monkeypatch):
+    extra = {"algo.batch_episodes": 72, "env.horizon": 6, "policy.final_std": None}
+    settings = {"algo": algo, "env": "portfolio5", "alpha": 0.25, "checkpoint_seconds": 0}
+    whole, save = small_run("whole", extra, **settings), Checkpoints._save
+
+    def crash(self, trainer, module):
+        if module.progress.iterations == 8:
+            raise SystemError("crash")
+        save(self, trainer, module)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoints, "_save", crash)
+        with pytest.raises(SystemError):
+            small_run("broken", extra, **settings)
+    assert_same_run(qppo.resume("broken"), whole)
+
+
+def test_sigkill_then_resume_is_bit_for_bit_and_the_same_wandb_run(cli):
+    process = spawn_paused("train", *words({"wandb.mode": "offline"}, **LONG, out="killed"))
+    second_writer = cli("resume", "killed")
+    process.kill()
+    process.communicate()
+    assert second_writer.status == 2
+    assert "in use by another process" in second_writer.err
+    assert not Path("killed/results.json").exists()
+
+    assert_same_run(qppo.resume("killed"), small_run("whole", **LONG))
+    run_id = Path("killed/wandb_id.txt").read_text()
+    logs = [path.name for path in Path("killed/wandb").glob("offline-run-*/*.wandb")]
+    assert logs == [f"run-{run_id}.wandb"] * 2
+
+
+def test_ctrl_c_finishes_the_step_and_saves():
+    process = spawn_paused("train", *words(episodes=10**7, out="my run"))
+    process.send_signal(signal.SIGINT)
+    process.send_signal(signal.SIGCONT)
+    outcome = finish(process)
+    assert outcome.status == 130
+    assert outcome.err.rstrip().endswith("qppo resume 'my run'")
+    saved = int(max(Path("my run/checkpoints").glob("*.ckpt")).stem.removeprefix("episode_"))
+    assert saved >= 8 * 256
+    assert f"episode {saved:,}" in outcome.err
+
+
+def test_sigterm_under_ddp_then_resume_is_bit_for_bit():
+    extra = {"trainer.devices": 2}
+    process = spawn_paused("train", *words(extra, **LONG, out="stopped"))
+    children = psutil.Process(process.pid).children()
+    process.terminate()
+    process.send_signal(signal.SIGCONT)
+    outcome = finish(process)
+    assert outcome.status == 143
+    assert "qppo resume stopped" in outcome.err
+    assert "Traceback" not in outcome.err
+    assert [child.is_running() for child in children] == [False]
+    assert_same_run(qppo.resume("stopped"), small_run("whole", extra, **LONG))
+
+
+def torchrun(*arguments):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    outcome = finish(subprocess.Popen([*launcher, *meeting, *arguments], text=True, **pipes))
+    assert outcome.status == 0, outcome.err
+    return outcome
+
+
+@pytest.fixture
+def _loopback(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+
+
+@pytest.mark.usefixtures("_loopback")
+def test_ranks_draw_different_episodes_and_keep_identical_state():
+    torchrun(str(ROOT / "tests/runs/ddp_program.py"))
+    first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
+    assert len(first) == 2 * len(ALGORITHMS)
+    for name in first:
+        torch.testing.assert_close(first[name]["state"], second[name]["state"], rtol=0, atol=0)
+        assert not first[name]["drawn"].equal(second[name]["drawn"])
+        assert first[name]["state"]["_extra_state"]["progress"][0] == 512
+
+
+@pytest.mark.usefixtures("_loopback")
+def test_torchrun_with_bf16_learns_into_one_folder_and_one_wandb_run():
+    extra = {
+        "trainer.precision": "bf16-mixed",
+        "wandb.mode": "offline",
+        "evaluation.episodes": 10_000,
+    }
+    outcome = torchrun(
+        "-m", "qppo_lightning", "train", *words(extra, env="inventory_uniform", episodes=20_000)
+    )
+    (folder,) = Path("runs").iterdir()
+    assert outcome.out.count("Run folder") == len(wandb_records(folder)) == 1
+    assert RunFolder(folder).read_metrics()["steps"][-1] == 20_000 * 50
+    assert qppo.resume(folder).results["quantile"] > 108
+
+
+def test_a_larger_budget_goes_on_and_a_smaller_one_is_refused(cli):
+    run = small_run("run")
+    rows = (run.path / "metrics.csv").read_text()
+    assert qppo.resume("run").results == run.results
+    assert cli("resume", "run", "episodes=10").status == 2
+    assert cli("resume", "run", "alpha=0.5").status == 2
+    assert cli("resume", "run", "episodes=2048").status == 0
+    assert (run.path / "metrics.csv").read_text().startswith(rows)
+    assert RunFolder("run").read_metrics()["episodes"].tolist() == list(range(256, 2049, 256))
