@@ -1,12 +1,15 @@
 """`make reproduce`: runs the paper's experiments and ours, then writes their tables and figures.
 
-Finished runs are skipped, so the command can be stopped and started again.
+Finished runs of the same source are skipped, so the command can be stopped and started again.
 """
 
 import argparse
+import hashlib
 from pathlib import Path
 
 from benchmarks.pages import ROOT
+from benchmarks.results import write_pages
+from benchmarks.targets import PROBLEMS
 from qppo_lightning.studies.pool import run_locally
 from qppo_lightning.studies.sweep_file import agent_words, points, read_sweep
 
@@ -38,6 +41,12 @@ def plan(seeds: int, out: Path) -> dict[str, list[list[str]]]:
         sweep = read_sweep(ROOT / "sweeps" / f"{name}.yaml")
         del sweep["parameters"]["seed"]
         studies[name] = [run for point in points(sweep) for run in seeded(agent_words(point))]
+    studies["problems"] = [
+        run
+        for problem in PROBLEMS.values()
+        for algo in problem.algorithms
+        for run in seeded([f"algo={algo}", *problem.words()])
+    ]
     studies["observe"] = [
         run for line in OBSERVING for run in seeded(["algo=qppo_gae", *line.split()])
     ]
@@ -49,6 +58,20 @@ def plan(seeds: int, out: Path) -> dict[str, list[list[str]]]:
     algorithms = ("ppo", "qppo", "qppo_gae")
     studies["sp500"] = [run for algo in algorithms for run in seeded([*prices, f"algo={algo}"])]
     return studies
+
+
+def source_digest() -> str:
+    """Names the folder of the runs, so that a change to what they ran starts them afresh."""
+    digest = hashlib.sha256()
+    for pattern in (
+        "qppo_lightning/**/*.py",
+        "configs/**/*.yaml",
+        "examples/*.py",
+        "constraints.txt",
+    ):
+        for path in sorted(ROOT.glob(pattern)):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
 
 
 def _sp500(out: Path) -> Path:
@@ -66,17 +89,17 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--jobs", type=int, help="runs at a time; by default one for each core")
     parser.add_argument("--out", type=Path, default=Path("runs/reproduce"))
-    parser.add_argument("--only", nargs="+", help="train these studies, and write no pages")
+    parser.add_argument(
+        "--only", nargs="+", help="train these studies, and write only their tables"
+    )
     options = parser.parse_args()
     studies = plan(options.seeds, options.out)
     if unknown := set(options.only or ()) - set(studies):
         parser.error(f"no study {unknown.pop()}. Choose from: {', '.join(studies)}")
     runs = [run for name in options.only or studies for run in studies[name]]
-    paths = run_locally(runs, options.out, options.jobs)
-    if not options.only:
-        from benchmarks.results import write_pages
-
-        write_pages(paths, _sp500(options.out), OBSERVING, PAPER_PRESET_IN_PART)
+    out = options.out / source_digest()
+    run_locally(runs, out, options.jobs)
+    write_pages(out, _sp500(options.out), OBSERVING, PAPER_PRESET_IN_PART)
 
 
 if __name__ == "__main__":

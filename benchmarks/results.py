@@ -1,5 +1,6 @@
 """The tables and figures that `make reproduce` writes into the docs."""
 
+import functools
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -9,21 +10,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.pages import ROOT, table, write_block
-from benchmarks.targets import EPISODES, TARGETS
-from qppo_lightning import Task, evaluate, load_policy
+from benchmarks.problems_peer import best_peer
+from benchmarks.targets import EPISODES, PROBLEMS, TARGETS, measured
+from qppo_lightning import evaluate
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import parse_words
-from qppo_lightning.envs.adapters.factory import as_simulator
-from qppo_lightning.evaluation import play
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import kde_figure
 from qppo_lightning.figures.style import render
 from qppo_lightning.files import write_atomically
-from qppo_lightning.risk import quantile
-from qppo_lightning.rollout import greedy_actor
 from qppo_lightning.runs.identity import fingerprint, learning_settings
-from qppo_lightning.seeding import Stream
+from qppo_lightning.runs.summary import verdict
 from qppo_lightning.studies.collection import Group, StoredRun, collect, mean_and_margin
 from qppo_lightning.text import number
 
@@ -36,19 +34,26 @@ PAPER = {
     "inventory_periodic env.demand.noise_max=6": ((142.40, 160.49), (148.56, 158.81)),
 }
 ON_SALE = [f"inventory_{demand} env.charge_on_sale=true" for demand in ("merton", "periodic")]
+INVENTORIES = [env for env in TARGETS if "inventory" in env]
 FIGURES = ("quantile", "mean", "cvar")
 TITLES = ["Quantile", "Mean", "CVaR"]
+
+
+class NotRun(Exception):
+    """A table needs runs that were not made."""
 
 
 class Studies:
     """The seeds of a setting, looked up by the words that trained it."""
 
-    def __init__(self, paths: list[Path]) -> None:
-        self.groups = {fingerprint(group.settings): group for group in collect(paths)[0]}
+    def __init__(self, folder: Path) -> None:
+        self.groups = {fingerprint(group.settings): group for group in collect([folder])[0]}
 
     def __call__(self, env: str, algo: str, *words: str) -> Group:
         config = load_config(parse_words([*f"env={env}".split(), f"algo={algo}", *words]))
-        return self.groups[fingerprint(learning_settings(config.to_dict()))]
+        if (group := self.groups.get(fingerprint(learning_settings(config.to_dict())))) is None:
+            raise NotRun
+        return group
 
 
 def cell(group: Group, *keys: str) -> str:
@@ -65,7 +70,7 @@ def rules(group: Group) -> list[str]:
 
 
 def with_rules(groups: dict[str, Group]) -> list[list[str]]:
-    first = next(iter(groups.values()))
+    first = groups["qppo"]
     rows = [[f"`{name}`", *cells(group)] for name, group in groups.items()]
     return rows + [[rule, *cells(first, "baselines", rule)] for rule in rules(first)]
 
@@ -77,15 +82,8 @@ def kept(path: Path, measure: Callable[[], Any]) -> Any:
     return json.loads(path.read_text())
 
 
-def target_quantile(run: StoredRun) -> float:
-    """On ten times the usual episodes."""
-
-    def measure() -> float:
-        actor, simulator = greedy_actor(load_policy(run.path)), as_simulator(run.settings["env"])
-        played = play(simulator, actor, Task(seed=run.seed), EPISODES, Stream.EVALUATION)
-        return float(quantile(played["return"], run.settings["alpha"]))
-
-    return kept(run.path / "target.json", measure)
+def on_target_episodes(run: StoredRun, episodes: int = EPISODES) -> float:
+    return kept(run.path / "target.json", lambda: measured(run.path, episodes))
 
 
 def on_longer_episodes(run: StoredRun) -> dict[str, Any]:
@@ -98,17 +96,19 @@ def past_the_horizon(find: Studies, envs: list[str]) -> str:
     rows = []
     for env in envs:
         found = [[on_longer_episodes(run) for run in find(env, algo).runs] for algo in THREE]
-        rule = [results["baselines"]["capped_base_stock"] for results in found[0]]
+        rule = [
+            max(results["baselines"].values(), key=lambda r: r["quantile"]) for results in found[1]
+        ]
         means = (np.mean([seed["quantile"] for seed in seeds]) for seeds in (*found, rule))
         rows.append([f"`{env}`", *map(number, means)])
-    return table(["Environment", *(f"`{algo}`" for algo in THREE), "capped_base_stock"], rows)
+    return table(["Environment", *(f"`{algo}`" for algo in THREE), "Best rule"], rows)
 
 
 def targets(find: Studies) -> str:
     rows = []
     for env, wanted in TARGETS.items():
         for algo, least in wanted.items():
-            found = [target_quantile(run) for run in find(env, algo).runs[:3]]
+            found = [on_target_episodes(run) for run in find(env, algo).runs[:3]]
             median = float(np.median(found))
             met = "yes" if median >= least else "**no**"
             rows.append(
@@ -118,14 +118,34 @@ def targets(find: Studies) -> str:
 
 
 def headline(find: Studies) -> str:
+    def pair(group: Group, *where: str) -> str:
+        return " / ".join(number(group.figure(*where, key).mean()) for key in ("quantile", "cvar"))
+
     rows = []
     for env in TARGETS:
         group = find(env, "qppo")
-        scores = {rule: group.figure("baselines", rule, "quantile").mean() for rule in rules(group)}
-        best = max(scores, key=scores.__getitem__)
-        learned = [number(find(env, algo).figure("quantile").mean()) for algo in THREE]
-        rows.append([f"`{env}`", *learned, f"{number(scores[best])} ({best})"])
+        best = max(rules(group), key=lambda r: group.figure("baselines", r, "quantile").mean())
+        learned = [pair(find(env, algo)) for algo in THREE]
+        rows.append([f"`{env}`", *learned, f"{pair(group, 'baselines', best)} ({best})"])
     return table(["Environment", *(f"`{algo}`" for algo in THREE), "Best classical rule"], rows)
+
+
+def problems(find: Studies, out: Path) -> str:
+    rows = []
+    for name, problem in PROBLEMS.items():
+        env, *words = problem.words()
+        for algo in problem.algorithms:
+            runs = find(env.removeprefix("env="), algo, *words).runs[:3]
+            found = [on_target_episodes(run, problem.episodes) for run in runs]
+            peer = kept(out / f"peer {name}.json", functools.partial(best_peer, problem))
+            median = float(np.median(found))
+            seconds = max(run.results["train_seconds"] for run in runs)
+            ours = [f"`{algo}`", number(median), ", ".join(map(number, found)), f"{seconds:.0f}"]
+            met = f"{problem.target:g}: {'yes' if median >= problem.target else '**no**'}"
+            asked = f"{problem.objective} {problem.alpha}"
+            rows.append([name, asked, f"{problem.best_known:g}", number(peer), *ours, met])
+    ours = ["Ours", "Median", "Seeds", "Longest training, s"]
+    return table(["Problem", "Objective", "Best known", "SB3 PPO", *ours, "Target met"], rows)
 
 
 def comparison(find: Studies, envs: list[str]) -> str:
@@ -142,11 +162,14 @@ def beside_the_paper(find: Studies) -> str:
         pairs = list(published)
         for algo in THREE:
             pairs.append([find(env, algo).figure("sampled", key).mean() for key in FIGURES[:2]])
-        for rule in rules(group := find(env, "qppo")):
-            pairs.append([group.figure("baselines", rule, key).mean() for key in FIGURES[:2]])
+        group = find(env, "qppo")
+        by_rule = (
+            [group.figure("baselines", r, k).mean() for k in FIGURES[:2]] for r in rules(group)
+        )
+        pairs.append(max(by_rule))
         rows.append([f"`{env}`", *(f"{q:.1f} / {mean:.1f}" for q, mean in pairs)])
     ours = [f"`{algo}`" for algo in THREE]
-    return table(["Demand", "Paper's PPO", "Paper's QPPO", *ours, *rules(group)], rows)
+    return table(["Demand", "Paper's PPO", "Paper's QPPO", *ours, "Best rule"], rows)
 
 
 def allocations(find: Studies) -> str:
@@ -189,21 +212,22 @@ def save_curves(name: str, groups: dict[str, Group]) -> None:
     )
 
 
-def write_zero_mean(find: Studies) -> None:
+def zero_mean_paper(find: Studies) -> str:
     paper = {algo: find("zero_mean", algo, "preset=paper") for algo in FIVE}
     paper["spsa+"] = find("zero_mean", "spsa", "preset=paper", "algo.plus=true")
-    write_block("docs/results.md", "zero-mean-paper", accuracy_table(paper))
     save_curves("zero_mean_paper", paper)
-    envs = ("zero_mean", "zero_mean_hard")
-    tuned = {f"`{env}`, `{algo}`": find(env, algo) for env in envs for algo in (*FIVE, "qppo_gae")}
-    write_block("docs/results.md", "zero-mean", accuracy_table(tuned))
+    return accuracy_table(paper)
 
 
-def write_observing(find: Studies, lines: tuple[str, ...]) -> None:
+def zero_mean(find: Studies) -> str:
+    envs, algos = ("zero_mean", "zero_mean_hard"), (*FIVE, "qppo_gae")
+    return accuracy_table({f"`{env}`, `{algo}`": find(env, algo) for env in envs for algo in algos})
+
+
+def observing(find: Studies, lines: tuple[str, ...]) -> str:
     groups = {f"env={env}": find(env, "qppo_gae") for env in ("zero_mean", "inventory_uniform")}
     groups.update({line: find(line.removeprefix("env="), "qppo_gae") for line in lines})
     rows = [[f"`{line}`", *cells(groups[line])] for line in sorted(groups)]
-    write_block("docs/objectives.md", "observe", table(["Settings", *TITLES], rows))
     names = ("sees the levels", "and time, return", "the same, for CVaR")
     shown = dict(zip(names, ("env=zero_mean", *lines), strict=False))
     save("gambling", kde_figure({name: pooled(groups[line]) for name, line in shown.items()}, 0.25))
@@ -212,41 +236,34 @@ def write_observing(find: Studies, lines: tuple[str, ...]) -> None:
         name: groups[line].runs[0].samples["traces"]["policy"] for name, line in shown.items()
     }
     save("running_down", episode_figure(traces))
+    return table(["Settings", *TITLES], rows)
 
 
-def write_pages(
-    paths: list[Path], prices: Path, observing: tuple[str, ...], in_part: dict[str, int]
-) -> None:
-    find, page = Studies(paths), "docs/results.md"
-    write_block("README.md", "headline", headline(find))
-    write_block(page, "seeds", f"Seeds in these tables: {len(find('portfolio5', 'qppo').runs)}.")
-    write_block(page, "targets", targets(find))
-    write_block(page, "paper", beside_the_paper(find))
-    inventories = [env for env in TARGETS if "inventory" in env]
-    write_block(page, "inventory", comparison(find, inventories))
-    write_block(page, "past-the-horizon", past_the_horizon(find, sorted([*inventories, *ON_SALE])))
-    write_block(page, "portfolio", comparison(find, ["portfolio3", "portfolio5"]))
-    write_block(page, "allocations", allocations(find))
+def paper_in_part(find: Studies, budgets: dict[str, int]) -> str:
     rows = [
         [
             f"`{env}`",
             f"{n:,}",
             *cells(find(env, "qppo", "preset=paper", f"episodes={n}"), "sampled"),
         ]
-        for env, n in in_part.items()
+        for env, n in budgets.items()
     ]
-    write_block(page, "in-part", table(["Environment", "Episodes of 500,000", *TITLES], rows))
-    write_zero_mean(find)
-    write_observing(find, observing)
+    return table(["Environment", "Episodes of 500,000", *TITLES], rows)
 
+
+def real_prices(find: Studies, prices: Path) -> str:
     stocks = {algo: find("portfolio_history", algo, f"env.file={prices}") for algo in THREE}
     results = stocks["qppo"].runs[0].results
-    interval = " to ".join(map(number, results["quantile_ci"]))
-    note = f"{results['holdout']['note']} For seed 0 of `qppo`, "
-    note += f"that makes the quantile's 95% interval {interval}."
-    write_block(page, "sp500", f"{table(['Policy', *TITLES], with_rules(stocks))}\n\n{note}")
+    note = f"{results['holdout']['note']} For seed 0 of `qppo`: {verdict(results)}"
+    return f"{table(['Policy', *TITLES], with_rules(stocks))}\n\n{note}"
 
+
+def inventories(find: Studies) -> str:
     save_curves("inventory_curves", {algo: find("inventory_uniform", algo) for algo in THREE})
+    return comparison(find, INVENTORIES)
+
+
+def portfolios(find: Studies) -> str:
     market = {algo: find("portfolio5", algo) for algo in THREE}
     returns = {algo: pooled(group) for algo, group in market.items()}
     returns.update({rule: pooled(market["qppo"], rule) for rule in ("markowitz", "equal_weights")})
@@ -254,3 +271,32 @@ def write_pages(
     traces = {algo: market[algo].runs[0].samples["traces"]["policy"] for algo in THREE[:2]}
     traces["markowitz"] = market["qppo"].runs[0].samples["traces"]["markowitz"]
     save("portfolio5_policies", episode_figure(traces))
+    return comparison(find, ["portfolio3", "portfolio5"])
+
+
+def write_pages(
+    out: Path, prices: Path, observed: tuple[str, ...], in_part: dict[str, int]
+) -> None:
+    """Write each table whose runs lie in `out`."""
+    find = Studies(out)
+    blocks: dict[str, Callable[[Studies], str]] = {
+        "headline": headline,
+        "observe": lambda find: observing(find, observed),
+        "targets": targets,
+        "problems": lambda find: problems(find, out),
+        "paper": beside_the_paper,
+        "inventory": inventories,
+        "past-the-horizon": lambda find: past_the_horizon(find, sorted([*INVENTORIES, *ON_SALE])),
+        "portfolio": portfolios,
+        "allocations": allocations,
+        "in-part": lambda find: paper_in_part(find, in_part),
+        "zero-mean-paper": zero_mean_paper,
+        "zero-mean": zero_mean,
+        "sp500": lambda find: real_prices(find, prices),
+    }
+    pages = {"headline": "README.md", "observe": "docs/objectives.md"}
+    for name, make in blocks.items():
+        try:
+            write_block(pages.get(name, "docs/results.md"), name, make(find))
+        except NotRun:
+            print(f"The table {name} is left as it was: its runs were not made.")

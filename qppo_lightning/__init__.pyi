@@ -14,6 +14,7 @@ from .config.algorithms import SPSAConfig as SPSAConfig
 from .config.run import PolicyConfig as PolicyConfig
 from .config.run import Task as Task
 from .envs.adapters.to_torchrl import make_env as make_env
+from .envs.base import Rule as Rule
 from .envs.base import Simulator as Simulator
 from .envs.base import Step as Step
 from .errors import InputError as InputError

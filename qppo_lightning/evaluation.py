@@ -14,7 +14,8 @@ from torch import Tensor
 from qppo_lightning.config.run import Task
 from qppo_lightning.envs.base import Rule, Simulator, Trace
 from qppo_lightning.policies.policy import Policy
-from qppo_lightning.risk import cvar, quantile, quantile_interval
+from qppo_lightning.risk import Objective, cvar, quantile, quantile_interval
+from qppo_lightning.risk.comparison import paired_difference
 from qppo_lightning.rollout import Actor, greedy_actor, rollout, rule_actor, sampling_actor
 from qppo_lightning.seeding import Stream, make_generator
 
@@ -30,9 +31,15 @@ class Evaluation:
 
 
 def evaluate_policy(
-    simulator: Simulator, policy: Policy, rules: dict[str, Rule], task: Task, episodes: int
+    simulator: Simulator,
+    policy: Policy,
+    rules: dict[str, Rule],
+    task: Task,
+    episodes: int,
+    objective: Objective,
+    objective_name: str,
 ) -> Evaluation:
-    """The deterministic policy, the sampled policy and the classical rules."""
+    """The deterministic policy, the sampled policy and the rules, compared on the objective."""
     device = policy.scaler.mean.device
     noise = make_generator(Stream.EVALUATION, task.seed, device=device)
     actors = {"policy": greedy_actor(policy), "sampled": sampling_actor(policy, noise)}
@@ -44,12 +51,26 @@ def evaluate_policy(
         played = play(simulator, actor, task, episodes, Stream.EVALUATION, device)
         returns[name] = played.pop("return")
         own = {key: float(values.mean()) for key, values in played.items()}
-        figures[name] = {**summarise(returns[name], task.alpha, independent), **own}
+        value = float(objective.value(returns[name].double()))
+        figures[name] = {
+            "objective_value": value,
+            **summarise(returns[name], task.alpha, independent),
+            **own,
+        }
     shared = {"alpha": task.alpha, "episodes": episodes}
+
+    def against(name: str) -> dict[str, Any]:
+        found = paired_difference(objective, returns["policy"], returns[name], independent)
+        interval = [found.low, found.high]
+        return {"difference": found.value, "interval": interval, "verdict": found.verdict}
+
+    strongest = max(rules, key=lambda name: figures[name]["objective_value"])
     results = {
         **shared,
+        "objective": objective_name,
         **figures["policy"],
-        "sampled": {**shared, **figures["sampled"]},
+        "comparison": {"baseline": strongest, **against(strongest)},
+        "sampled": {**shared, **figures["sampled"], "comparison": against("sampled")},
         "baselines": {
             name: {**shared, **figures[name], **rule.parameters} for name, rule in rules.items()
         },
@@ -76,13 +97,17 @@ def play(
     episodes: int,
     stream: Stream,
     device: torch.device | str = "cpu",
+    part: int = 0,
 ) -> dict[str, Tensor]:
-    """Each episode's `return` and the simulator's own metrics, run in batches of bounded size."""
+    """Each episode's `return` and the simulator's own metrics, run in batches of bounded size.
+
+    Each `part` of a stream has episodes of its own.
+    """
     numbers = simulator.horizon * spaces.flatdim(simulator.observation_space)
     size = min(simulator.max_batch, max(32, _NUMBERS_AT_ONCE // numbers))
     columns = defaultdict(list)
     for index in range(math.ceil(episodes / size)):
-        generator = make_generator(stream, task.seed, index, device=device)
+        generator = make_generator(stream, task.seed, index + (part << 24), device=device)
         count = min(size, episodes - index * size)
         batch = rollout(simulator, actor, count, generator, task.discount)
         for key, values in {

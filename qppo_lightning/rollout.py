@@ -15,7 +15,8 @@ import torch
 from tensordict import TensorDict
 from torch import Tensor
 
-from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.envs.base import Rule, Simulator, Step
+from qppo_lightning.envs.checks import first_observation, first_step
 from qppo_lightning.errors import NonFiniteError
 from qppo_lightning.policies.heads import GaussianHead
 from qppo_lightning.policies.policy import Policy
@@ -26,6 +27,8 @@ Actor = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 def rule_actor(rule: Rule) -> Actor:
+    if rule.observes_time:
+        return lambda observation, time, return_so_far: rule.act(observation, int(time))
     return lambda observation, time, return_so_far: rule.act(observation)
 
 
@@ -75,12 +78,14 @@ def sample_episodes(
     antithetic: bool = False,
     steps: int | None = None,
     hold_noise: bool = False,
+    replay: int = 0,
 ) -> TensorDict:
     """Episodes of the stochastic policy, ready for an update.
 
-    With `hold_noise`, an episode keeps its first Gaussian action noise for all its steps.
+    With `hold_noise`, an episode keeps its first Gaussian action noise for all its steps. Each
+    `replay` of one generator state meets the same luck with other action noise.
     """
-    noise = torch.Generator(generator.device).manual_seed(draw_seeds(generator, 1)[0])
+    noise = torch.Generator(generator.device).manual_seed(draw_seeds(generator, 1)[0] + replay)
     sampler = _Recorder(policy, noise, antithetic and group_size % 2 == 0, hold_noise)
     batch = rollout(simulator, sampler, episodes, generator, discount, group_size, steps)
     return batch.update(sampler.record())
@@ -99,15 +104,29 @@ def rollout(
     """Run episodes to their end, or for `steps` steps. Rewards past an end are zero."""
     # Inference mode is faster, but would freeze tensors that a user's environment keeps.
     with torch.inference_mode() if simulator.fixed_length else contextlib.nullcontext():
-        observations = [simulator.reset(episodes, generator, group_size)]
+        given = first_observation(
+            simulator, simulator.reset(episodes, generator, group_size), episodes
+        )
+        observations = [given.float()]
         times = torch.arange(steps or simulator.horizon, device=generator.device).float()
         returns = [times.new_zeros(episodes)]
         running = torch.ones_like(returns[0], dtype=torch.bool)
+        never = ~running
         actions, rewards, flags = [], [], []
         for index, time in enumerate(times):
             actions.append(actor(observations[-1], time, returns[-1]))
-            observation, reward, terminated, truncated = simulator.step(actions[-1])
-            if terminated is not None and truncated is not None:
+            step = (
+                Step(*simulator.step(actions[-1]))
+                if index
+                else first_step(simulator, given, actions[-1])
+            )
+            observation, reward = step.observation.float(), step.reward.float()
+            if step.terminated is not None or step.truncated is not None:
+                simulator.fixed_length = False
+            if not simulator.fixed_length:
+                terminated, truncated = (never if flag is None else flag for flag in step[2:])
+                if step.truncated is None and index + 1 == simulator.horizon:
+                    terminated = running  # the horizon is the problem's own end
                 reward = torch.where(running, reward, 0.0)
                 observation = torch.where(running[:, None], observation, observations[-1])
                 flags.append(torch.stack([running, terminated & running, truncated & running]))
@@ -120,7 +139,8 @@ def rollout(
 
     shape = (episodes, len(actions))
     if flags:
-        mask, terminated, truncated = torch.stack(flags, 2)
+        unflagged = [torch.stack([~never, never, never])] * (shape[1] - len(flags))
+        mask, terminated, truncated = torch.stack(unflagged + flags, 2)
         truncated[:, -1] |= running
     else:  # the horizon is the problem's own end
         mask = running.new_ones(shape)
@@ -144,6 +164,19 @@ def rollout(
         "mask": mask,
     }
     return TensorDict({**batch, "next": TensorDict(following, shape)}, shape)
+
+
+def join(*batches: TensorDict) -> TensorDict:
+    """Batches of episodes as one. A shorter one repeats its last step, masked."""
+    steps = torch.arange(max(b.shape[1] for b in batches), device=batches[0]["mask"].device)
+    padded = []
+    for batch in batches:
+        if (length := batch.shape[1]) < len(steps):
+            batch = batch[:, steps.clamp(max=length - 1)]
+            for key in ("mask", ("next", "reward"), ("next", "terminated"), ("next", "truncated")):
+                batch[key][:, length:] = 0
+        padded.append(batch)
+    return TensorDict.cat(padded, 0)
 
 
 def _check_finite(**tensors: Tensor) -> None:

@@ -123,3 +123,59 @@ gymnasium.register("Strict-v0", Strict, max_episode_steps=3)
 gymnasium.register("Endless-v0", Strict)
 gymnasium.register("Faulty-v0", Faulty, max_episode_steps=5)
 gymnasium.register("Lock-v0", Lock, max_episode_steps=10)
+
+
+class SharedWalk(GaussianWalk):
+    """The members of a group meet the same noise."""
+
+    def reset(self, episodes, generator, group_size=1):
+        self.group_size = group_size
+        return super().reset(episodes, generator)
+
+    def step(self, action):
+        noise = torch.randn(len(action) // self.group_size, generator=self.generator)
+        return Step(self.state, action[:, 0] + noise.repeat_interleave(self.group_size))
+
+
+class Level(SharedWalk):
+    """R = 4a - a^2 / 2 + aZ. The best action for a quantile is 4 + z, and so names its level."""
+
+    action_space = spaces.Box(0, 8, (1,))
+
+    def step(self, action):
+        luck, a = super().step(0 * action).reward, action[:, 0]
+        return Step(self.state, 4 * a - a**2 / 2 + a * luck)
+
+
+class LatePayoff(GaussianWalk):
+    """Pay 1 at the first step to receive 3 at the last."""
+
+    action_space = spaces.Discrete(2)
+
+    def __init__(self):
+        super().__init__(horizon=20)
+
+    def reset(self, episodes, generator, group_size=1):
+        self.time = 0
+        return super().reset(episodes, generator) + 1
+
+    def step(self, action):
+        self.paid = action.float() if self.time == 0 else self.paid
+        self.time += 1
+        noise = 0.1 * torch.randn(len(action), generator=self.generator)
+        return Step(self.state, self.paid * {1: -1, 20: 3}.get(self.time, 0) + noise)
+
+
+class Countdown(GaussianWalk):
+    """Pays 1 a step, and ends after one to three of its six. It gives only the named flag."""
+
+    def __init__(self, flag="terminated"):
+        self.horizon, self.flag = 6, flag
+
+    def reset(self, episodes, generator, group_size=1):
+        self.left = torch.randint(1, 4, (episodes,), generator=generator)
+        return super().reset(episodes, generator)
+
+    def step(self, action):
+        self.left = self.left - 1
+        return Step(self.state, torch.ones(len(action)), **{self.flag: self.left <= 0})

@@ -1,13 +1,16 @@
 schema: qppo_lightning.config.environments:ExternalConfig
+# One set of values for every problem that users bring. What is null adapts to the problem.
 settings:
-  # A step costs far more here than in a batched simulator, so there are fewer, used more often.
-  episodes: 5000
-  evaluation: {episodes: 1000, validation_episodes: 100}
+  episodes: null
+  evaluation: {episodes: null, validation_episodes: null}
   algo:
-    batch_episodes: 64
+    batch_episodes: null
+    minibatch_episodes: null
+    group_size: null
     warmup_episodes: 64
-    minibatch_episodes: 8
     epochs: 4
-    group_size: 1
-    min_tail_episodes: 4
-    entropy_bonus: 0.01
+    min_tail_episodes: 2
+    entropy_bonus: 0.02
+    bound_penalty: 0.01
+    target_kl: 0.02
+  policy: {final_std: 0.005}

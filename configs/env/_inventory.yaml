@@ -2,7 +2,7 @@ class: qppo_lightning.envs.inventory.problems:Inventory
 schema: qppo_lightning.envs.inventory.settings:InventoryConfig
 settings:
   episodes: 200000
-  algo: {group_size: 8, smoothing: 0.6, gae_lambda: 0.97}
+  algo: {group_size: 8, smoothing: 0.6, gae_lambda: 0.97, min_tail_episodes: 3, last_lengths: 5}
   policy: {initial_std: 0.3, final_std: 0.05}
 for_algo:
   qppo_gae: &per_step {episodes: 120000}

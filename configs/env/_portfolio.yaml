@@ -4,7 +4,12 @@ settings:
   episodes: 150000
   # The observations are mostly noise, and reacting to noise costs fees, so the output bias does
   # most of the learning. The signal is too faint to survive clipping, so a batch is one step.
-  algo: {lr: 5.0e-5, bias_lr_scale: 400, antithetic: true, minibatch_episodes: 256}
+  algo:
+    lr: 5.0e-5
+    bias_lr_scale: 400
+    antithetic: true
+    minibatch_episodes: 256
+    min_tail_episodes: 4
   policy: {initial_std: 0.15, final_std: 0.03}
 for_algo:
   qppo_gae:

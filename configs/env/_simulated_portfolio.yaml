@@ -1,4 +1,6 @@
 extends: _portfolio
+settings:
+  algo: {last_lengths: 5}
 for_algo:
   # Drifts can differ by a thousandth of a step's noise. A mirrored market cancels most of that
   # noise, and a slow critic does not fit the rest.

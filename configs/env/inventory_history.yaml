@@ -5,5 +5,6 @@ schema: qppo_lightning.envs.inventory.settings:InventoryHistoryConfig
 reads: demand
 gym_id: InventoryHistory-v0
 settings:
+  algo: {last_lengths: 1}
   # Charged on purchase, a policy learns to run its stock down and never to order again.
   env: {horizon: 28, block: 7, charge_on_sale: true}

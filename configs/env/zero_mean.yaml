@@ -6,7 +6,7 @@ settings:
   alpha: 0.25
   episodes: 50000
   # Without the bonus, the softmax saturates before the rarer orders of the levels are learned.
-  algo: {entropy_bonus: 0.1, smoothing: 0.15, group_size: 8}
+  algo: {entropy_bonus: 0.1, smoothing: 0.15, group_size: 8, min_tail_episodes: 3, last_lengths: 5}
 for_algo:
   qpo: &one_step_a_batch {algo: {entropy_bonus: 0.3}}
   reinforce: *one_step_a_batch

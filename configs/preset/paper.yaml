@@ -10,6 +10,9 @@ settings:
     weight_decay: 0
     min_tail_episodes: 0
     smoothing: 0
+    bound_penalty: 0
+    target_kl: null
+    last_lengths: 5
     scale_quantile_step: false
     lengths_per_update: 1
     entropy_bonus: 0
@@ -25,6 +28,7 @@ settings:
     lr_decay: 0.9
     quantile_lr: 0.01
     gae_lambda: 0.95
+  evaluation: {deliver: last}
   policy:
     activation: tanh
     order_head: categorical

@@ -15,17 +15,21 @@ from tensordict import TensorDict
 from torch import Tensor, nn
 
 from qppo_lightning.algorithms import likelihood
+from qppo_lightning.algorithms.budget import Budget
+from qppo_lightning.algorithms.collecting import Collector, suitable_batch
 from qppo_lightning.algorithms.optimizers import make_optimizer
 from qppo_lightning.algorithms.schedules import Progress, policy_factor
+from qppo_lightning.algorithms.trust_region import TrustRegion
 from qppo_lightning.config.algorithms import AlgorithmConfig
-from qppo_lightning.config.run import PolicyConfig, Task
+from qppo_lightning.config.run import EvaluationConfig, PolicyConfig, Task
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.errors import NonFiniteError, QppoWarning
+from qppo_lightning.evaluation import play
 from qppo_lightning.policies.networks import Network
 from qppo_lightning.policies.policy import Policy
-from qppo_lightning.risk import Objective, quantile
+from qppo_lightning.risk import MeanCVaR, Objective, quantile
 from qppo_lightning.risk.objectives import make_objective
-from qppo_lightning.rollout import sample_episodes
+from qppo_lightning.rollout import greedy_actor
 from qppo_lightning.seeding import Stream, derive_seed, make_generator
 
 Config = TypeVar("Config", bound=AlgorithmConfig)
@@ -55,10 +59,10 @@ def networks_only_autocast(step: Callable[..., StepOutput]) -> Callable[..., Ste
 
 
 class Algorithm(LightningModule, Generic[Config]):
-    """A policy and its simulator. `fit` needs no data, and stops at `task.episodes`.
+    """A policy and its simulator. `fit` needs no data, and stops when the budget is spent.
 
-    `env` is a built-in name, `gym:ID`, a function that makes a Gymnasium environment,
-    a batched TorchRL environment or a `Simulator`.
+    `env` is a built-in name, `gym:ID`, `module:Class`, a function that makes a Gymnasium
+    environment, a batched TorchRL environment or a `Simulator`.
     """
 
     config_class: ClassVar[type[Any]] = AlgorithmConfig
@@ -78,16 +82,13 @@ class Algorithm(LightningModule, Generic[Config]):
         self.simulator = as_simulator(env)
         self.config: Config = config or self.config_class()
         self.config.check_horizon(self.simulator.horizon)
-        self._mirror = self.simulator.mirrored() if self.config.mirror_market else None
-        if self.config.mirror_market and self._mirror is None:
-            message = "algo.mirror_market has no effect here: the simulator has no mirror."
-            warnings.warn(message, QppoWarning, stacklevel=2)
         self.task = task or Task()
         self.objective = objective or make_objective(
             self.task.objective, self.task.alpha, self.task.mean_weight
         )
-        self.batch_episodes = self.config.episodes_per_batch(self.task.alpha)
         self.progress = Progress()
+        self.budget = Budget(self.task, self.simulator.step_budget)
+        self.trust_region = TrustRegion(getattr(self.config, "target_kl", None), self.average)
         self.warmed_up = False
         self.diagnostics: dict[str, Tensor] = {}
         self._warned_of_ties = False
@@ -95,12 +96,35 @@ class Algorithm(LightningModule, Generic[Config]):
             torch.default_generator.manual_seed(derive_seed(Stream.WEIGHTS, self.task.seed))
             spaces = (self.simulator.observation_space, self.simulator.action_space)
             self.policy = Policy(*spaces, self.simulator.action_kind, policy or PolicyConfig())
+            self.collector = Collector(self.simulator, self.policy)
+            self.config = self.collector.prepare(self.config)
             self.build()
 
     # Subclasses that follow a likelihood ratio call these helpers as methods.
     happened, policy_output = likelihood.happened, likelihood.policy_output
     log_prob, entropy_gain = likelihood.log_prob, likelihood.entropy_gain
     advantage, score_function_step = likelihood.advantage, likelihood.score_function_step
+
+    @property
+    def batch_episodes(self) -> int:
+        """Episodes in the next batch, over all processes."""
+        suitable = suitable_batch(self.simulator.horizon, self.task, self.progress)
+        return self.config.episodes_per_batch(self.task.alpha, suitable)
+
+    @property
+    def group_size(self) -> int:
+        """Episodes that share one draw of the world."""
+        return self.config.group_size or 1
+
+    @property
+    def trained_for(self) -> Objective:
+        """What this algorithm maximises: its objective, or the mean if it knows no other."""
+        return MeanCVaR(self.task.alpha, 1) if self.config.maximises_mean else self.objective
+
+    @property
+    def spent(self) -> float:
+        """The share of the budget that is used."""
+        return self.budget.spent(self.progress)
 
     def build(self) -> None:
         """Create the algorithm's own networks and state."""
@@ -116,29 +140,17 @@ class Algorithm(LightningModule, Generic[Config]):
 
     def next_batch_size(self, multiple: int = 1) -> int:
         """Episodes for this process: whole groups, and no more than the budget needs."""
-        wanted = min(self.batch_episodes, max(self.task.episodes - self.progress.episodes, 1))
+        wanted = self.batch_episodes
+        if self.task.episodes is not None:
+            wanted = min(wanted, max(self.task.episodes - self.progress.episodes, 1))
         unit = multiple * self.config.linked_episodes()
         return unit * math.ceil(wanted / (unit * self.trainer.world_size))
 
     def sample(
         self, count: int, generator: torch.Generator, steps: int | None = None
     ) -> TensorDict:
-        play = functools.partial(
-            sample_episodes,
-            policy=self.policy,
-            generator=generator,
-            discount=self.task.discount,
-            group_size=self.config.group_size,
-            antithetic=self.config.antithetic,
-            steps=steps,
-            hold_noise=self.config.holds_noise(),
-        )
-        if self._mirror is None:
-            return play(self.simulator, episodes=count)
-        start = generator.get_state()
-        first = play(self.simulator, episodes=count // 2)
-        generator.set_state(start)
-        return TensorDict.cat([first, play(self._mirror, episodes=count // 2)], 0)
+        """`count` episodes of the sampled policy, to their end or for `steps` steps."""
+        return self.collector.sample(self.config, count, generator, self.task.discount, steps)
 
     def descend(self, loss: Tensor) -> None:
         """One optimiser step, then the projection phi of the paper's recursion."""
@@ -159,7 +171,7 @@ class Algorithm(LightningModule, Generic[Config]):
             self.policy.network(episodes["inputs"][:, 0])
         )
         self.diagnostics.update({k: v.mean() for k, v in self.simulator.metrics(episodes).items()})
-        means = self.total(torch.stack(list(self.diagnostics.values()))) / self.trainer.world_size
+        means = self.average(torch.stack(list(self.diagnostics.values())))
         if not (means.sum() + sum(p.sum() for p in self.parameters())).isfinite():
             raise NonFiniteError(
                 "The loss or its gradient is NaN or infinite. Try a lower algo.lr."
@@ -172,13 +184,18 @@ class Algorithm(LightningModule, Generic[Config]):
             self.progress.env_steps + int(self.total(episodes["mask"].sum())),
             self.progress.iterations + 1,
         )
-        self.trainer.should_stop |= self.progress.episodes >= self.task.episodes
+        lr, validated = self.config.lr * self.decay * self.trust_region.scale, None
+        self.trust_region.adapt()
+        if self.budget.wants_validation(self.progress):
+            validated = self._validation_returns()
+            self.budget.review(validated, self.trained_for)
+        self.trainer.should_stop |= self.spent == 1
         metrics = dict(zip(self.diagnostics, means.tolist(), strict=True))
         if self.log_batches:
             summary = {"quantile": quantile(returns, self.task.alpha), "mean": returns.mean()}
             self.log_dict(summary, prog_bar=True, batch_size=1)
             self.log_dict({**metrics, "episodes": float(self.progress.episodes)}, batch_size=1)
-        return {"returns": returns, "metrics": {**metrics, "lr": self.config.lr * self.decay}}
+        return {"returns": returns, "metrics": {**metrics, "lr": lr}, "validated": validated}
 
     # --- across processes
 
@@ -191,6 +208,10 @@ class Algorithm(LightningModule, Generic[Config]):
     def total(self, values: Tensor) -> Tensor:
         """The sum of a tensor over all processes."""
         return self.trainer.strategy.reduce(values, reduce_op="sum")
+
+    def average(self, values: Tensor) -> Tensor:
+        """The mean of a tensor over all processes."""
+        return self.total(values) / self.trainer.world_size
 
     # --- Lightning's hooks
 
@@ -222,10 +243,12 @@ class Algorithm(LightningModule, Generic[Config]):
         self.generator = self._generator(Stream.TRAINING, iteration, self.global_rank)
         # For draws that all processes must agree on.
         self.common_generator = make_generator(Stream.TRAINING, self.task.seed, iteration)
-        self.decay = policy_factor(self.config, self.progress, self.task.episodes)
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = group["first_lr"] * self.decay
-        self.policy.head.anneal(min(self.progress.episodes / self.task.episodes, 1))
+        self.decay = policy_factor(self.config, self.progress, spent=self.spent)
+        *policy_groups, critic = self.trainer.optimizers[0].param_groups
+        for group in policy_groups:
+            group["lr"] = group["first_lr"] * self.decay * self.trust_region.scale
+        critic["lr"] = critic["first_lr"] * self.decay
+        self.policy.head.anneal(self.spent)
         self.diagnostics = {}
         self._losses: list[Tensor] = []
 
@@ -235,14 +258,38 @@ class Algorithm(LightningModule, Generic[Config]):
                 nn.utils.clip_grad_norm_(parameters, self.config.max_grad_norm, foreach=True)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"progress": list(self.progress), "warmed_up": self.warmed_up}
+        return {
+            "progress": list(self.progress),
+            "warmed_up": self.warmed_up,
+            "budget": self.budget.state_dict(),
+            "step_scale": self.trust_region.scale,
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(*state["progress"])
         self.warmed_up = state["warmed_up"]
+        if "budget" in state:  # format 1 had neither, also in a Trainer's own checkpoints
+            self.budget.load_state_dict(state["budget"])
+            self.trust_region.scale = state["step_scale"]
 
     def _generator(self, stream: Stream, *counters: int) -> torch.Generator:
         return make_generator(stream, self.task.seed, *counters, device=self.device)
+
+    def _validation_returns(self) -> Tensor:
+        """The deterministic policy on the validation episodes, of which each process plays some."""
+        evaluation = getattr(self.task, "evaluation", None) or EvaluationConfig(None, None)
+        size = evaluation.validation_size(self.simulator.horizon, self.task.alpha)
+        share, actor = math.ceil(size / self.trainer.world_size), greedy_actor(self.policy)
+        played = play(
+            self.simulator,
+            actor,
+            self.task,
+            share,
+            Stream.VALIDATION,
+            self.device,
+            self.global_rank,
+        )
+        return self.gather(played["return"].to(self.device)).cpu()
 
     def _update_scaler(self, episodes: TensorDict) -> None:
         """Runs after the update, so that a ratio never compares two different scalings."""

@@ -32,13 +32,15 @@ def log_prob(module: Any, episodes: TensorDict, output: Tensor | None = None) ->
 
 
 def entropy_gain(module: Any, output: Tensor, weight: float) -> Tensor | float:
-    """The entropy bonus, which decays with the step size."""
-    return weight * module.decay * module.policy.head.entropy(output) if weight else 0.0
+    """What keeps a policy exploring: the decaying entropy bonus, less the penalty past bounds."""
+    head, penalty = module.policy.head, module.config.bound_penalty
+    gain = weight * module.decay * head.entropy(output) if weight else 0.0
+    return gain - penalty * head.overshoot(output) if penalty else gain
 
 
 def advantage(module: Any, signal: Tensor) -> Tensor:
     """A signal per episode, less its group's baseline and standardised, as configured."""
-    signal = losses.minus_group_baseline(signal, module.config.group_size)
+    signal = losses.minus_group_baseline(signal, module.group_size)
     return losses.standardise(signal) if module.config.normalize_advantages else signal
 
 

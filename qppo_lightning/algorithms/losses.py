@@ -27,12 +27,21 @@ def ratio_diagnostics(ratio: Tensor, clip: float) -> dict[str, Tensor]:
     }
 
 
-def minus_group_baseline(signal: Tensor, group_size: int) -> Tensor:
-    """Each episode's signal less the mean of the others in its group."""
+def minus_group_baseline(signal: Tensor, group_size: int, fitted: bool = False) -> Tensor:
+    """Each episode's signal less the mean of the others in its group.
+
+    Where shared luck explains little, that mean only adds noise. With `fitted`, it is weighted by
+    how well it predicts the signal.
+    """
     if group_size == 1:
         return signal
     groups = signal.unflatten(0, (-1, group_size))
-    return (groups - groups.mean(1, keepdim=True)).flatten(0, 1) * group_size / (group_size - 1)
+    ahead = (groups - groups.mean(1, keepdim=True)).flatten(0, 1) * group_size / (group_size - 1)
+    if not fitted:
+        return ahead
+    others, centred = signal - ahead - signal.mean(), signal - signal.mean()
+    weight = (others * centred).sum() / (others.square().sum() + 1e-30)
+    return centred - weight.clamp(0, 1) * others
 
 
 def spread(values: Tensor) -> Tensor:

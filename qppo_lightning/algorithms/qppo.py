@@ -22,8 +22,6 @@ from qppo_lightning.algorithms.quantile import QuantileAlgorithm
 from qppo_lightning.config.algorithms import QPPOConfig
 from qppo_lightning.policies.networks import Network
 
-_DEFAULT_LENGTHS = 5
-
 
 class QPPO(QuantileAlgorithm[QPPOConfig]):
     """The paper's Algorithm 2: a quantile step, then a clipped step on whole trajectories."""
@@ -31,13 +29,15 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
     config_class = QPPOConfig
 
     def shortest_length(self) -> int:
-        return self.config.min_length or max(1, self.simulator.horizon - _DEFAULT_LENGTHS + 1)
+        return self.config.min_length or max(
+            1, self.simulator.horizon - self.config.last_lengths + 1
+        )
 
     def build(self) -> None:
         super().build()
         # Episodes of a group share s0, so their own baseline would cancel B(s0, l) exactly.
         self.baseline = None
-        if self.config.group_size == 1:
+        if self.group_size == 1:
             policy = self.policy
             extras = len(policy.extras)
             self.baseline = Network(policy.input_shape, extras, len(self.lengths), policy.config)
@@ -46,16 +46,24 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         episodes = self.collect()
         self.measure_signal(episodes)
-        for minibatch in self.minibatches(episodes):
-            for rows in self.shuffled_lengths():
-                self.update(minibatch, rows)
+        updates = (
+            (part, rows) for part in self.minibatches(episodes) for rows in self.shuffled_lengths()
+        )
+        for minibatch, rows in updates:
+            if self.update(minibatch, rows):
+                break
         return self.conclude(episodes)
 
-    def update(self, episodes: TensorDict, rows: Tensor) -> None:
-        """Lines 8 and 9 of Algorithm 2, for the truncation lengths in `rows`."""
+    def update(self, episodes: TensorDict, rows: Tensor) -> bool:
+        """Lines 8 and 9 of Algorithm 2, for the truncation lengths in `rows`.
+
+        Returns True, and takes no step, if the policy has already moved too far.
+        """
         returns = self.at_lengths(episodes["next", "return"], rows)  # [episode, length]
         output = self.policy_output(episodes)
         log_ratio = (self.log_prob(episodes, output) - episodes["log_prob"]) * episodes["mask"]
+        if self.trust_region.is_left(log_ratio.detach()[episodes["mask"]]):
+            return True
         ratio = ratio_from(self.at_lengths(log_ratio.cumsum(1), rows))
         signal = self.signal(returns, rows)
 
@@ -72,14 +80,15 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
             baseline_loss - surrogate - self.entropy_gain(output, self.config.entropy_bonus)
         )
         self.diagnostics.update(ratio_diagnostics(ratio, self.config.clip))
+        return False
 
     def measure_signal(self, episodes: TensorDict) -> None:
         signal = self.signal(self.at_lengths(episodes["next", "return"]), slice(None))
-        self._batch_spread = spread(minus_group_baseline(signal, self.config.group_size))
+        self._batch_spread = spread(minus_group_baseline(signal, self.group_size))
 
     def scaled_advantage(self, signal: Tensor, rows: Tensor) -> Tensor:
         """Scaled by the whole batch: a minibatch's own spread would mute a rare, large loss."""
-        signal = minus_group_baseline(signal, self.config.group_size)
+        signal = minus_group_baseline(signal, self.group_size)
         if not self.config.normalize_advantages:
             return signal
         # The floor binds only if the quantile has moved far since the batch was measured.
@@ -95,7 +104,7 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
     def minibatches(self, episodes: TensorDict) -> Iterator[TensorDict]:
         """Whole groups of episodes. The first pass needs no shuffle: they are independent."""
         needed = episodes.select("inputs", "choice", "log_prob", "mask", ("next", "return"))
-        group_size = self.config.group_size
+        group_size = self.group_size
         groups = len(episodes) // group_size
         size = group_size * math.ceil(groups / self.config.minibatch_count())
         for epoch in range(self.config.epochs):

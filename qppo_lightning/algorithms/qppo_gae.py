@@ -52,7 +52,7 @@ class QPPOGAE(StepwiseAlgorithm[QPPOGAEConfig]):
         """Each step's advantage, [episode, time], and what the critic learns from."""
         returns = episodes["next", "return"][:, -1]
         quantiles, decay = self.tracker.estimate[0], self.config.gae_lambda
-        width = smoothing_width(self.config, returns)
+        width = smoothing_width(self.config, returns, self.spent)
         self._width = returns.new_tensor(1e-12) if width is None else width
         signal = self.objective.utility(returns, quantiles, width)
         self._signal_variance = signal.var(correction=0) + 1e-4 * signal.square().mean() + 1e-12

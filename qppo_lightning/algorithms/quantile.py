@@ -26,11 +26,17 @@ def make_tracker(config: QuantileConfig, objective: Objective, lengths: int = 1)
     )
 
 
-def smoothing_width(config: QuantileConfig, returns: Tensor) -> Tensor | None:
-    """The deviation of the normal kernel that smooths the signal, if there is one."""
-    if config.smoothing == 0:
+def smoothing_width(config: QuantileConfig, returns: Tensor, spent: float) -> Tensor | None:
+    """The deviation of the normal kernel that smooths the signal, if there is one.
+
+    A width of s deviations turns a normal level's z into z / (1 + s^2), so it must shrink.
+    """
+    width = config.smoothing
+    if width == 0:
         return None
-    return (config.smoothing * returns.std(0, correction=0)).clamp(min=1e-12)
+    if config.final_smoothing is not None and config.final_smoothing < width:
+        width *= (config.final_smoothing / width) ** spent
+    return (width * returns.std(0, correction=0)).clamp(min=1e-12)
 
 
 class QuantileAlgorithm(Algorithm[Config]):
@@ -57,7 +63,7 @@ class QuantileAlgorithm(Algorithm[Config]):
         return running_totals[:, self.lengths[rows].clamp(max=running_totals.shape[1]) - 1]
 
     def smoothing_width(self, returns: Tensor) -> Tensor | None:
-        return smoothing_width(self.config, returns)
+        return smoothing_width(self.config, returns, self.spent)
 
     def signal(self, returns: Tensor, rows: Rows) -> Tensor:
         """The paper's -1{U <= q}, or another objective's utility. `returns` is [episode, rows]."""

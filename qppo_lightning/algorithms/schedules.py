@@ -15,13 +15,16 @@ class Progress(NamedTuple):
     iterations: int = 0
 
 
-def policy_factor(config: AlgorithmConfig, progress: Progress, budget: int) -> float:
-    """The paper's gamma_k over gamma_1."""
+def policy_factor(
+    config: AlgorithmConfig, progress: Progress, budget: int = 1, spent: float | None = None
+) -> float:
+    """The paper's gamma_k over gamma_1, under a budget of episodes or the share that is `spent`."""
     if config.schedule == "power":
         return (progress.iterations + 1) ** -config.lr_power
     if config.schedule == "stepped":
         return config.lr_decay ** (progress.episodes // config.lr_decay_episodes)
-    return max(1 - progress.episodes / budget, 0) if config.schedule == "linear" else 1.0
+    spent = progress.episodes / budget if spent is None else spent
+    return max(1 - spent, 0) if config.schedule == "linear" else 1.0
 
 
 def quantile_step_size(config: QuantileConfig, progress: Progress) -> float:

@@ -12,6 +12,7 @@ from torch.nn.utils import parameters_to_vector
 
 from qppo_lightning.algorithms.base import Algorithm, StepOutput, networks_only_autocast
 from qppo_lightning.config.algorithms import SPSAConfig
+from qppo_lightning.rollout import join
 
 
 class SPSA(Algorithm[SPSAConfig]):
@@ -42,7 +43,7 @@ class SPSA(Algorithm[SPSAConfig]):
         gradient = (high - low) / (2 * size) * signs
         # A linear loss hands the estimate to Lightning, which averages it over the processes.
         self.descend(-(parameters_to_vector(self.policy.parameters()) @ gradient))
-        return self.conclude(_join(above, below))
+        return self.conclude(join(above, below))
 
     def episodes_at(self, vector: Tensor) -> TensorDict:
         self.set_parameters(vector)
@@ -54,16 +55,3 @@ class SPSA(Algorithm[SPSAConfig]):
         parts = vector.split([parameter.numel() for parameter in parameters])
         for parameter, part in zip(parameters, parts, strict=True):
             parameter.copy_(part.view_as(parameter))
-
-
-def _join(*sides: TensorDict) -> TensorDict:
-    """Both batches as one. The shorter repeats its last step, masked."""
-    steps = torch.arange(max(side.shape[1] for side in sides), device=sides[0]["mask"].device)
-    padded = []
-    for side in sides:
-        length = side.shape[1]
-        if length < len(steps):
-            side = side[:, steps.clamp(max=length - 1)]
-            side["mask"][:, length:] = False
-        padded.append(side)
-    return TensorDict.cat(padded, 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Iterator
 from typing import TypeVar
 
 import torch
@@ -17,6 +18,7 @@ from qppo_lightning.policies.networks import Network
 
 Config = TypeVar("Config", bound=GAEConfig)
 Steps = dict[str, Tensor]
+_MINIBATCH_STEPS = 2_048
 
 
 class StepwiseAlgorithm(Algorithm[Config], abc.ABC):
@@ -82,25 +84,31 @@ class StepwiseAlgorithm(Algorithm[Config], abc.ABC):
     def clipped_steps(self, episodes: TensorDict, advantage: Tensor, for_critic: Steps) -> None:
         """Passes of the clipped surrogate and the critic's loss over the steps that happened."""
         config, head = self.config, self.policy.head
-        advantage = losses.minus_group_baseline(advantage, config.group_size)
+        advantage = losses.minus_group_baseline(advantage, self.group_size, self.collector.detected)
         columns = {key: episodes[key] for key in ("inputs", "choice", "log_prob")}
         columns.update(for_critic, advantage=advantage)
         columns = {key: column.flatten(0, 1) for key, column in columns.items()}
         happened = episodes["mask"].flatten().nonzero().squeeze(1)
         if config.normalize_advantages:
             columns["advantage"][happened] = losses.standardise(columns["advantage"][happened])
-        # Every process must take the same number of optimiser steps, however short its episodes.
-        count = min(config.minibatch_count(), len(episodes))
-        for _ in range(config.epochs):
-            order = torch.randperm(len(happened), generator=self.generator, device=self.device)
-            for rows in happened[order].tensor_split(count):
-                steps = {key: column.index_select(0, rows) for key, column in columns.items()}
-                output = self.policy.network.in_parts(steps["inputs"])
-                ratio = losses.ratio_from(
-                    head.log_prob(output, steps["choice"]) - steps["log_prob"]
-                )
-                gain = losses.clipped_surrogate(ratio, steps["advantage"], config.clip)
-                gain = gain + self.entropy_gain(output, config.entropy_bonus)
-                self.descend(self.critic_loss(steps) - gain)
+        for rows in self.minibatches(happened, len(episodes)):
+            steps = {key: column.index_select(0, rows) for key, column in columns.items()}
+            output = self.policy.network.in_parts(steps["inputs"])
+            log_ratio = head.log_prob(output, steps["choice"]) - steps["log_prob"]
+            ratio = losses.ratio_from(log_ratio)
+            if self.trust_region.is_left(log_ratio):
+                break
+            gain = losses.clipped_surrogate(ratio, steps["advantage"], config.clip)
+            gain = gain + self.entropy_gain(output, config.entropy_bonus)
+            self.descend(self.critic_loss(steps) - gain)
         self.diagnostics.update(losses.ratio_diagnostics(ratio, config.clip))
         self.track_remaining(episodes)
+
+    def minibatches(self, rows: Tensor, episodes: int) -> Iterator[Tensor]:
+        """Shuffled parts of `rows`. Every process gets as many, however short its episodes."""
+        count = self.config.minibatch_count()
+        if self.config.minibatch_episodes is None:  # long episodes pay for more gradient steps
+            count = max(count, int(self.total(rows.new_tensor(len(rows)))) // _MINIBATCH_STEPS)
+        for _ in range(self.config.epochs):
+            order = torch.randperm(len(rows), generator=self.generator, device=self.device)
+            yield from rows[order].tensor_split(min(count, episodes))

@@ -45,11 +45,11 @@ def train(words: list[str]) -> None:
 
 
 def resume(words: list[str]) -> None:
-    """qppo resume RUN [episodes=N]
+    """qppo resume RUN [episodes=N] [max_steps=N]
 
     Go on from the last checkpoint, to the old budget or a larger one.
 
-    It also takes threads, checkpoint_seconds, trainer.* and wandb.*.
+    It also takes patience, threads, checkpoint_seconds, trainer.* and wandb.*.
     """
     folder, settings = _run_and_keys("resume", words, *RESUME_KEYS)
     stored_config(folder, settings)
@@ -63,7 +63,7 @@ def evaluate(words: list[str]) -> None:
 
     Print the policy's results on fresh episodes as JSON. env.* keys stress-test it.
 
-    best=true takes the best policy in validation. alpha= reports another level.
+    best=false takes the last policy in place of the best one. alpha= reports another level.
     """
     folder, settings = _run_and_keys("evaluate", words, *EVALUATE_KEYS)
     stored_config(folder, {k: v for k, v in settings.items() if k != "best"}, training=False)
@@ -144,7 +144,7 @@ def act(words: list[str]) -> None:
 
     open_orders lists what arrives in each coming period, soonest first; with several echelons
     it is a list for each. A policy trained with policy.observe also needs time= or
-    return_so_far=. best=true takes the best policy in validation. The reading keys of
+    return_so_far=. best=false takes the last policy in place of the best one. The reading keys of
     `qppo inspect` apply to FILE.
     """
     (path,), settings = _split("act", words, "RUN")
@@ -159,13 +159,13 @@ def export(words: list[str]) -> None:
 
     Write the deterministic policy as ONNX, with scaling and action mapping inside.
 
-    best=true takes the best policy in validation.
+    best=false takes the last policy in place of the best one.
     """
     folder, settings = _run_and_keys("export", words, "out", "best")
     from qppo_lightning.policies.export import export_onnx
     from qppo_lightning.policies.storage import load_policy
 
-    policy = load_policy(folder.path, convert(settings.get("best", False), bool, "best"))
+    policy = load_policy(folder.path, convert(settings.get("best", None), bool | None, "best"))
     out = Path(settings.get("out", folder.path / "policy.onnx"))
     _print_json(lambda: {"file": str(out), "inputs": export_onnx(policy, out), "output": "action"})
 

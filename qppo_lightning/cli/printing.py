@@ -23,6 +23,7 @@ def choices() -> str:
             described["gym:ID"] = (
                 "Any Gymnasium environment; gym:module:ID imports the module first"
             )
+            described["module:Class"] = "Your own Simulator"
         lines += [f"  {name:<20}{summary}" for name, summary in described.items()]
     return "\n".join(lines)
 

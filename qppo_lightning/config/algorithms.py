@@ -18,12 +18,20 @@ class AlgorithmConfig(Section):
     prefix: ClassVar[str] = "algo."
     maximises_mean: ClassVar[bool] = True
 
-    batch_episodes: int = setting(256, "Episodes a training step, over all processes.", least=1)
+    batch_episodes: int | None = setting(
+        256,
+        "Episodes a training step, over all processes; unset, as many as hold about 16,000 "
+        "steps, or fewer if the tail already holds 100 of them.",
+        least=1,
+    )
     warmup_episodes: int = setting(
         256, "Episodes before training that start the scaling and quantile estimates.", least=2
     )
-    group_size: int = setting(
-        1, "Episodes that share one draw of the world and are each other's baseline.", least=1
+    group_size: int | None = setting(
+        1,
+        "Episodes that share one draw of the world and are each other's baseline; unset, groups "
+        "are formed if a seed turns out to fix the environment's luck.",
+        least=1,
     )
     antithetic: bool = setting(
         False,
@@ -56,12 +64,17 @@ class AlgorithmConfig(Section):
         "market noise and the same action noise.",
     )
 
-    def episodes_per_batch(self, alpha: float) -> int:
-        return self.batch_episodes
+    bound_penalty: float = setting(
+        0.0, "Weight of the pull on a Gaussian action whose mean has run past a bound.", least=0
+    )
+
+    def episodes_per_batch(self, alpha: float, suitable: int = 256) -> int:
+        """`suitable` stands in where `batch_episodes` is unset."""
+        return self.batch_episodes or suitable
 
     def linked_episodes(self) -> int:
         """How many episodes rest on one draw of the world. A batch holds a multiple of them."""
-        return self.group_size * (2 if self.mirror_market else 1)
+        return (self.group_size or 1) * (2 if self.mirror_market else 1)
 
     def holds_noise(self) -> bool:
         return False
@@ -90,10 +103,15 @@ class TailConfig(AlgorithmConfig):
     min_tail_episodes: int = setting(
         16, "Batches grow until the tail is expected to hold this many episodes.", least=0
     )
+    _: KW_ONLY
+    tail_counts_draws: bool = setting(
+        True, "Episodes that share one draw of the world count once for `min_tail_episodes`."
+    )
 
-    def episodes_per_batch(self, alpha: float) -> int:
-        tail = min(alpha, 1 - alpha)
-        return max(self.batch_episodes, math.ceil(round(self.min_tail_episodes / tail, 6)))
+    def episodes_per_batch(self, alpha: float, suitable: int = 256) -> int:
+        draws = math.ceil(round(self.min_tail_episodes / min(alpha, 1 - alpha), 6))
+        copies = self.linked_episodes() if self.tail_counts_draws else 1
+        return max(super().episodes_per_batch(alpha, suitable), draws * copies)
 
 
 @dataclass
@@ -108,7 +126,14 @@ class QuantileConfig(TailConfig, PolicyGradientConfig):
         True, "Scale the quantile step by the returns' spread, in place of Adam."
     )
     smoothing: float = setting(
-        0.3, "Width of the smoothed indicator, in standard deviations of the return.", least=0
+        0.3, "First width of the smoothed signal, in standard deviations of the return.", least=0
+    )
+    _: KW_ONLY
+    final_smoothing: float | None = setting(
+        0.05,
+        "The width shrinks to this by the end. Unset, it stays, which shifts the level that is "
+        "optimised towards the median.",
+        above=0,
     )
 
     def check(self) -> None:
@@ -129,8 +154,8 @@ class TruncationConfig(QuantileConfig):
 
     min_length: int | None = setting(
         None,
-        "T0, the shortest truncation length. Unset, `qppo` takes the last five lengths "
-        "and `qpo` whole episodes.",
+        "T0, the shortest truncation length. Unset, `qppo` takes `last_lengths` and `qpo` "
+        "whole episodes.",
         least=1,
     )
 
@@ -148,14 +173,27 @@ class ClippedConfig(PolicyGradientConfig):
 
     clip: float = setting(0.2, "The ratio is clipped to 1 - clip and 1 + clip.", above=0, below=1)
     epochs: int = setting(1, "Passes over each batch.", least=1)
-    minibatch_episodes: int = setting(64, "Episodes a gradient step, over all processes.", least=1)
+    minibatch_episodes: int | None = setting(
+        64,
+        "Episodes a gradient step, over all processes; unset, an eighth of a batch or less.",
+        least=1,
+    )
     critic_lr: float | None = setting(
         3e-3, "Step size of the critic or baseline network; unset, it is `lr`.", above=0
+    )
+    _: KW_ONLY
+    target_kl: float | None = setting(
+        None,
+        "An update stops once it has moved the policy by 1.5 times this divergence a step, and "
+        "the step size adapts to stay near it.",
+        above=0,
     )
 
     def minibatch_count(self) -> int:
         """When a batch grows for the tail, its minibatches grow too."""
-        return math.ceil(self.batch_episodes / self.minibatch_episodes)
+        if self.minibatch_episodes is None:
+            return 8
+        return math.ceil((self.batch_episodes or 64) / self.minibatch_episodes)
 
 
 @dataclass
@@ -181,6 +219,13 @@ class QPPOConfig(TruncationConfig, ClippedConfig):
         False,
         "Keep an episode's Gaussian action noise for all its steps. It applies only while a "
         "batch is one gradient step.",
+    )
+    _: KW_ONLY
+    last_lengths: int = setting(
+        1,
+        "How many truncation lengths are used while `min_length` is unset. Shorter ones miss a "
+        "payoff that comes late.",
+        least=1,
     )
 
     def holds_noise(self) -> bool:

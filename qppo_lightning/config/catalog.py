@@ -18,7 +18,6 @@ from qppo_lightning.errors import InputError, suggest
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the folder inside the package; a checkout keeps it at the top level.
 ROOT = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-EXTERNAL_PREFIXES = ("gym:", "python:")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +49,13 @@ def names(group: str) -> list[str]:
     return sorted(path.stem for path in (ROOT / group).glob("[!_]*.yaml"))
 
 
+def is_external(env_name: str) -> bool:
+    """Whether this is a user's environment: `gym:ID`, `module:Class` or one made in Python."""
+    return ":" in env_name
+
+
 def entry(group: str, name: str) -> Entry:
-    if group == "env" and name.startswith(EXTERNAL_PREFIXES):
+    if group == "env" and is_external(name):
         return Entry(name, _chain(group, "_external"))
     if name not in names(group):
         hint = suggest(name, names(group))

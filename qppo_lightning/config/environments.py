@@ -66,9 +66,11 @@ class HistoryConfig(ReadOptions):
 
 @dataclass
 class ExternalConfig(EnvConfig):
-    """`gym:ID`, and environments made in Python."""
+    """`gym:ID`, `module:Class`, and environments made in Python."""
 
     horizon: int | None = setting(
         None, "The longest episode; unset, the environment's time limit.", least=1, most=MAX_HORIZON
     )
-    kwargs: dict[str, Any] = setting({}, "Arguments for `gymnasium.make` or your function.")
+    kwargs: dict[str, Any] = setting(
+        {}, "Arguments for `gymnasium.make`, your class or your function."
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 from qppo_lightning.config.algorithms import AlgorithmConfig
@@ -13,7 +13,7 @@ from qppo_lightning.config.fields import Section, setting
 from qppo_lightning.config.passthrough import check_trainer, check_wandb
 from qppo_lightning.errors import InputError, suggest
 
-OBJECTIVES = ("quantile", "cvar", "mean_cvar")
+OBJECTIVES = ("quantile", "cvar", "mean_cvar", "mean")
 
 
 @dataclass
@@ -56,11 +56,34 @@ class EvaluationConfig(Section):
 
     prefix: ClassVar[str] = "evaluation."
 
-    episodes: int = setting(10_000, "Episodes behind the final figures.", least=2, most=10**7)
-    validation_episodes: int = setting(
-        2_000, "Episodes that pick the best policy during training.", least=2, most=10**7
+    episodes: int | None = setting(
+        10_000,
+        "Episodes behind the final figures; unset, 1,000 to 20,000, by the horizon.",
+        least=2,
+        most=10**7,
     )
-    validations: int = setting(10, "How many times a run validates.", least=1)
+    validation_episodes: int | None = setting(
+        2_000, "Episodes of a validation; unset, 100 to 5,000, by the horizon.", least=2, most=10**7
+    )
+    validations: int = setting(10, "How many times a run with set `episodes` validates.", least=1)
+    deliver: str = setting(
+        "best",
+        "The policy that a run delivers: the `best` in validation, or the `last`.",
+        choices=("best", "last"),
+    )
+
+    def final_size(self, horizon: int, alpha: float) -> int:
+        """Episodes behind the final figures."""
+        return self.episodes or _sample_size(1_000, 10**6 // horizon, 20_000, alpha)
+
+    def validation_size(self, horizon: int, alpha: float) -> int:
+        """Episodes of a validation."""
+        return self.validation_episodes or _sample_size(100, 10**5 // horizon, 5_000, alpha)
+
+
+def _sample_size(least: int, affordable: int, most: int, alpha: float) -> int:
+    """`least` holds for a tail of a tenth or more. A rarer one needs more."""
+    return min(max(least, round(least / 10 / min(alpha, 1 - alpha)), affordable), most)
 
 
 @dataclass
@@ -69,10 +92,26 @@ class Task(Section):
 
     alpha: float = setting(0.1, "The lower-tail level of the return.", above=0, below=1)
     discount: float = setting(0.99, "The reward discount.", above=0, most=1)
-    objective: str = setting("quantile", "`quantile`, `cvar`, `mean_cvar` or `module:Class`.")
+    objective: str = setting(
+        "quantile", "`quantile`, `cvar`, `mean_cvar`, `mean` or `module:Class`."
+    )
     mean_weight: float = setting(0.5, "`mean_cvar`: the mean's share.", least=0, most=1)
-    episodes: int = setting(100_000, "The training budget, over all processes.", least=1)
+    episodes: int | None = setting(
+        100_000,
+        "The training budget, over all processes; unset, until validation stops improving.",
+        least=1,
+    )
     seed: int = setting(0, "Fixes every random number of the run.", least=0, below=2**63)
+    _: KW_ONLY
+    patience: int = setting(
+        20, "With `episodes` unset: the validations without a gain that end a run.", least=1
+    )
+    max_steps: int | None = setting(
+        None,
+        "With `episodes` unset: the most environment steps; unset, 4 million, or 16 million on a "
+        "`Simulator`.",
+        least=1,
+    )
 
     def check(self) -> None:
         if self.objective not in OBJECTIVES and not re.fullmatch(r"[\w.]+:\w+", self.objective):
@@ -96,14 +135,18 @@ class RunConfig(Task):
     evaluation: EvaluationConfig = setting(EvaluationConfig(), "Fresh episodes.")
     trainer: dict[str, Any] = setting({}, "Passed on to Lightning's Trainer.")
     wandb: dict[str, Any] = setting({}, "Passed on to `wandb.init`.")
+    baselines: list[str] = setting([], "Rules of your own to compare with, each as `module:name`.")
 
     def check(self) -> None:
         super().check()
         check_trainer(self.trainer)
         check_wandb(self.wandb)
+        for name in self.baselines:
+            if not re.fullmatch(r"[\w.]+:.+", name):
+                raise InputError(f"baselines names {name!r}. Write each rule as module:name.")
         if horizon := getattr(self.env, "horizon", None):
             self.algo.check_horizon(horizon)
-        if self.algo.maximises_mean and self.objective != "quantile":
+        if self.algo.maximises_mean and self.objective not in ("quantile", "mean"):
             raise InputError(
                 f"algo={self.algo_name} maximises the mean, so it cannot take "
                 f"objective={self.objective}. Use qpo, qppo or qppo_gae."

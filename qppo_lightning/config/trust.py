@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import os
+import pkgutil
 import sys
 from importlib.machinery import PathFinder
 from pathlib import Path
+from typing import Any
 
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.errors import InputError
 
 
 def refuse_code_in(folder: Path, config: RunConfig) -> None:
-    for name in (config.env_name.removeprefix("gym:"), config.objective):
+    for name in (config.env_name.removeprefix("gym:"), config.objective, *config.baselines):
         module, colon, _ = name.partition(":")
         if colon and _lies_within(module, folder):
             raise InputError(
@@ -35,3 +37,11 @@ def _lies_within(module: str, folder: Path) -> bool:
         ):
             return True
     return False
+
+
+def import_named(key: str, name: str) -> Any:
+    """The object that a setting names as `module:name`."""
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"{key}={name} cannot be imported: {error}.") from None

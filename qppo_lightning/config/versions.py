@@ -9,10 +9,33 @@ from qppo_lightning.errors import InputError
 
 Content = dict[str, Any]
 
-FORMAT_VERSION = 1
-EARLIER_VALUES: Content = {"algo.mirror_market": False, "env.charge_on_sale": False}
+FORMAT_VERSION = 2
+EARLIER_VALUES: Content = {
+    "algo.mirror_market": False,
+    "env.charge_on_sale": False,
+    # Added in format 2
+    "algo.bound_penalty": 0.0,
+    "algo.final_smoothing": None,
+    "algo.last_lengths": 5,
+    "algo.tail_counts_draws": False,
+    "algo.target_kl": None,
+    "baselines": [],
+    "evaluation.deliver": "last",
+    "max_steps": None,
+    "patience": 20,
+}
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
-MIGRATIONS: dict[int, Callable[[Content], Content]] = {}
+
+
+def _from_format_1(content: Content) -> Content:
+    """A checkpoint held one best policy, where it now holds a few finalists."""
+    if "callbacks" in content:
+        best = content["callbacks"]["validation"]
+        content["callbacks"]["validation"] = {"finalists": [best] if best else [], "recent": []}
+    return content
+
+
+MIGRATIONS: dict[int, Callable[[Content], Content]] = {1: _from_format_1}
 """For a version, what turns its checkpoints and policy files into those of the next."""
 
 

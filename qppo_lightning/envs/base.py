@@ -21,7 +21,7 @@ Trace = dict[str, dict[str, list[float]]]
 
 
 class Step(NamedTuple):
-    """One step of every episode. The flags are None where all episodes run to the horizon."""
+    """One step of every episode. Either flag ends an episode early, and may be left out."""
 
     observation: Tensor  # [episodes, features]
     reward: Tensor  # [episodes]
@@ -31,10 +31,15 @@ class Step(NamedTuple):
 
 @dataclass
 class Rule:
-    """A classical policy, and the numbers that define it."""
+    """A classical policy, and the `parameters` that a run's results show for it.
 
-    act: Callable[[Tensor], Tensor]
+    `act` maps flat observations, [episodes, features], to their actions. If the rule
+    `observes_time`, its second argument is the number of steps taken so far.
+    """
+
+    act: Callable[..., Tensor]
     parameters: dict[str, Any] = field(default_factory=dict)
+    observes_time: bool = False
 
 
 class Simulator(abc.ABC):
@@ -48,12 +53,19 @@ class Simulator(abc.ABC):
     horizon: int
     action_kind: ActionKind = "plain"
     fixed_length = True
+    """Whether every episode runs to the horizon. It turns False once a step gives a flag."""
+    step_budget = 16_000_000
+    """The default of `max_steps`, which suits the cost of a step."""
     max_batch = 2_000
     """The most episodes that an evaluation runs at once."""
 
     @abc.abstractmethod
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
-        """Start episodes. Each `group_size` neighbours share all noise that actions cannot move."""
+        """Start episodes, and return their observations. Draw all luck from `generator`.
+
+        Each `group_size` neighbours may share their luck, which saves time. If they do not,
+        training plays the same draws again instead.
+        """
 
     @abc.abstractmethod
     def step(self, action: Tensor) -> Step:

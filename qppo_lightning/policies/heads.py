@@ -51,6 +51,10 @@ class Head(nn.Module, abc.ABC):
     def anneal(self, progress: float) -> None:
         """Set the exploration for this share of the training budget."""
 
+    def overshoot(self, output: Tensor) -> Tensor | float:
+        """How far the rows lie, on average, where no exploration changes the action."""
+        return 0.0
+
     def _constant(self, name: str, values: np.ndarray, dtype: torch.dtype) -> None:
         self.register_buffer(name, torch.tensor(values.ravel(), dtype=dtype), persistent=False)
 
@@ -111,6 +115,8 @@ class RangeHead(GaussianHead):
     high: Tensor
     centre: Tensor
     radius: Tensor
+    least: Tensor
+    most: Tensor
 
     def __init__(self, space: Space[Any], config: PolicyConfig) -> None:
         super().__init__(space, config)
@@ -124,10 +130,17 @@ class RangeHead(GaussianHead):
         has_low, has_high = low > -1e18, high < 1e18
         first = np.where(has_low, low, np.where(has_high, high - 2, -1))
         last = np.where(has_high, high, first + 2)
+        self._constant("least", np.where(has_low, -1, -np.inf), torch.float32)
+        self._constant("most", np.where(has_high, 1, np.inf), torch.float32)
         self._constant("low", np.asarray(low), torch.float32)
         self._constant("high", np.asarray(high), torch.float32)
         self._constant("centre", np.asarray((first + last) / 2), torch.float32)
         self._constant("radius", np.asarray((last - first) / 2), torch.float32)
+
+    def overshoot(self, output: Tensor) -> Tensor:
+        """In deviations past the first, within which some actions still fall inside the bounds."""
+        beyond = (output - output.detach().clamp(self.least, self.most)).abs()
+        return (beyond / self.log_std.detach().exp() - 1).relu().sum(1).mean()
 
     def action(self, choice: Tensor) -> Tensor:
         value = torch.addcmul(self.centre, choice, self.radius).clamp(self.low, self.high)

@@ -18,6 +18,7 @@ from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
 from qppo_lightning.policies.policy import Policy
 
 POLICY_FILE, BEST_POLICY_FILE = "policy.pt", "best_policy.pt"
+LAST_POLICY_FILE = "last_policy.pt"
 
 
 def save_policy(
@@ -34,11 +35,15 @@ def save_policy(
     write_tensors(Path(path), content)
 
 
-def load_policy(path: str | os.PathLike[str], best: bool = False) -> Policy:
-    """The policy of a run folder, or a policy file. `best` takes the best one in validation."""
+def load_policy(path: str | os.PathLike[str], best: bool | None = None) -> Policy:
+    """A policy file, or the policy that a run folder delivers.
+
+    `best=True` asks for the best one in validation, and `best=False` for the last one.
+    """
     file = Path(path)
     if file.is_dir():
-        file /= BEST_POLICY_FILE if best else POLICY_FILE
+        has_last = best is False and (file / LAST_POLICY_FILE).exists()  # format 1 has none
+        file /= BEST_POLICY_FILE if best else LAST_POLICY_FILE if has_last else POLICY_FILE
         if not file.exists():
             raise InputError(f"{file} does not exist. If the run is unfinished: qppo resume {path}")
     content = read_tensors(file)

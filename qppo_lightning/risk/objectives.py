@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import abc
 import math
-import pkgutil
 
 import torch
 from torch import Tensor
 
+from qppo_lightning.config.trust import import_named
 from qppo_lightning.errors import InputError
 from qppo_lightning.risk import measures
 
@@ -124,13 +124,11 @@ def make_objective(name: str, alpha: float, mean_weight: float) -> Objective:
         "quantile": Quantile(alpha),
         "cvar": CVaR(alpha),
         "mean_cvar": MeanCVaR(alpha, mean_weight),
+        "mean": MeanCVaR(alpha, 1.0),
     }
     if name in built_in:
         return built_in[name]
-    try:
-        found = pkgutil.resolve_name(name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"objective={name} cannot be imported: {error}.") from None
+    found = import_named("objective", name)
     if not (isinstance(found, type) and issubclass(found, Objective)):
         raise InputError(f"objective={name} is not a subclass of qppo_lightning.Objective.")
     return found(alpha)

@@ -17,7 +17,7 @@ from qppo_lightning.runs.stored import stored_config
 
 def decide(folder: RunFolder, settings: dict[str, Any]) -> dict[str, Any]:
     given = dict(settings)
-    policy = load_policy(folder.path, convert(given.pop("best", False), bool, "best"))
+    policy = load_policy(folder.path, convert(given.pop("best", None), bool | None, "best"))
     extras = {}
     for key in (EXTRA_ARGUMENTS[name] for name in policy.extras):
         if key not in given:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
+import math
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.baselines import IN_PYTHON, UserRules, fit_baselines, user_rules
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import check_keys, flatten
 from qppo_lightning.config.run import RunConfig
@@ -18,7 +22,6 @@ from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator, name_and_source
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.errors import InputError, QppoWarning
-from qppo_lightning.evaluation import evaluate_policy
 from qppo_lightning.files import read_json
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import load_policy
@@ -30,6 +33,7 @@ from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_name
 from qppo_lightning.runs.memory import check_memory
 from qppo_lightning.runs.ranks import is_first_rank
+from qppo_lightning.runs.results import evaluate_run
 from qppo_lightning.runs.stored import (
     EVALUATE_KEYS,
     RESUME_KEYS,
@@ -43,15 +47,15 @@ from qppo_lightning.spaces import shape_of
 from qppo_lightning.tracking.checkpoints import latest_checkpoint
 
 PathLike = str | os.PathLike[str]
-_PYTHON_OBJECTIVE = "python:"
 
 
 def train(*words: dict[str, Any], **settings: Any) -> Run:
     """Train, evaluate and write a run folder. The settings are those of `qppo train`.
 
     Dotted keys go in a dictionary, as in `train({"env.fee": 0}, algo="qppo")`. `env` may be a
-    function that makes a Gymnasium environment, or a batched TorchRL environment.
-    `objective` may be an `Objective`.
+    `Simulator`, a function that makes a Gymnasium environment, or a batched TorchRL environment.
+    `objective` may be an `Objective`. `baselines` may map names to rules of your own, each a
+    `Rule` or a function from one observation to its action.
     """
     with quiet_libraries(is_first_rank()):
         return _start(_make_job(words, settings))
@@ -71,12 +75,13 @@ def _start(job: Job) -> Run:
         return Run(Path(), config, {})
     if process_count(devices) > 1:
         config.trainer.update(devices=devices["devices"], num_nodes=devices["num_nodes"])
+    rules = user_rules(module.simulator, config, job.rules)
     folder = RunFolder.create(config.out, run_name(config))
     folder.check_unused()
     with folder.locked():
         folder.check_unused()  # another process may have come and gone
         store_config(config, folder)
-        runner.lead(job, module, devices, folder)
+        runner.lead(job, module, devices, folder, rules)
     return Run(folder.path, config, read_json(folder.results))
 
 
@@ -85,13 +90,14 @@ def resume(
 ) -> Run:
     """Go on from the last checkpoint, to the old budget or to a larger `episodes`.
 
-    An environment or objective that was a Python object must be passed again.
+    An environment, objective or baselines that were Python objects must be passed again.
     """
+    given_rules = _pop_rules(settings)
     check_keys("resume", flatten(settings), *RESUME_KEYS)
     folder, leading = RunFolder.existing(path), is_first_rank()
     with quiet_libraries(leading), folder.locked() if leading else contextlib.nullcontext():
         old, config = stored_config(folder), stored_config(folder, settings)
-        if config.episodes < old.episodes:
+        if (config.episodes or math.inf) < (old.episodes or 0):
             raise InputError(f"episodes cannot be lowered: the run's budget is {old.episodes:,}.")
         job = Job(config, env, _objective(config, objective), latest_checkpoint(folder.checkpoints))
         devices, module = resolve_devices(config.trainer), build_module(job)
@@ -101,11 +107,12 @@ def resume(
         if job.checkpoint and job.checkpoint["world_size"] != process_count(devices):
             message = "The number of processes has changed, so other episodes will be drawn."
             warnings.warn(message, QppoWarning, stacklevel=2)
-        if module.progress.episodes < config.episodes or not folder.results.exists():
+        if module.spent < 1 or not folder.results.exists():
+            rules = user_rules(module.simulator, config, given_rules)
             if folder.results.exists():
                 folder.results.replace(folder.path / "previous_results.json")
             store_config(config, folder)
-            runner.lead(job, module, devices, folder)
+            runner.lead(job, module, devices, folder, rules)
     return Run(folder.path, config, read_json(folder.results))
 
 
@@ -118,10 +125,11 @@ def evaluate(
     """
     if isinstance(env, dict):
         settings["env"], env = env, None
+    given_rules = _pop_rules(settings)
     settings = flatten(settings)
     check_keys("evaluate", settings, *EVALUATE_KEYS)
     folder = RunFolder.existing(path)
-    best = convert(settings.pop("best", False), bool, "best")
+    best = convert(settings.pop("best", None), bool | None, "best")
     if "episodes" in settings:
         settings["evaluation.episodes"] = settings.pop("episodes")
     with quiet_libraries(), contextlib.ExitStack() as stack:
@@ -136,10 +144,12 @@ def evaluate(
             stack.callback(simulator.close)
         _check_fit(policy, changed)
         check_memory(config, changed)
-        rules = original.baselines(_objective(config, objective), config.discount)
-        seed_globals(config.seed)
-        episodes = config.evaluation.episodes
-        return evaluate_policy(changed.for_evaluation(), policy, rules, config, episodes).results
+        objective = _objective(config, objective)
+        seed_globals(trained.seed)
+        own = user_rules(original, config, given_rules)
+        fitting = dataclasses.replace(config, seed=trained.seed)
+        rules = fit_baselines(original, fitting, objective, own)
+        return evaluate_run(changed.for_evaluation(), policy, rules, config, objective).results
 
 
 def _make_job(words: tuple[dict[str, Any], ...], settings: dict[str, Any]) -> Job:
@@ -149,13 +159,20 @@ def _make_job(words: tuple[dict[str, Any], ...], settings: dict[str, Any]) -> Jo
         values["env"], source = name_and_source(values["env"])
     if isinstance(values.get("objective"), Objective):
         objective = values["objective"]
-        values["objective"] = _PYTHON_OBJECTIVE + type(objective).__name__
+        values["objective"] = IN_PYTHON + type(objective).__name__
         values.setdefault("alpha", objective.alpha)
-    return Job(load_config(values), source, objective)
+    if rules := _pop_rules(values):
+        values["baselines"] = [IN_PYTHON + name for name in rules]
+    return Job(load_config(values), source, objective, rules=rules)
+
+
+def _pop_rules(settings: dict[str, Any]) -> UserRules:
+    """Take out `baselines` if it holds Python objects, which no config can."""
+    return settings.pop("baselines") if isinstance(settings.get("baselines"), Mapping) else {}
 
 
 def _objective(config: RunConfig, given: Objective | None) -> Objective:
-    if given is None and config.objective.startswith(_PYTHON_OBJECTIVE):
+    if given is None and config.objective.startswith(IN_PYTHON):
         raise InputError(
             f"This run's objective, {config.objective}, was made in Python, and a run folder "
             "holds no code. Pass it again in Python, as in qppo.resume(RUN, objective=...)."

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.baselines import UserRules
 from qppo_lightning.config import catalog
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.adapters.factory import make_simulator
@@ -21,6 +22,7 @@ class Job:
     env: Any = None
     objective: Objective | None = None
     checkpoint: dict[str, Any] | None = None
+    rules: UserRules = field(default_factory=dict)
 
 
 def build_module(job: Job) -> Algorithm[Any]:

@@ -8,6 +8,8 @@ from pathlib import Path
 import psutil
 from gymnasium import spaces
 
+from qppo_lightning.algorithms.collecting import suitable_batch
+from qppo_lightning.algorithms.schedules import Progress
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.errors import InputError
@@ -24,7 +26,7 @@ def check_memory(config: RunConfig, simulator: Simulator) -> None:
         raise InputError(
             f"This run needs about {needed / _GB:,.1f} GB of memory, and the limit here is "
             f"{limit / _GB:,.1f} GB. Lower algo.batch_episodes (a batch holds "
-            f"{config.algo.episodes_per_batch(config.alpha):,} at alpha={config.alpha:g}), "
+            f"{_largest_batch(config, simulator):,} at alpha={config.alpha:g}), "
             f"env.horizon ({simulator.horizon:,}) or policy.widths."
         )
 
@@ -34,13 +36,21 @@ def estimate_bytes(config: RunConfig, simulator: Simulator) -> int:
     algo = config.algo
     features = spaces.flatdim(simulator.observation_space)
     outputs = make_head(simulator.action_space, simulator.action_kind, config.policy).outputs
-    episodes = max(algo.episodes_per_batch(config.alpha), algo.warmup_episodes, algo.group_size, 32)
+    episodes = max(
+        _largest_batch(config, simulator), algo.warmup_episodes, algo.linked_episodes(), 32
+    )
     steps = episodes * simulator.horizon
     per_update = steps // algo.minibatch_count()
     sizes = [features, *config.policy.widths, outputs]
     weights = sum(a * b for a, b in itertools.pairwise(sizes))
     floats = steps * (7 * features + 4 * outputs + 30) + per_update * 4 * sum(sizes) + 10 * weights
     return _LIBRARIES + 4 * floats
+
+
+def _largest_batch(config: RunConfig, simulator: Simulator) -> int:
+    shortest_episodes = Progress(episodes=1, env_steps=1)
+    suitable = suitable_batch(simulator.horizon, config, shortest_episodes)
+    return config.algo.episodes_per_batch(config.alpha, suitable)
 
 
 def memory_limit() -> int:

@@ -2,24 +2,53 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.envs.base import Rule
-from qppo_lightning.evaluation import evaluate_policy, trace_episode
+from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.errors import QppoWarning
+from qppo_lightning.evaluation import Evaluation, evaluate_policy, trace_episode
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import kde_figure
 from qppo_lightning.files import write_json
-from qppo_lightning.policies.storage import POLICY_FILE, save_policy
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.policies.storage import (
+    BEST_POLICY_FILE,
+    LAST_POLICY_FILE,
+    POLICY_FILE,
+    save_policy,
+)
+from qppo_lightning.risk import MeanCVaR, Objective
+from qppo_lightning.runs.advice import next_step, sampling_warning
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.seeding import seed_globals
 from qppo_lightning.tracking.pictures import Pictures
 
 _STORED_QUANTILES = 1_000
+
+
+def evaluate_run(
+    simulator: Simulator,
+    policy: Policy,
+    rules: dict[str, Rule],
+    config: RunConfig,
+    objective: Objective,
+) -> Evaluation:
+    """The final figures, on the objective that the run's algorithm maximises."""
+    name = config.objective
+    if config.algo.maximises_mean:
+        name, objective = "mean", MeanCVaR(config.alpha, 1)
+    seed_globals(config.seed)
+    episodes = config.evaluation.final_size(simulator.horizon, config.alpha)
+    evaluation = evaluate_policy(simulator, policy, rules, config, episodes, objective, name)
+    if message := sampling_warning(evaluation.results):
+        warnings.warn(message, QppoWarning, stacklevel=2)
+    return evaluation
 
 
 def write_results(
@@ -31,10 +60,16 @@ def write_results(
     train_seconds: float,
 ) -> dict[str, Any]:
     """`results.json` comes last: a folder that has it is complete."""
-    policy, simulator = module.policy.cpu(), module.simulator.for_evaluation()
-    save_policy(policy, folder.path / POLICY_FILE)
+    validation, simulator = pictures.validation, module.simulator.for_evaluation()
+    save_policy(module.policy.cpu(), folder.path / LAST_POLICY_FILE)
     seed_globals(config.seed)
-    evaluation = evaluate_policy(simulator, policy, rules, config, config.evaluation.episodes)
+    policy, delivered_episodes = validation.choose(module)
+    save_policy(policy, folder.path / POLICY_FILE)
+    if config.evaluation.deliver == "best":
+        save_policy(policy, folder.path / BEST_POLICY_FILE)
+    else:
+        validation.write_best(module)
+    evaluation = evaluate_run(simulator, policy, rules, config, module.objective)
     traces = trace_episode(simulator, policy, rules, config)
     shown = {name: values for name, values in evaluation.returns.items() if name != "sampled"}
     figures = {
@@ -55,6 +90,15 @@ def write_results(
         "train_episodes": module.progress.episodes,
         "train_steps": module.progress.env_steps,
         "train_seconds": round(train_seconds, 3),
+        "delivered_episodes": delivered_episodes,
+        "still_improving": validation.still_improving(module),
     }
+    results["advice"] = list(filter(None, [next_step(config, results)]))
+    if results["still_improving"]:
+        larger = f"episodes={2 * module.progress.episodes}"
+        if config.episodes is None:
+            larger = f"max_steps={2 * module.budget.max_steps}"
+        go_on = f"Go on with: {folder.resume_command} {larger}"
+        results["advice"].append(f"The run was still improving when its budget ended. {go_on}")
     write_json(folder.results, results)
     return results

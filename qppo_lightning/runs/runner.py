@@ -13,8 +13,10 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from qppo_lightning.algorithms.base import Algorithm
-from qppo_lightning.config.catalog import EXTERNAL_PREFIXES
+from qppo_lightning.baselines import fit_baselines
+from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.run import OBJECTIVES
+from qppo_lightning.envs.base import Rule
 from qppo_lightning.errors import NonFiniteError, RunError, RunInterrupted
 from qppo_lightning.policies.storage import BEST_POLICY_FILE, POLICY_FILE
 from qppo_lightning.runs.build import Job
@@ -35,14 +37,21 @@ from qppo_lightning.tracking.wandb_log import WandbLog
 _DISK_ERRORS = ("ENOSPC", "EDQUOT", "EFBIG", "EROFS", "EACCES", "EPERM", "EIO")
 
 
-def lead(job: Job, module: Algorithm[Any], settings: dict[str, Any], folder: RunFolder) -> None:
+def lead(
+    job: Job,
+    module: Algorithm[Any],
+    settings: dict[str, Any],
+    folder: RunFolder,
+    own_rules: dict[str, Rule],
+) -> None:
     """Train and evaluate as the first rank, which alone writes the folder and logs to W&B."""
     config, stop, succeeded = job.config, GracefulStop(), False
     with _explained(folder), _isolated(job, module), contextlib.ExitStack() as cleanup:
         with stop.listening():
             log = WandbLog(config, folder.path, run_identity(config))
             cleanup.callback(lambda: _say(log.close(succeeded)))
-            rules = module.simulator.baselines(module.objective, config.discount)
+            seed_globals(config.seed)
+            rules = fit_baselines(module.simulator, config, module.objective, own_rules)
             validation = Validation(folder.path / BEST_POLICY_FILE, config.evaluation)
             curves = Curves(folder.metrics, validation)
             pictures = Pictures(folder.figures, log, validation, rules)
@@ -53,7 +62,7 @@ def lead(job: Job, module: Algorithm[Any], settings: dict[str, Any], folder: Run
             callbacks = [*_on_every_rank(job, stop), validation, curves, pictures, checkpoints]
             if settings.get("enable_progress_bar", True):
                 callbacks.append(ProgressBar(curves))
-            if _unfinished(module):
+            if module.spent < 1:
                 with workers(job, settings) as cluster:
                     make_trainer(settings, callbacks, log, cluster).fit(module)
         if stop.received:
@@ -63,7 +72,6 @@ def lead(job: Job, module: Algorithm[Any], settings: dict[str, Any], folder: Run
                 stop.received,
             )
         curves.rewrite()  # a run resumed after its last step has not trained here
-        validation.write_best(module)
         results = write_results(module, rules, config, folder, pictures, checkpoints.train_seconds)
         log.log_results(results, folder.path / POLICY_FILE)
         succeeded = True
@@ -75,7 +83,7 @@ def follow(
     """Train as any other rank."""
     stop = GracefulStop()
     with _isolated(job, module), stop.listening():
-        if _unfinished(module):
+        if module.spent < 1:
             make_trainer(settings, _on_every_rank(job, stop), cluster=cluster).fit(module)
 
 
@@ -88,15 +96,11 @@ class _SeedGlobals(Callback):
 
 def _on_every_rank(job: Job, stop: GracefulStop) -> list[Callback]:
     callbacks: list[Callback] = [stop]
-    if job.config.env_name.startswith(EXTERNAL_PREFIXES) or job.config.objective not in OBJECTIVES:
+    if is_external(job.config.env_name) or job.config.objective not in OBJECTIVES:
         callbacks.append(_SeedGlobals())
     if job.checkpoint:
         callbacks.append(RestoreOptimizer(job.checkpoint))
     return callbacks
-
-
-def _unfinished(module: Algorithm[Any]) -> bool:
-    return module.progress.episodes < module.task.episodes
 
 
 @contextlib.contextmanager

@@ -15,8 +15,16 @@ from qppo_lightning.config.trust import refuse_code_in
 from qppo_lightning.files import write_atomically
 from qppo_lightning.runs.folder import RunFolder
 
-RESUME_KEYS = ("episodes", "threads", "checkpoint_seconds", "trainer.*", "wandb.*")
-EVALUATE_KEYS = ("episodes", "seed", "alpha", "best", "env.*")
+RESUME_KEYS = (
+    "episodes",
+    "max_steps",
+    "patience",
+    "threads",
+    "checkpoint_seconds",
+    "trainer.*",
+    "wandb.*",
+)
+EVALUATE_KEYS = ("episodes", "seed", "alpha", "best", "baselines", "env.*")
 
 
 def store_config(config: RunConfig, folder: RunFolder) -> None:

@@ -12,7 +12,8 @@ from rich.text import Text
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.text import number
 
-_COMMON = ("alpha", "episodes", "quantile", "quantile_ci", "mean", "cvar")
+_COMMON = ("alpha", "episodes", "objective_value", "quantile", "quantile_ci", "comparison")
+_VERDICTS = {"better": "better than", "level": "level with", "worse": "WORSE than"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,27 +26,58 @@ class Run:
 
 
 def print_run(run: Run) -> None:
-    """Print the policy beside the baselines, with the simulator's own metrics."""
+    """Print the policy beside the baselines, the trained objective first, and the verdict."""
     results, config = run.results, run.config
     if not results:  # not the first rank
         return
-    table = Table("Policy", box=box.SIMPLE_HEAD)
-    own = [key for key in results["sampled"] if key not in _COMMON]
-    for title in (f"{config.alpha:g}-quantile", "95% interval", "mean", "CVaR", *own):
-        table.add_column(Text(title), justify="right")
-    actors = {config.algo_name: results, f"{config.algo_name}, sampled": results["sampled"]}
-    for name, figures in {**actors, **results["baselines"]}.items():
-        interval = " to ".join(map(number, figures["quantile_ci"]))
-        rest = [number(figures[key]) for key in ("mean", "cvar", *own)]
-        style = "bold" if figures is results else None
-        table.add_row(Text(name), number(figures["quantile"]), interval, *rest, style=style)
     console = Console()
-    console.width = max(console.width, 100)
-    console.print(table)
+    console.width = max(console.width, 110)
+    console.print(_table(results, config.algo_name))
+    for line in filter(None, (verdict(results), *results.get("advice", ()))):
+        print(line)
     print(
         f"Discounted return on {results['episodes']:,} fresh episodes of {config.env_name}, after "
         f"{results['train_episodes']:,} training episodes in {results['train_seconds']:.0f} s."
     )
+    if (delivered := results.get("delivered_episodes", 0)) not in (0, results["train_episodes"]):
+        print(f"The policy from episode {delivered:,} validated best, and is the one delivered.")
     if holdout := results.get("holdout"):
         print(holdout["note"])
     print(f"Run folder: {run.path}")
+
+
+def verdict(results: dict[str, Any]) -> str | None:
+    """The comparison with the best baseline, as a sentence. Format 1 stored none."""
+    if (found := results.get("comparison")) is None:
+        return None
+    return (
+        f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}. The "
+        f"difference in {_title(results['objective'], results['alpha'])} is "
+        f"{number(found['difference'])} (95% interval {_span(found['interval'])})."
+    )
+
+
+def _table(results: dict[str, Any], algo: str) -> Table:
+    trained = results.get("objective", "quantile")
+    keys = ["quantile", "quantile_ci", *(key for key in results["sampled"] if key not in _COMMON)]
+    titles = {key: _title(key, results["alpha"]) for key in keys}
+    if trained != "quantile":
+        titles.pop(trained, None)
+        titles = {"objective_value": _title(trained, results["alpha"]), **titles}
+    table = Table("Policy", box=box.SIMPLE_HEAD)
+    for title in titles.values():
+        table.add_column(Text(title), justify="right")
+    actors = {algo: results, f"{algo}, sampled": results["sampled"]}
+    for name, figures in [*actors.items(), *results["baselines"].items()]:
+        cells = (_span(figures[k]) if k == "quantile_ci" else number(figures[k]) for k in titles)
+        table.add_row(Text(name), *cells, style="bold" if figures is results else None)
+    return table
+
+
+def _title(key: str, alpha: float) -> str:
+    titles = {"quantile": f"{alpha:g}-quantile", "quantile_ci": "95% interval", "cvar": "CVaR"}
+    return titles.get(key, key.rpartition(":")[2])
+
+
+def _span(interval: list[float]) -> str:
+    return " to ".join(map(number, interval))

@@ -112,8 +112,9 @@ def run_locally(runs: list[list[str]], out: Path, jobs: int | None = None) -> li
 def _finish(run: _Planned, status: int | None, left: int) -> list[str]:
     name = run.folder.path.name
     if status == 0:
-        quantile = read_json(run.folder.results)["quantile"]
-        _say(f"done    {name}: quantile {quantile:.4g} ({left} to go)")
+        results = read_json(run.folder.results)
+        headline = f"{results['objective']} {results['objective_value']:.4g}"
+        _say(f"done    {name}: {headline}, {results['comparison']['verdict']} ({left} to go)")
         return []
     _say(f"failed  {name} ({left} to go)")
     last = run.log.read_text(errors="replace").strip().rpartition("\n")[2]

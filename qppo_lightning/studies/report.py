@@ -18,6 +18,7 @@ from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import kde_figure, tradeoff_figure
 from qppo_lightning.figures.style import render
 from qppo_lightning.files import write_atomically
+from qppo_lightning.runs.summary import verdict
 from qppo_lightning.studies.collection import Group, collect, labels, mean_and_margin
 from qppo_lightning.text import number, safe_name
 
@@ -103,7 +104,8 @@ def _level(named: dict[str, Group], title: str, gallery: _Gallery) -> dict[str, 
     references = [max(members, key=lambda group: len(group.runs)) for members in by_objective]
     for group in references:
         fitted = f" (for {group.settings['objective']})" if len(references) > 1 else ""
-        rules = group.runs[0].results["baselines"]
+        first, *others = (run.results["baselines"] for run in group.runs)
+        rules = [rule for rule in first if all(rule in other for other in others)]
         rows += [_row(rule + fitted, group, "baselines", rule) for rule in rules]
 
     def pooled(group: Group, actor: str) -> np.ndarray:
@@ -132,7 +134,13 @@ def _level(named: dict[str, Group], title: str, gallery: _Gallery) -> dict[str, 
         caption = "The policy of each group's lowest seed, all on the same episode."
         figures.append(gallery.add(episode_figure(part), f"{title} policies", caption))
     settings = {label: group.changes() for label, group in named.items()}
-    return {"rows": rows, "figures": figures, "settings": settings}
+    verdicts = [
+        f"{label}, seed {run.seed}. {sentence}"
+        for label, group in named.items()
+        for run in group.runs
+        if (sentence := verdict(run.results))
+    ]
+    return {"rows": rows, "figures": figures, "settings": settings, "verdicts": verdicts}
 
 
 def _row(label: str, group: Group, *where: str) -> dict[str, Any]:

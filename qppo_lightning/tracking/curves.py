@@ -39,7 +39,10 @@ class Curves(Callback):
         self._window.append(outputs["returns"].to("cpu", copy=True))
         self._count += len(outputs["returns"])
         task, progress = module.task, module.progress
-        wanted = min(max(task.episodes // _ROWS, _SMALLEST_WINDOW), _LARGEST_WINDOW)
+        wanted = min(
+            max((task.episodes or 2 * progress.episodes) // _ROWS, _SMALLEST_WINDOW),
+            _LARGEST_WINDOW,
+        )
         validated = self.validation.fresh
         if self._count < wanted and not validated:
             return

@@ -41,7 +41,7 @@ class Pictures(Callback):
             return
         traces = trace_episode(module.simulator, module.policy, self.rules, module.task)
         figures = {
-            "return_kde": kde_figure({"policy": self.validation.returns}, module.task.alpha),
+            "return_kde": kde_figure({"policy": self.validation.recent[-1]}, module.task.alpha),
             "policy": episode_figure(traces),
         }
         self.publish(figures, module.progress.episodes)

@@ -16,7 +16,6 @@ class ProgressBar(Callback):
         self.curves = curves
         self.bar = progress.Progress(
             progress.BarColumn(bar_width=20),
-            progress.MofNCompleteColumn(),
             progress.TimeRemainingColumn(elapsed_when_finished=True),
             progress.TextColumn("{task.description}", markup=False),
             console=Console(stderr=True),
@@ -25,8 +24,7 @@ class ProgressBar(Callback):
         )
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        budget, done = module.task.episodes, module.progress.episodes
-        self._task = self.bar.add_task("", total=budget, completed=done)
+        self._task = self.bar.add_task("", total=1, completed=module.spent)
         if self.bar.console.is_terminal:
             self.bar.start()
 
@@ -34,9 +32,11 @@ class ProgressBar(Callback):
         latest, done = self.curves.latest, module.progress.episodes
         names = ("quantile", "mean", "cvar") if latest else ()
         text = "  ".join(f"{name} {latest[f'train/{name}']:.4g}" for name in names)
-        self.bar.update(self._task, completed=done, description=text)
+        budget = f"/{module.task.episodes:,}" if module.task.episodes else ""
+        text = f"{done:,}{budget} episodes  {text}"
+        self.bar.update(self._task, completed=module.spent, description=text)
         if self.curves.validation.fresh and not self.bar.console.is_terminal:
-            self.bar.console.out(f"{done:,}/{module.task.episodes:,} episodes  {text}")
+            self.bar.console.out(text)
 
     def on_train_end(self, *_: Any) -> None:
         if self.bar.live.is_started:

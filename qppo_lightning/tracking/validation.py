@@ -1,18 +1,25 @@
-"""Keeps the best policy, judged on episodes apart from the final evaluation's."""
+"""Finds the best policy, on episodes apart from the final evaluation's."""
 
 from __future__ import annotations
 
+import copy
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from torch import Tensor
 
 from qppo_lightning.config.run import EvaluationConfig
 from qppo_lightning.evaluation import play, summarise
+from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import save_policy
+from qppo_lightning.risk.comparison import paired_difference
 from qppo_lightning.rollout import greedy_actor
 from qppo_lightning.seeding import Stream
+
+_FINALISTS, _RECENT = 3, 4
+_PLAY_OFF = 2**20  # a part of the validation stream that no process plays in training
 
 
 class Validation(Callback):
@@ -23,39 +30,82 @@ class Validation(Callback):
         self.config = config
         self.fresh: dict[str, Any] = {}
         """The figures of this training step, if it was validated."""
-        self.returns = torch.empty(0)
-        self.best: dict[str, Any] = {}
+        self.finalists: list[dict[str, Any]] = []
+        """The policies with the highest scores, best first."""
+        self.recent: list[Tensor] = []
+        """The returns of the last validations, oldest first."""
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._stage = self._stage_of(module)
         self.write_best(module)
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        self.fresh = {}
-        if self._stage_of(module) == self._stage:
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
+        self.fresh, returns = {}, outputs.get("validated")  # as an open-ended run does itself
+        if self._stage_of(module) != self._stage:
+            self._stage = self._stage_of(module)
+            size = self.config.validation_size(module.simulator.horizon, module.task.alpha)
+            returns = _returns(module, module.policy, size)
+        if returns is None:
             return
-        self._stage = self._stage_of(module)
-        actor, episodes = greedy_actor(module.policy), self.config.validation_episodes
-        played = play(
-            module.simulator, actor, module.task, episodes, Stream.VALIDATION, module.device
-        )
-        self.returns = played["return"]
-        self.fresh = summarise(self.returns, module.task.alpha)
-        score = float(module.objective.value(self.returns))
-        if not self.best or score >= self.best["score"]:
-            state = {k: v.to("cpu", copy=True) for k, v in module.policy.state_dict().items()}
-            self.best = {"score": score, "episodes": module.progress.episodes, "state": state}
+        self.recent = [*self.recent, returns][-_RECENT:]
+        self.fresh = summarise(returns, module.task.alpha)
+        objective = module.trained_for if self.config.deliver == "best" else module.objective
+        entry = {
+            "score": float(objective.value(returns)),
+            "episodes": module.progress.episodes,
+            "state": {k: v.to("cpu", copy=True) for k, v in module.policy.state_dict().items()},
+        }
+        self.finalists = sorted([entry, *self.finalists], key=lambda f: -f["score"])[:_FINALISTS]
+        if self.finalists[0] is entry:
             self.write_best(module)
 
     def write_best(self, module: Any) -> None:
-        if self.best:
-            save_policy(module.policy, self.path, self.best["state"])
+        """Save the policy with the highest score so far."""
+        if self.finalists:
+            save_policy(module.policy, self.path, self.finalists[0]["state"])
+
+    def choose(self, module: Any) -> tuple[Policy, int]:
+        """The policy to deliver, and the episodes that it had trained for.
+
+        The highest of many noisy scores is partly luck. So the finalists that scored above the
+        last policy meet it again on more episodes, and one that is likely better replaces it.
+        """
+        chosen, objective = (module.policy, module.progress.episodes), module.trained_for
+        last_score = float(objective.value(self.recent[-1])) if self.recent else -torch.inf
+        rivals = [finalist for finalist in self.finalists if finalist["score"] > last_score]
+        if self.config.deliver == "last" or not rivals:
+            return chosen
+        size = self.config.final_size(module.simulator.horizon, module.task.alpha)
+        last, lead = _returns(module, module.policy, size, _PLAY_OFF), 0.0
+        for rival in rivals:
+            policy = copy.deepcopy(module.policy)
+            policy.load_state_dict(rival["state"])
+            found = paired_difference(objective, _returns(module, policy, size, _PLAY_OFF), last)
+            if found.likely_better and found.value > lead:
+                chosen, lead = (policy, rival["episodes"]), found.value
+        return chosen
+
+    def still_improving(self, module: Any) -> bool:
+        """Whether the budget ended a run whose last validation is its best, and clearly a gain."""
+        if module.budget.settled or len(self.recent) < 2:
+            return False
+        last, earlier = self.recent[-1], self.recent[: max(len(self.recent) - 2, 1)]
+        gains = [paired_difference(module.trained_for, last, returns) for returns in earlier]
+        leads = any(f["episodes"] == module.progress.episodes for f in self.finalists)
+        return leads and all(gain.low > 0 and gain.value > 0.1 * last.std() for gain in gains)
 
     def _stage_of(self, module: Any) -> int:
-        return module.progress.episodes * self.config.validations // module.task.episodes
+        budget = module.task.episodes
+        return module.progress.episodes * self.config.validations // budget if budget else 0
 
     def state_dict(self) -> dict[str, Any]:
-        return self.best
+        return {"finalists": self.finalists, "recent": self.recent}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.best = state
+        self.finalists, self.recent = state["finalists"], state["recent"]
+
+
+def _returns(module: Any, policy: Policy, episodes: int, part: int = 0) -> Tensor:
+    actor, device = greedy_actor(policy), policy.scaler.mean.device
+    played = play(module.simulator, actor, module.task, episodes, Stream.VALIDATION, device, part)
+    return played["return"]

@@ -103,10 +103,18 @@ class WandbLog(WandbLogger):
             return
         actors = {"policy": results, "sampled": results["sampled"], **results["baselines"]}
         rows = [
-            [name, r["quantile"], *r["quantile_ci"], r["mean"], r["cvar"]]
+            [name, r["quantile"], *r["quantile_ci"], r["mean"], r["cvar"], r["objective_value"]]
             for name, r in actors.items()
         ]
-        columns: list[Any] = ["actor", "quantile", "quantile_low", "quantile_high", "mean", "cvar"]
+        columns: list[Any] = [
+            "actor",
+            "quantile",
+            "quantile_low",
+            "quantile_high",
+            "mean",
+            "cvar",
+            "objective_value",
+        ]
         with self._guarded():
             table = wandb.Table(columns=columns, data=rows)
             self.log_metrics({"results/table": table, "episodes": results["train_episodes"]})

@@ -65,7 +65,7 @@ def test_the_smallest_level_is_learned(algo):
 def test_extreme_levels_train_on_grown_batches(algo, alpha, level):
     extra = {"env.horizon": 2, "algo.lr": 0.01}
     module = qppo.make_module(extra, algo=algo, env="zero_mean", alpha=alpha, episodes=60_000)
-    assert module.batch_episodes == 1600
+    assert module.batch_episodes == 300 * 8  # groups, of which three are expected in the tail
     fit(module)
     states = np.array([[1, 4, 9], [9, 1, 4], [4, 9, 1]])
     assert states[range(3), module.policy.predict(states)].tolist() == [level] * 3
@@ -90,12 +90,15 @@ def test_every_algorithm_moves_the_policy_in_every_environment(env, preset):
     if "history" in env:
         extra["env.file"] = ROOT / "examples" / ("prices.csv" if "port" in env else "sales.csv")
     for algo in ALGORITHMS:
-        module = qppo.make_module(extra, algo=algo, env=env, preset=preset, alpha=0.5, episodes=16)
-        before = module.policy.network.output.weight.clone()
+        alone = {"algo.weight_decay": 0} if algo == "spsa" else {"algo.entropy_bonus": 0}
+        module = qppo.make_module(
+            extra, alone, algo=algo, env=env, preset=preset, alpha=0.5, episodes=16
+        )
         fit(module)
         assert module.progress.episodes >= 16
+        # The bias starts at zero and is never decayed, so only the returns can have moved it.
         if (algo, preset) != ("qpo", "paper"):  # whose episodes may all lie above the quantile
-            assert not module.policy.network.output.weight.equal(before), algo
+            assert module.policy.network.output.bias.any(), algo
 
 
 def test_lightning_s_own_logger_and_checkpoints_work(tmp_path):

@@ -3,9 +3,11 @@
 import statistics
 
 import pytest
+from scipy.stats import norm
 
 import qppo_lightning as qppo
-from benchmarks.targets import EPISODES, TARGETS
+from benchmarks.targets import EPISODES, PROBLEMS, TARGETS, measured
+from qppo_lightning.config.parse import parse_words
 
 pytestmark = pytest.mark.slow
 QUIET = {"wandb.mode": "disabled"}
@@ -14,9 +16,29 @@ QUIET = {"wandb.mode": "disabled"}
 @pytest.mark.parametrize("algo", ["qppo", "qppo_gae"])
 @pytest.mark.parametrize("env", TARGETS)
 def test_median_of_three_seeds(env, algo):
-    extra = {"evaluation.episodes": EPISODES, **QUIET}
-    runs = [qppo.train(extra, algo=algo, env=env, seed=seed) for seed in range(3)]
-    assert statistics.median(run.results["quantile"] for run in runs) >= TARGETS[env][algo]
+    runs = [qppo.train(QUIET, algo=algo, env=env, seed=seed) for seed in range(3)]
+    assert statistics.median(measured(run.path, EPISODES) for run in runs) >= TARGETS[env][algo]
+
+
+@pytest.mark.parametrize(
+    ("name", "algo"), [(name, algo) for name, p in PROBLEMS.items() for algo in p.algorithms]
+)
+def test_problems_with_known_answers(name, algo):
+    problem = PROBLEMS[name]
+    runs = [qppo.train(QUIET, parse_words(problem.words()), algo=algo, seed=s) for s in range(3)]
+    found = [measured(run.path, problem.episodes) for run in runs]
+    assert statistics.median(found) >= problem.target
+    assert min(found) >= problem.target - 0.13 * abs(problem.target)
+
+
+@pytest.mark.parametrize("alpha", [0.01, 0.1, 0.9])
+@pytest.mark.parametrize("objective", ["quantile", "cvar"])
+def test_the_level_that_is_optimised_is_within_a_fifth_of_alpha(objective, alpha):
+    env = "gym:examples.problems:LevelCheck-v0"
+    run = qppo.train(QUIET, algo="qppo_gae", env=env, objective=objective, alpha=alpha)
+    of_normal = {"quantile": norm.ppf, "cvar": lambda level: -norm.pdf(norm.ppf(level)) / level}
+    low, high = (of_normal[objective](min(share * alpha, 0.9999)) for share in (0.8, 1.2))
+    assert low < qppo.load_policy(run.path).predict([0])[0] - 4 < high
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -18,7 +18,7 @@ import qppo_lightning as qppo
 from qppo_lightning.algorithms.losses import clipped_surrogate, minus_group_baseline, ratio_from
 from qppo_lightning.algorithms.schedules import Progress, policy_factor, quantile_step_size
 from tests.helpers import fit
-from tests.toys import GaussianWalk
+from tests.toys import GaussianWalk, SharedWalk
 
 PLAIN = {"schedule": "power", "max_grad_norm": None, "normalize_advantages": False}
 PLAIN_QUANTILE = {**PLAIN, "smoothing": 0, "min_tail_episodes": 0}
@@ -120,8 +120,7 @@ def test_truncated_qpo_simulates_and_updates_one_length_an_iteration():
 def test_the_paper_preset_visits_every_length_in_shuffled_order():
     module, visited = qppo.make_module(env="zero_mean", preset="paper", episodes=10), []
     module.update = lambda episodes, rows, update=module.update: (
-        visited.append(module.lengths[rows].item()),
-        update(episodes, rows),
+        visited.append(module.lengths[rows].item()) or update(episodes, rows)
     )
     fit(module)
     orders = [tuple(visited[i : i + 5]) for i in range(0, len(visited), 5)]
@@ -230,3 +229,36 @@ def test_schedules():
     assert policy_factor(qppo.QPOConfig(), progress, 1000) == 0.75
     with pytest.warns(qppo.QppoWarning, match="wrong way round"):
         qppo.QPOConfig(schedule="power", lr_power=0.6, quantile_lr_power=0.9)
+
+
+@pytest.mark.parametrize("objective", ["quantile", "cvar"])
+@pytest.mark.parametrize("variant", ["plain", "antithetic", "held", "per step"])
+def test_the_shipped_estimator_is_the_analytic_gradient(variant, objective):
+    """Groups and smoothing on R = 3 mu + noise, which a kernel of half a deviation widens."""
+    episodes = 200_000
+    shared = {**PLAIN, "lr": 1, "smoothing": 0.5, "group_size": 2, "quantile_lr": 1e-9}
+    shared.update(batch_episodes=episodes, minibatch_episodes=episodes, critic_lr=1e-9)
+    config = qppo.QPPOConfig(
+        **shared, antithetic=variant == "antithetic", hold_noise=variant == "held"
+    )
+    task = qppo.Task(discount=1, episodes=episodes, objective=objective)
+    module = qppo.QPPO(SharedWalk(3), config, task, BIAS_ONLY)
+    if variant == "per step":
+        module = qppo.QPPOGAE(
+            SharedWalk(3), qppo.QPPOGAEConfig(**shared, gae_lambda=1), task, BIAS_ONLY
+        )
+    fit(module)
+
+    std = math.sqrt(3 + (9 if variant == "held" else 3))
+    smoothed, q = stats.norm(0, std * math.hypot(1, 0.5)), std * stats.norm.ppf(0.1)
+    gradient = 3 * (smoothed.pdf(q) if objective == "quantile" else smoothed.cdf(q) / 0.1)
+    # Opposite noise counts twice, held noise once for each step, and a mean over steps divides.
+    scale = {"plain": 1, "antithetic": 2, "held": 3, "per step": 1 / 3}[variant]
+    assert bias(module) == pytest.approx(scale * gradient, rel=0.03)
+
+
+def test_a_fitted_group_baseline_is_used_as_far_as_it_helps():
+    luck, own = torch.randn(2, 20_000, generator=torch.Generator().manual_seed(0))
+    shared = luck[::2].repeat_interleave(2) + 0.1 * own
+    assert minus_group_baseline(shared, 2, fitted=True).std() == pytest.approx(0.141, abs=0.01)
+    assert minus_group_baseline(own, 2, fitted=True).std() == pytest.approx(1, abs=0.02)

@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 from qppo_lightning import InputError
 from qppo_lightning.risk import gaussian_reward_bound, shortest_length, truncation_bound
@@ -49,3 +49,11 @@ def test_formulas_by_hand():
     assert shortest_length(10, 0.99, 1, tolerance=0.1) == 10
     with pytest.raises(InputError, match="horizon"):
         truncation_bound(4, 5, 0.5, 1)
+
+
+@pytest.mark.parametrize("min_length", [2, 3])
+def test_the_worst_certain_rewards_nearly_reach_the_bound(min_length):
+    """A linear programme finds the better policy that the sum over lengths still turns down."""
+    lengths_with_step = np.minimum(HORIZON - np.arange(HORIZON), HORIZON - min_length + 1)
+    worst = optimize.linprog(-WEIGHTS, [WEIGHTS * lengths_with_step], [0], bounds=(-2, 2))
+    assert 0.75 < -worst.fun / truncation_bound(HORIZON, min_length, DISCOUNT, 1) <= 1

@@ -138,12 +138,12 @@ def test_a_newer_format_is_refused(cli, copied_run, command, name):
     path = newest_checkpoint(copied_run) if name == "checkpoint" else copied_run / name
     if name == "config.yaml":
         path.write_text(
-            path.read_text().replace("format_version: 1", "format_version: 2\nnew_key: 1")
+            path.read_text().replace("format_version: 2", "format_version: 9\nnew_key: 1")
         )
     else:
-        torch.save({"format_version": 2}, path)
+        torch.save({"format_version": 9}, path)
     outcome = cli(command, copied_run)
-    assert (outcome.status, "format version 2" in outcome.err) == (2, True)
+    assert (outcome.status, "format version 9" in outcome.err) == (2, True)
 
 
 class Payload:
@@ -160,7 +160,15 @@ def test_pickled_code_in_a_run_folder_is_not_executed(cli, copied_run):
     assert not Path("executed").exists()
 
 
-@pytest.mark.parametrize("setting", ["env: gym:run.theirs:X-v0", "objective: run.theirs:X"])
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "env: gym:run.theirs:X-v0",
+        "objective: run.theirs:X",
+        "env: run.theirs:X",
+        "baselines: [run.theirs:x]",
+    ],
+)
 def test_a_module_in_a_run_folder_is_not_imported(cli, copied_run, setting):
     (copied_run / "theirs.py").write_text("import os; os.mkdir('executed')")
     (copied_run / "config.yaml").write_text(setting)

@@ -40,7 +40,7 @@ def test_the_run_folder(portfolio_run):
         "learning_curves.png", "policy.png", "return_kde.png",
     }  # fmt: skip
     for path in [*folder.glob("*.pt"), *folder.glob("checkpoints/*")]:
-        assert torch.load(path, weights_only=True)["format_version"] == 1
+        assert torch.load(path, weights_only=True)["format_version"] == 2
     assert (results["train_episodes"], results["train_steps"]) == (1024, 10_240)
     for figures in (results, results["sampled"], *results["baselines"].values()):
         assert (figures["alpha"], figures["episodes"]) == (0.1, 400)
@@ -94,7 +94,9 @@ def test_the_best_policy_is_the_best_in_validation():
     from qppo_lightning.rollout import greedy_actor
     from qppo_lightning.seeding import Stream
 
-    run = small_run("run", {"evaluation.validations": 4}, algo="reinforce")
+    run = small_run(
+        "run", {"evaluation.validations": 4, "evaluation.deliver": "last"}, algo="reinforce"
+    )
     scores = RunFolder(run.path).read_metrics()["validation/quantile"]
     actor = greedy_actor(qppo.load_policy(run.path, best=True))
     played = play(as_simulator("zero_mean"), actor, run.config, 100, Stream.VALIDATION)
@@ -126,5 +128,8 @@ def test_a_run_learns_the_weights_that_a_plain_trainer_would():
     module = qppo.make_module(config=run.path / "config.yaml")
     fit(module)
     torch.testing.assert_close(
-        qppo.load_policy(run.path).state_dict(), module.policy.state_dict(), rtol=0, atol=0
+        qppo.load_policy(run.path, best=False).state_dict(),
+        module.policy.state_dict(),
+        rtol=0,
+        atol=0,
     )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+import inspect
 from typing import Any
 
 import gymnasium
@@ -10,9 +12,11 @@ import gymnasium
 from qppo_lightning.config import catalog
 from qppo_lightning.config.environments import EnvConfig, ExternalConfig, HistoryConfig
 from qppo_lightning.config.load import load_config
+from qppo_lightning.config.trust import import_named
 from qppo_lightning.data.table import read_reported
 from qppo_lightning.envs.adapters.from_gymnasium import GymnasiumSimulator, make_registered
 from qppo_lightning.envs.base import Simulator
+from qppo_lightning.envs.checks import check_declarations
 from qppo_lightning.errors import InputError
 
 
@@ -24,20 +28,22 @@ def make_simulator(name: str, config: EnvConfig, source: Any = None) -> Simulato
         return entry.load("class")(config, table, range(table.first_held_out(config.split())))
     if not isinstance(config, ExternalConfig):
         return entry.load("class")(config)
-    if source is None:
-        if not name.startswith("gym:"):
-            raise InputError(
-                f"This run's environment, {name}, was made in Python, and a run folder holds no "
-                "code. Pass it again in Python, as in qppo.resume(RUN, env=make_env)."
-            )
+    if source is None and name.startswith("python:"):
+        raise InputError(
+            f"This run's environment, {name}, was made in Python, and a run folder holds no "
+            "code. Pass it again in Python, as in qppo.resume(RUN, env=make_env)."
+        )
+    if source is None and name.startswith("gym:"):
         source = functools.partial(make_registered, name.removeprefix("gym:"), config.horizon)
+    if source is None:
+        source = import_named("env", name)
     return _adapt(source, config)
 
 
 def as_simulator(env: Any, **settings: Any) -> Simulator:
     """A simulator from a name or an object. `settings` are its `env.*` keys."""
     if isinstance(env, Simulator):
-        return env
+        return _with_horizon(env, settings.get("horizon"))
     name, source = name_and_source(env)
     return make_simulator(name, load_config({"env": {"name": name, **settings}}).env, source)
 
@@ -60,14 +66,32 @@ def _adapt(source: Any, config: ExternalConfig) -> Simulator:
             "as in env=lambda: gymnasium.make(ID)."
         )
     is_factory = callable(source) and not isinstance(source, EnvBase)
-    env = source(**config.kwargs) if is_factory else source
+    env = _call(source, config.kwargs) if is_factory else source
     if isinstance(env, Simulator):
-        return env
+        return _with_horizon(env, config.horizon)
     if isinstance(env, EnvBase):
         return TorchRLSimulator(env, config.horizon)
     if isinstance(env, gymnasium.Env):
         return GymnasiumSimulator(env, functools.partial(source, **config.kwargs), config.horizon)
     raise InputError(
-        "env must be a name, a function that makes a Gymnasium environment, or a batched "
-        f"TorchRL environment, not {type(env).__name__}."
+        "env must be a name, a Simulator, a function that makes a Gymnasium environment, or a "
+        f"batched TorchRL environment, not {type(env).__name__}."
     )
+
+
+def _call(make: Any, arguments: dict[str, Any]) -> Any:
+    if inspect.isabstract(make):
+        raise InputError(f"{make.__name__} must define {' and '.join(make.__abstractmethods__)}.")
+    try:
+        inspect.signature(make).bind(**arguments)
+    except TypeError as error:
+        raise InputError(f"env.kwargs do not fit the environment: {error}.") from None
+    return make(**arguments)
+
+
+def _with_horizon(simulator: Simulator, horizon: int | None) -> Simulator:
+    if horizon is not None and horizon != getattr(simulator, "horizon", None):
+        simulator = copy.copy(simulator)
+        simulator.horizon = horizon
+    check_declarations(simulator)
+    return simulator

@@ -28,6 +28,13 @@ def draw_demand(config: DemandConfig, shape: Shape, generator: torch.Generator) 
     return _PROCESSES[config.kind](config, shape, generator)
 
 
+def mean_wave(config: DemandConfig) -> Tensor:
+    """The mean of periodic demand over one cycle, from the first period."""
+    return (
+        torch.arange(1, config.period + 1) + config.phase
+    ) % config.period + config.noise_max / 2
+
+
 def _uniform(config: DemandConfig, shape: Shape, generator: torch.Generator) -> Tensor:
     return _up_to(config.high, shape, generator)
 

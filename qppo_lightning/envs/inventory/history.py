@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from qppo_lightning.data.table import Table
-from qppo_lightning.envs.base import Simulator
+from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.envs.history import Split, bootstrap_rows, window_rows
 from qppo_lightning.envs.inventory.demand import single_demand
+from qppo_lightning.envs.inventory.forecast_rules import demand_following
 from qppo_lightning.envs.inventory.problems import OrderingProblem
 from qppo_lightning.envs.inventory.settings import MAX_UNITS, InventoryHistoryConfig
 from qppo_lightning.errors import InputError
+from qppo_lightning.risk import Objective
 
 _WEEK = 7
 
@@ -62,6 +64,10 @@ class InventoryHistory(_Recorded):
         return self._replay(
             bootstrap_rows(len(self.demand), shape, self.block, generator, self.season)
         )
+
+    def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
+        following = demand_following(self, objective, discount)
+        return {**super().baselines(objective, discount), "demand_following": following}
 
     def for_evaluation(self) -> Simulator:
         return _HeldOut(self.config, self.split, slice(self.split.start, None))

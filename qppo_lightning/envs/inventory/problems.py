@@ -8,8 +8,9 @@ from torch import Tensor
 
 from qppo_lightning.envs.base import Rule
 from qppo_lightning.envs.inventory.decision import order_quantities
-from qppo_lightning.envs.inventory.demand import draw_demand
+from qppo_lightning.envs.inventory.demand import draw_demand, mean_wave
 from qppo_lightning.envs.inventory.dynamics import SupplyChain
+from qppo_lightning.envs.inventory.forecast_rules import demand_following, seasonal
 from qppo_lightning.envs.inventory.rules import tuned_rules
 from qppo_lightning.envs.inventory.settings import InventoryConfig
 from qppo_lightning.risk import Objective
@@ -34,3 +35,11 @@ class Inventory(OrderingProblem):
 
     def draw_demand(self, scenarios: int, generator: torch.Generator) -> Tensor:
         return draw_demand(self._process, (self.horizon, scenarios), generator)
+
+    def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
+        rules = {}
+        if self._process.kind == "merton":
+            rules["demand_following"] = demand_following(self, objective, discount)
+        if self._process.kind == "periodic":
+            rules["seasonal"] = seasonal(self, mean_wave(self._process), objective, discount)
+        return {**rules, **super().baselines(objective, discount)}

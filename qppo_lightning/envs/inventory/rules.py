@@ -40,10 +40,12 @@ def order_up_to(chain: SupplyChain, levels: Tensor, caps: Tensor) -> Callable[[T
 def tuned_rules(chain: SupplyChain, objective: Objective, discount: float) -> dict[str, Rule]:
     """The capped and the plain rule: a cross-entropy search from a grid, then a pattern search."""
 
+    def make_rule(rows: Tensor) -> Rule:
+        return Rule(order_up_to(chain, *rows.unbind(1)))
+
     def score(candidates: Tensor, episodes: int) -> Tensor:
-        batches = candidates.split(max(1, _EPISODES_AT_ONCE // episodes))
-        returns = [_returns(chain, batch, episodes, discount) for batch in batches]
-        return objective.value(torch.cat(returns, 1))
+        returns = returns_on_shared_demand(chain, make_rule, candidates, episodes, discount)
+        return objective.value(returns)
 
     # A candidate has shape [2, echelons]: the levels, then the caps.
     cover = torch.tensor(chain.lead_times).add(1).cumsum(0) * chain.max_order
@@ -109,13 +111,21 @@ def _moves(echelons: int, capped: bool) -> Tensor:
     return torch.stack([torch.zeros(2, echelons), *signed])
 
 
-def _returns(chain: SupplyChain, candidates: Tensor, episodes: int, discount: float) -> Tensor:
-    """Every candidate on the same demand, shape [episodes, candidates]."""
-    count = len(candidates)
-    act = order_up_to(chain, *candidates.repeat(episodes, 1, 1).unbind(1))
-    observation = chain.reset(episodes * count, make_generator(Stream.BASELINE_TUNING), count)
-    total = torch.zeros(episodes * count)
-    for time in range(chain.horizon):
-        observation, reward, *_ = chain.step(act(observation))
-        total.add_(reward, alpha=discount**time)
-    return total.view(episodes, count)
+def returns_on_shared_demand(
+    chain: SupplyChain,
+    make_rule: Callable[[Tensor], Rule],
+    candidates: Tensor,
+    episodes: int,
+    discount: float,
+) -> Tensor:
+    """Shape [episodes, candidates]. `make_rule` takes a row of parameters for each episode."""
+    parts = []
+    for batch in candidates.split(max(1, _EPISODES_AT_ONCE // episodes)):
+        count, rule = len(batch), make_rule(batch.repeat(episodes, 1, 1))
+        seen = chain.reset(episodes * count, make_generator(Stream.BASELINE_TUNING), count)
+        total = torch.zeros(episodes * count)
+        for time in range(chain.horizon):
+            seen, reward, *_ = chain.step(rule.act(seen, *[time] * rule.observes_time))
+            total.add_(reward, alpha=discount**time)
+        parts.append(total.view(episodes, count))
+    return torch.cat(parts, 1)

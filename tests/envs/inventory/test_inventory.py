@@ -4,9 +4,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.inventory.demand import draw_demand
 from qppo_lightning.envs.inventory.settings import DemandConfig
+from qppo_lightning.rollout import rule_actor
+from tests.helpers import returns_of
 
 
 def test_an_episode_of_two_echelons_by_hand():
@@ -88,3 +91,13 @@ def test_demand_processes_have_their_moments():
     np.testing.assert_allclose(draws(kind="periodic").mean(1), wave + 3.5, atol=0.07)
     log_level = (draws(kind="merton", mean=1e5)[-1] / 1e5).log()
     assert log_level.var() == pytest.approx(50 * (0.01**2 + 15 * 0.01**2), rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("env", "rule", "least"),
+    [("inventory_merton", "demand_following", 163.5), ("inventory_periodic", "seasonal", 168.5)],
+)
+def test_rules_that_forecast_reach_the_hand_tuned_ones(env, rule, least):
+    chain = as_simulator(env)
+    actor = rule_actor(chain.baselines(qppo.Quantile(0.1), 0.99)[rule])
+    assert qppo.Quantile(0.1).value(returns_of(chain, actor)) > least

@@ -1,0 +1,150 @@
+"""Small Gymnasium problems whose best policies are known. From the checkout:
+
+qppo train algo=qppo_gae env=gym:examples.problems:Newsvendor-v0 discount=1 alpha=0.05
+"""
+
+import math
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+Reset = tuple[np.ndarray, dict]
+Outcome = tuple[np.ndarray, float, bool, bool, dict]
+
+
+class OneStep(gymnasium.Env):
+    """One decision with nothing to observe, and one normal draw of luck."""
+
+    observation_space = spaces.Box(0, 1, (1,))
+
+    def reward(self, action: float, luck: float) -> float:
+        raise NotImplementedError
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Reset:
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action: np.ndarray) -> Outcome:
+        reward = self.reward(float(action[0]), self.np_random.standard_normal())
+        return np.zeros(1, np.float32), reward, True, False, {}
+
+
+class Newsvendor(OneStep):
+    """Buy at 2 and sell at 3. The best order for a quantile is that quantile of the demand."""
+
+    action_space = spaces.Box(0, 300, (1,))
+
+    def reward(self, action: float, luck: float) -> float:
+        return 3 * min(action, 100 * math.exp(luck / 2)) - 2 * action
+
+
+class LevelCheck(OneStep):
+    """The best action for the alpha-quantile is 4 + z_alpha, so a policy reveals its level."""
+
+    action_space = spaces.Box(0, 8, (1,))
+
+    def reward(self, action: float, luck: float) -> float:
+        return 4 * action - action**2 / 2 + action * luck
+
+
+class Betting(gymnasium.Env):
+    """Stake eighths of the wealth, six times, on a bet that wins four times in five.
+
+    The problem is from Mead and others' paper on return capping.
+    """
+
+    observation_space = spaces.Box(0, np.float32([256, 6]))
+    action_space = spaces.Discrete(9)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Reset:
+        super().reset(seed=seed)
+        self.wealth, self.round = 16.0, 0
+        return np.float32([self.wealth, self.round]), {}
+
+    def step(self, action: int) -> Outcome:
+        stake = min(self.wealth * int(action) / 8, 256 - self.wealth)
+        change = stake if self.np_random.random() < 0.8 else -stake
+        self.wealth += change
+        self.round += 1
+        over = self.round == 6 or not 0 < self.wealth < 256
+        return np.float32([self.wealth, self.round]), change, over, False, {}
+
+
+class GuardedMaze(gymnasium.Env):
+    """The short way to the goal passes a guard, who adds a large random reward.
+
+    The problem is from the same paper as `Betting`.
+    """
+
+    PLAN = (
+        "########",
+        "#      #",
+        "# #### #",
+        "#    # #",
+        "#    # #",
+        "#    #G#",
+        "#    ! #",
+        "########",
+    )
+    MOVES = ((-1, 0), (0, 1), (1, 0), (0, -1))
+    observation_space = spaces.Box(0, 7, (2,))
+    action_space = spaces.Discrete(4)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Reset:
+        super().reset(seed=seed)
+        self.place, self.steps = (6, 1), 0
+        return np.float32(self.place), {}
+
+    def step(self, action: int) -> Outcome:
+        down, right = self.MOVES[action]
+        row, column = self.place[0] + down, self.place[1] + right
+        cell = self.PLAN[row][column]
+        if cell != "#":
+            self.place = (row, column)
+        self.steps += 1
+        reward = 10.0 * (cell == "G") - (self.steps <= 32)
+        if cell == "!":
+            reward += self.np_random.normal(0, 30)
+        return np.float32(self.place), reward, cell == "G", False, {}
+
+
+class Hedging(gymnasium.Env):
+    """Hedge a sold call for 30 days. The policy sees the price, its holding and the day."""
+
+    STRIKE, PREMIUM, DAYS, COST = 100.0, 2.7634, 30, 0.002
+    DAILY_VOLATILITY = 0.2 / math.sqrt(250)
+    observation_space = spaces.Box(0, np.float32([np.inf, 1, DAYS]))
+    action_space = spaces.Box(0, 1, (1,))
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Reset:
+        super().reset(seed=seed)
+        self.price, self.holding, self.day = 100.0, 0.0, 0
+        return np.float32([self.price, self.holding, self.day]), {}
+
+    def step(self, action: np.ndarray) -> Outcome:
+        holding, volatility = float(action[0]), self.DAILY_VOLATILITY
+        change = volatility * self.np_random.standard_normal() - volatility**2 / 2
+        price = self.price * math.exp(change)
+        fee = self.COST * self.price * abs(holding - self.holding)
+        reward = holding * (price - self.price) - fee
+        self.price, self.holding, self.day = price, holding, self.day + 1
+        if due := self.day == self.DAYS:
+            reward += self.PREMIUM - max(price - self.STRIKE, 0)
+        return np.float32([self.price, self.holding, self.day]), reward, due, False, {}
+
+
+def delta_hedge(observation: np.ndarray) -> list[float]:
+    """The textbook rule for `Hedging`: hold the Black-Scholes delta."""
+    price, _, day = observation
+    spread = Hedging.DAILY_VOLATILITY * math.sqrt(max(Hedging.DAYS - day, 1))
+    d1 = math.log(price / Hedging.STRIKE) / spread + spread / 2
+    return [(1 + math.erf(d1 / math.sqrt(2))) / 2]
+
+
+gymnasium.register("Newsvendor-v0", Newsvendor, max_episode_steps=1)
+gymnasium.register("LevelCheck-v0", LevelCheck, max_episode_steps=1)
+gymnasium.register("Betting-v0", Betting, max_episode_steps=6)
+gymnasium.register("GuardedMaze-v0", GuardedMaze, max_episode_steps=100)
+gymnasium.register("Hedging-v0", Hedging, max_episode_steps=30)

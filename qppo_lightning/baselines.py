@@ -1,0 +1,125 @@
+"""What a policy is compared with: a simulator's rules, a user's, or the best constant action."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from qppo_lightning.config.run import PolicyConfig, RunConfig
+from qppo_lightning.config.trust import import_named
+from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.errors import InputError, QppoWarning
+from qppo_lightning.evaluation import play
+from qppo_lightning.policies.heads import CategoricalHead, make_head
+from qppo_lightning.risk import MeanCVaR, Objective
+from qppo_lightning.rollout import rollout, rule_actor
+from qppo_lightning.seeding import Stream, make_generator
+from qppo_lightning.spaces import shape_of
+
+UserRules = Mapping[str, Rule | Callable[[Any], Any]]
+IN_PYTHON = "python:"
+_RESERVED = ("policy", "sampled")
+_MOST_TRIALS = 150
+
+
+def user_rules(simulator: Simulator, config: RunConfig, given: UserRules) -> dict[str, Rule]:
+    """The rules that `baselines` names, and those `given` in Python. Each is tried out."""
+    found = dict(given)
+    for name in config.baselines:
+        if not name.startswith(IN_PYTHON):
+            found[name.partition(":")[2]] = import_named("baselines", name)
+        elif name.removeprefix(IN_PYTHON) not in given:
+            message = f"The baseline {name} is left out. Pass it again, as baselines={{...}}."
+            warnings.warn(message, QppoWarning, stacklevel=2)
+    rules = {name: _as_rule(simulator, name, rule) for name, rule in found.items()}
+    for rule in rules.values():
+        rollout(simulator, rule_actor(rule), 2, make_generator(Stream.BASELINE_TUNING), 1, steps=1)
+    return rules
+
+
+def fit_baselines(
+    simulator: Simulator, config: RunConfig, objective: Objective, own: dict[str, Rule]
+) -> dict[str, Rule]:
+    """A user's `own` rules, then the simulator's. With neither, the best constant action."""
+    rules = {**simulator.baselines(objective, config.discount)}
+    if config.algo.maximises_mean:  # a fair rival is fitted for the mean too
+        objective = MeanCVaR(config.alpha, 1)
+        known = [rule.parameters for rule in rules.values()]
+        for name, rule in simulator.baselines(objective, config.discount).items():
+            if rule.parameters not in known:
+                rules.setdefault(f"{name}_mean", rule)
+    rules = {**own, **{name: rule for name, rule in rules.items() if name not in own}}
+    return rules or {"best_constant": best_constant(simulator, config, objective)}
+
+
+def best_constant(simulator: Simulator, config: RunConfig, objective: Objective) -> Rule:
+    """A search along each dimension of the action, on episodes that no evaluation uses."""
+    head = make_head(simulator.action_space, simulator.action_kind, PolicyConfig())
+    episodes = config.evaluation.validation_size(simulator.horizon, config.alpha)
+
+    def rule(choice: tuple[float, ...]) -> Rule:
+        action = head.action(torch.tensor([choice]))
+        return Rule(
+            lambda seen: action.to(seen.device).repeat_interleave(len(seen), 0),
+            {"action": action[0].tolist()},
+        )
+
+    @functools.cache
+    def score(choice: tuple[float, ...]) -> float:
+        if score.cache_info().currsize >= _MOST_TRIALS:
+            return -np.inf
+        played = play(simulator, rule_actor(rule(choice)), config, episodes, Stream.BASELINE_TUNING)
+        return float(objective.value(played["return"]))
+
+    def moved(choice: tuple[float, ...], cell: int, value: float) -> tuple[float, ...]:
+        return (*choice[:cell], value, *choice[cell + 1 :])
+
+    if isinstance(head, CategoricalHead):
+        best: tuple[float, ...] = (0,) * head.cells
+        for cell, count in 2 * list(enumerate(head.counts.tolist())):
+            for stride in (max(count // 20, 1), 1):  # many options: coarsely, then near the best
+                near = range(int(best[cell]) - 20 * stride, int(best[cell]) + 21 * stride, stride)
+                best = max(best, *(moved(best, cell, k) for k in near if 0 <= k < count), key=score)
+        return rule(best)
+    best, step = (
+        max(((k / 4,) * head.cells for k in sorted(range(-4, 5), key=abs)), key=score),
+        1 / 4,
+    )
+    while step > 1 / 500:
+        moves = (moved(best, i, best[i] + s * step) for i in range(head.cells) for s in (1, -1))
+        found = max(best, *moves, key=score)
+        best, step = found, step / 2 if found == best else step * 2
+    return rule(best)
+
+
+def _as_rule(simulator: Simulator, name: str, rule: Any) -> Rule:
+    """A `Rule` serves a batch. A plain function takes one observation, as Gymnasium gives it."""
+    if name in _RESERVED or not (isinstance(rule, Rule) or callable(rule)):
+        raise InputError(
+            f"The baseline {name} must be a qppo.Rule or a function of one observation, and "
+            f"cannot be called {' or '.join(_RESERVED)}."
+        )
+    shape, unflatten = shape_of(simulator.action_space), spaces.unflatten
+    whole = not np.issubdtype(simulator.action_space.dtype, np.floating)
+
+    def act(seen: Tensor, *time: int) -> Tensor:
+        if isinstance(rule, Rule):
+            actions = torch.as_tensor(rule.act(seen, *time))
+        else:
+            rows = (unflatten(simulator.observation_space, row) for row in seen.cpu().numpy())
+            actions = torch.as_tensor(np.array([rule(row) for row in rows], float))
+        if actions.numel() != len(seen) * np.prod(shape):
+            raise InputError(
+                f"The baseline {name} gave shape {list(actions.shape)} for {len(seen)} "
+                f"observations. An action has shape {list(shape)}."
+            )
+        actions = actions.to(seen).reshape(len(seen), *shape)
+        return actions.round().long() if whole else actions
+
+    return dataclasses.replace(rule, act=act) if isinstance(rule, Rule) else Rule(act)

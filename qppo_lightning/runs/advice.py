@@ -1,0 +1,42 @@
+"""What a user should know about a result, and what to try next. Imports no torch."""
+
+from typing import Any
+
+from qppo_lightning.config.catalog import is_external
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.text import number
+
+_LONG_EPISODE = 20
+
+
+def sampling_warning(results: dict[str, Any]) -> str | None:
+    """A sentence, if the deterministic policy is clearly worse than its sampled form."""
+    sampled = results["sampled"]
+    low, high = results["quantile_ci"]
+    found = sampled["comparison"]
+    if found["verdict"] != "worse" or -found["difference"] <= high - low:
+        return None
+    return (
+        f"The deterministic policy is clearly worse than its sampled form: "
+        f"{number(results['objective_value'])} against {number(sampled['objective_value'])}. Use "
+        "predict(observation, deterministic=False), or train for longer."
+    )
+
+
+def next_step(config: RunConfig, results: dict[str, Any]) -> str | None:
+    """The algorithm or the setting to try, if the run fell short or its algorithm does not suit."""
+    lost = results["comparison"]["verdict"] == "worse"
+    per_step = "ppo" if config.algo.maximises_mean else "qppo_gae"
+    length = results["train_steps"] / results["train_episodes"]
+    if not hasattr(config.algo, "gae_lambda") and is_external(config.env_name):
+        if length > _LONG_EPISODE:
+            return (
+                f"{config.algo_name} gives all {length:.0f} steps of an episode one signal, which "
+                f"seldom suits episodes this long. Try algo={per_step}, which credits each step."
+            )
+        if lost:
+            return f"Try algo={per_step}, which credits each step and often learns more."
+    if not lost:
+        return None
+    other = "" if config.algo_name == per_step else f"algo={per_step}, "
+    return f"Prefer the baseline for now. To do better, try {other}a larger budget or another seed."
