@@ -14,7 +14,7 @@ from torch import Tensor
 from qppo_lightning.config.run import PolicyConfig, RunConfig
 from qppo_lightning.config.trust import import_named
 from qppo_lightning.envs.base import Rule, Simulator
-from qppo_lightning.errors import InputError, QppoWarning
+from qppo_lightning.errors import InputError, NonFiniteError, QppoWarning
 from qppo_lightning.evaluation import play
 from qppo_lightning.policies.heads import CategoricalHead, make_head
 from qppo_lightning.risk import MeanCVaR, Objective
@@ -61,7 +61,7 @@ def fit_baselines(
 def best_constant(simulator: Simulator, config: RunConfig, objective: Objective) -> Rule:
     """A search along each dimension of the action, on episodes that no evaluation uses."""
     head = make_head(simulator.action_space, simulator.action_kind, PolicyConfig())
-    episodes = config.evaluation.validation_size(simulator.horizon, config.alpha)
+    episodes = config.evaluation.tuning_size(simulator.horizon, config)
 
     def rule(choice: tuple[float, ...]) -> Rule:
         action = head.action(torch.tensor([choice]))
@@ -74,7 +74,11 @@ def best_constant(simulator: Simulator, config: RunConfig, objective: Objective)
     def score(choice: tuple[float, ...]) -> float:
         if score.cache_info().currsize >= _MOST_TRIALS:
             return -np.inf
-        played = play(simulator, rule_actor(rule(choice)), config, episodes, Stream.BASELINE_TUNING)
+        try:
+            actor = rule_actor(rule(choice))
+            played = play(simulator, actor, config, episodes, Stream.BASELINE_TUNING)
+        except NonFiniteError:  # an extreme action may break what a policy never would
+            return -np.inf
         return float(objective.value(played["return"]))
 
     def moved(choice: tuple[float, ...], cell: int, value: float) -> tuple[float, ...]:
@@ -94,7 +98,7 @@ def best_constant(simulator: Simulator, config: RunConfig, objective: Objective)
     while step > 1 / 500:
         moves = (moved(best, i, best[i] + s * step) for i in range(head.cells) for s in (1, -1))
         found = max(best, *moves, key=score)
-        best, step = found, step / 2 if found == best else step * 2
+        best, step = found, step / 2 if found == best else min(step * 2, 16)
     return rule(best)
 
 

@@ -14,12 +14,13 @@ from torch import Tensor
 from qppo_lightning.config.run import Task
 from qppo_lightning.envs.base import Rule, Simulator, Trace
 from qppo_lightning.policies.policy import Policy
-from qppo_lightning.risk import Objective, cvar, quantile, quantile_interval
+from qppo_lightning.risk import Objective, cvar, quantile, quantile_interval, unbounded_ends
 from qppo_lightning.risk.comparison import paired_difference
 from qppo_lightning.rollout import Actor, greedy_actor, rollout, rule_actor, sampling_actor
 from qppo_lightning.seeding import Stream, make_generator
 
 _NUMBERS_AT_ONCE = 2**23
+_FEWEST_TO_JUDGE = 6
 
 
 @dataclass
@@ -50,19 +51,30 @@ def evaluate_policy(
     for name, actor in actors.items():
         played = play(simulator, actor, task, episodes, Stream.EVALUATION, device)
         returns[name] = played.pop("return")
+        totals = played.pop("undiscounted")
         own = {key: float(values.mean()) for key, values in played.items()}
         value = float(objective.value(returns[name].double()))
         figures[name] = {
             "objective_value": value,
             **summarise(returns[name], task.alpha, independent),
             **own,
+            "undiscounted_quantile": float(quantile(totals, task.alpha)),
+            "undiscounted_mean": float(totals.double().mean()),
         }
     shared = {"alpha": task.alpha, "episodes": episodes}
 
     def against(name: str) -> dict[str, Any]:
         found = paired_difference(objective, returns["policy"], returns[name], independent)
         interval = [found.low, found.high]
-        return {"difference": found.value, "interval": interval, "verdict": found.verdict}
+        # With fewer windows, even a win in every one of them could be chance.
+        too_few = (independent or episodes) < _FEWEST_TO_JUDGE
+        verdict = "level" if too_few else found.verdict
+        return {
+            "difference": found.value,
+            "interval": interval,
+            "verdict": verdict,
+            "too_few": too_few,
+        }
 
     strongest = max(rules, key=lambda name: figures[name]["objective_value"])
     results = {
@@ -85,6 +97,7 @@ def summarise(returns: Tensor, alpha: float, independent: int | None = None) -> 
     return {
         "quantile": float(quantile(returns, alpha)),
         "quantile_ci": list(quantile_interval(returns, alpha, independent)),
+        "quantile_ci_unbounded": unbounded_ends(independent or len(returns), alpha),
         "mean": float(returns.mean()),
         "cvar": float(cvar(returns, alpha)),
     }
@@ -99,7 +112,7 @@ def play(
     device: torch.device | str = "cpu",
     part: int = 0,
 ) -> dict[str, Tensor]:
-    """Each episode's `return` and the simulator's own metrics, run in batches of bounded size.
+    """Each episode's `return`, `undiscounted` total and metrics, in batches of bounded size.
 
     Each `part` of a stream has episodes of its own.
     """
@@ -112,6 +125,7 @@ def play(
         batch = rollout(simulator, actor, count, generator, task.discount)
         for key, values in {
             "return": batch["next", "return"][:, -1],
+            "undiscounted": batch["next", "reward"].sum(1),
             **simulator.metrics(batch),
         }.items():
             columns[key].append(values.to("cpu", copy=True))

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import codecs
-import io
+import os
 import re
+import unicodedata
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from qppo_lightning.code_pages import guess_code_page
 from qppo_lightning.errors import InputError
 
 # UTF-32's marks begin like UTF-16's, so they are tried first.
@@ -17,9 +20,16 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_WESTERN = "cp1252"
-_CODE_PAGES = [_WESTERN, "cp1250", "cp1251", "cp1253", "cp850", "mac_roman", "cp932", "gb18030"]
-_WESTERN_SIGNS = set("€£¥°§\xa0–—’“”")
+
+
+def list_files(given: str | os.PathLike[str] | Sequence[str]) -> list[Path]:
+    """One file, a list of them, or those in a folder that are not hidden."""
+    files = []
+    for name in [given] if isinstance(given, str | os.PathLike) else given:
+        path = Path(name).expanduser()
+        inside = sorted(path.iterdir()) if path.is_dir() else []
+        files += [p for p in inside if p.is_file() and p.name[0] not in ".~"] or [path]
+    return files
 
 
 def read_bytes(path: Path, limit_mb: int) -> bytes:
@@ -43,7 +53,7 @@ def decode(raw: bytes, source: Path, encoding: str | None = None) -> tuple[str, 
     guessed = None
     encoding = encoding or _unicode_encoding(raw)
     if encoding is None:
-        encoding = guessed = _code_page(raw)
+        encoding = guessed = guess_code_page(raw)
     try:
         text = raw.decode(encoding)
     except (UnicodeError, LookupError) as error:
@@ -51,7 +61,9 @@ def decode(raw: bytes, source: Path, encoding: str | None = None) -> tuple[str, 
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
         raise InputError(f"{source} is not a text file. Save it as UTF-8 text.")
-    return io.StringIO(text, newline=None).read(), guessed
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text, guessed
 
 
 def _unicode_encoding(raw: bytes) -> str | None:
@@ -62,23 +74,21 @@ def _unicode_encoding(raw: bytes) -> str | None:
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        raw.decode("utf-8")
+        raw.isascii() or raw.decode("utf-8")
     except UnicodeDecodeError:
         return None
     return "utf-8"
 
 
-def _code_page(raw: bytes) -> str:
-    """Western Windows where it gives plausible words: a header is too short for statistics."""
-    from charset_normalizer import from_bytes
+def find_name(typed: str, names: Iterable[str]) -> str | None:
+    """The one name that was meant, whatever blanks or letter case were typed."""
 
-    sample = b"\n".join(line for line in raw[: 2**20].splitlines() if not line.isascii())
-    western = sample.decode(_WESTERN, errors="replace")
-    foreign = "".join(" " if char.isascii() or char in _WESTERN_SIGNS else char for char in western)
-    if all(len(run) <= 2 and run.isalpha() and min(run) >= "À" for run in foreign.split()):
-        return _WESTERN
-    best = from_bytes(sample or raw, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "latin-1"
+    def plain(text: str) -> str:
+        return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+    known = set(names)
+    matches = [typed] if typed in known else [n for n in known if plain(n) == plain(typed)]
+    return matches[0] if len(matches) == 1 else None
 
 
 def number(value: float) -> str:

@@ -8,10 +8,14 @@ os.environ.pop("WANDB_API_KEY", None)
 import hypothesis
 import pytest
 import wandb
+from matplotlib.figure import Figure
 
 from qppo_lightning.cli import main
+from qppo_lightning.figures.style import render
+from qppo_lightning.tracking import pictures
 from tests.helpers import ROOT, Outcome, small_run
 
+BLANK = render(Figure((0.1, 0.1)))
 os.environ["PYTHONPATH"] = str(ROOT)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
@@ -32,6 +36,12 @@ def _in_scratch_folder(tmp_path, monkeypatch):
     yield
     if "WANDB_SERVICE" in os.environ:  # a test's processes must not share another test's service
         wandb.teardown()
+
+
+@pytest.fixture(autouse=True)
+def _blank_pictures(monkeypatch):
+    """Drawing would be most of a short run. `portfolio_run`, made before this, draws for real."""
+    monkeypatch.setattr(pictures, "render", lambda figure: BLANK)
 
 
 @pytest.fixture

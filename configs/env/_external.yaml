@@ -10,7 +10,8 @@ settings:
     warmup_episodes: 64
     epochs: 4
     min_tail_episodes: 2
-    entropy_bonus: 0.02
-    bound_penalty: 0.01
+    entropy_bonus: 0.03
+    gae_lambda: 0.95
+    bound_penalty: 0.02
     target_kl: 0.02
   policy: {final_std: 0.005}

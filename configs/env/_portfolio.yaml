@@ -10,6 +10,7 @@ settings:
     antithetic: true
     minibatch_episodes: 256
     min_tail_episodes: 4
+    final_smoothing: 0.15 # returns are nearly normal, so this moves a level's z by only 2%
   policy: {initial_std: 0.15, final_std: 0.03}
 for_algo:
   qppo_gae:
@@ -29,3 +30,6 @@ for_algo:
   reinforce: *for_the_mean
   spsa:
     algo: {lr: 1.0e-4, bias_lr_scale: 100, perturbation: 0.02}
+# The best upper tail, like the best mean, lies in a far corner of the weights.
+for_upper_tail:
+  algo: {bias_lr_scale: 1500, critic_lr: 1.0e-4}

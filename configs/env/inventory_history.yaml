@@ -7,4 +7,4 @@ gym_id: InventoryHistory-v0
 settings:
   algo: {last_lengths: 1}
   # Charged on purchase, a policy learns to run its stock down and never to order again.
-  env: {horizon: 28, block: 7, charge_on_sale: true}
+  env: {horizon: 28, block: 7, charge_on_sale: true, observe_history: false}

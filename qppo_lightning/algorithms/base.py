@@ -278,7 +278,7 @@ class Algorithm(LightningModule, Generic[Config]):
     def _validation_returns(self) -> Tensor:
         """The deterministic policy on the validation episodes, of which each process plays some."""
         evaluation = getattr(self.task, "evaluation", None) or EvaluationConfig(None, None)
-        size = evaluation.validation_size(self.simulator.horizon, self.task.alpha)
+        size = evaluation.validation_size(self.simulator.horizon, self.task)
         share, actor = math.ceil(size / self.trainer.world_size), greedy_actor(self.policy)
         played = play(
             self.simulator,

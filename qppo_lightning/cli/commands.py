@@ -14,7 +14,7 @@ from typing import Any
 from qppo_lightning.cli import printing
 from qppo_lightning.config.environments import READ_KEYS, ReadOptions
 from qppo_lightning.config.load import load_config
-from qppo_lightning.config.parse import check_keys, parse_words
+from qppo_lightning.config.parse import Untyped, check_keys, parse_words
 from qppo_lightning.config.typed import build, convert
 from qppo_lightning.errors import InputError
 from qppo_lightning.runs.folder import RunFolder
@@ -117,21 +117,22 @@ def dashboard(words: list[str]) -> None:
 
 
 def inspect(words: list[str]) -> None:
-    """qppo inspect FILE [kind=prices|demand] [columns=[...]]
+    """qppo inspect FILE... [kind=prices|demand] [columns=[...]]
 
     Print as JSON how a data file was read.
 
-    These keys settle an ambiguous file: date_column, date_format, decimal, separator,
-    encoding and sheet. In training they are env.date_column and so on.
+    These keys settle an ambiguous file: keys, quantity, values, date_column, date_format,
+    decimal, separator, encoding and sheet. In training they are env.date_column and so on.
     """
-    (file,), given = _split("inspect", words, "FILE")
+    files, given = _split("inspect", words, "FILE", several=True)
+    file = files if len(files) > 1 else convert(Untyped(files[0]), str | list[str], "FILE")
     settings = {key.removeprefix("env."): value for key, value in given.items()}
     check_keys("inspect", settings, "kind", *READ_KEYS)
     kind = convert(settings.pop("kind", None), str | None, "kind")
     options = build(ReadOptions, settings)
     from qppo_lightning.data.table import read_table
 
-    _print_json(lambda: read_table(Path(file), kind, options).summary())
+    _print_json(lambda: read_table(file, kind, options).summary())
 
 
 def act(words: list[str]) -> None:
@@ -206,7 +207,11 @@ def _run_and_keys(command: str, words: list[str], *keys: str) -> tuple[RunFolder
 def _print_json(compute: Callable[[], dict[str, Any]]) -> None:
     with contextlib.redirect_stdout(sys.stderr):  # whatever a user's environment prints
         content = compute()
-    print(json.dumps(content, indent=2))
+    text = json.dumps(content, indent=2, ensure_ascii=False)
+    try:
+        print(text)
+    except UnicodeEncodeError:  # the terminal cannot show these names
+        print(json.dumps(content, indent=2))
 
 
 COMMANDS: dict[str, Callable[[list[str]], None]] = {

@@ -1,7 +1,8 @@
 """The bundled files in `configs/`: one for each algorithm, environment and preset.
 
 A file may hold `summary`, `class` and `schema` (as `module:name`), `extends`, `settings`,
-further settings under `for_algo.NAME` and `for_env.NAME`, and the kind of file that it `reads`.
+further settings under `for_algo.NAME`, `for_env.NAME` and `for_upper_tail` (alpha above a half),
+and the kind of file that it `reads`.
 """
 
 from __future__ import annotations
@@ -34,13 +35,17 @@ class Entry:
         """Import the entry's `class` or `schema`."""
         return pkgutil.resolve_name(self.get(key))
 
-    def settings(self, algo: str = "", env: Entry | None = None) -> dict[str, Any]:
+    def settings(
+        self, algo: str = "", env: Entry | None = None, upper_tail: bool = False
+    ) -> dict[str, Any]:
         env_names = [file["name"] for file in env.chain] if env else []
         merged: dict[str, Any] = {}
         for file in self.chain:
             for part in (file, *(file.get("for_env", {}).get(name, {}) for name in env_names)):
                 merged = merge(merged, part.get("settings", {}))
                 merged = merge(merged, part.get("for_algo", {}).get(algo, {}))
+        for file in self.chain if upper_tail else ():
+            merged = merge(merged, file.get("for_upper_tail", {}))
         return merged
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 from qppo_lightning.config.fields import Section, setting
 from qppo_lightning.errors import InputError
+from qppo_lightning.text import list_files
 
 MAX_HORIZON = 1_000_000
 
@@ -17,6 +19,8 @@ class EnvConfig(Section):
     """Every environment."""
 
     prefix: ClassVar[str] = "env."
+    money_keys: ClassVar[tuple[str, ...]] = ()
+    """Costs and prices whose defaults cannot be right for a user's own data."""
 
 
 @dataclass
@@ -30,6 +34,19 @@ class ReadOptions(EnvConfig):
     separator: str | None = setting(None, "The character between cells; `tab` for a tab.")
     encoding: str | None = setting(None, "The text encoding, such as `cp1250`.")
     sheet: str | None = setting(None, "The name of the workbook's sheet.")
+    _: KW_ONLY
+    keys: list[str] | None = setting(
+        None, "The columns whose values name a series, joined by `/`. `[]` sums all rows of a date."
+    )
+    quantity: str | None = setting(
+        None, "The column that holds the amount sold; `count` counts rows."
+    )
+    values: str | None = setting(
+        None, "What a market file holds.", choices=("prices", "returns", "percent")
+    )
+    infer_from_values: bool = setting(
+        True, "Tell columns apart by their values too. Runs of format 1 went by names alone."
+    )
 
 
 READ_KEYS = tuple(ReadOptions.__dataclass_fields__)
@@ -39,15 +56,23 @@ READ_KEYS = tuple(ReadOptions.__dataclass_fields__)
 class HistoryConfig(ReadOptions):
     """`portfolio_history` and `inventory_history`."""
 
-    file: str | None = setting(None, "The CSV, TSV or xlsx file of prices or sales.")
+    file: str | list[str] | None = setting(
+        None, "The file of prices or sales; for prices also a list or a folder, one asset a file."
+    )
     holdout: str = setting("0.25", "The share of rows held out, or the first held-out date.")
     block: int = setting(14, "Rows in a bootstrap block; whole weeks for daily sales.", least=1)
 
     def check(self) -> None:
         super().check()
         if not self.file:
-            raise InputError("This environment needs data. Set env.file to your CSV or xlsx file.")
+            raise InputError(
+                "This environment needs data. Set env.file to your file of prices or sales."
+            )
         self.split()
+
+    def files(self) -> list[Path]:
+        """The files behind `file`."""
+        return list_files(self.file or [])
 
     def split(self) -> float | datetime.date:
         """`holdout` as a share or a date."""

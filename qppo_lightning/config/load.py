@@ -31,9 +31,11 @@ def load_config(overrides: Mapping[str, Any]) -> RunConfig:
         layers.append(catalog.entry("preset", preset))
 
     algo_schema = algo.load("schema")
+    alpha = convert(given.get("alpha"), float | None, "alpha")
+    upper_tail = not algo_schema.maximises_mean and (alpha or 0) > 0.5
     tuned: dict[str, Any] = {}
     for layer in layers:
-        tuned = merge(tuned, layer.settings(algo.name, env))
+        tuned = merge(tuned, layer.settings(algo.name, env, upper_tail))
     # A bundled file may tune several algorithms at once; each takes the keys that it has.
     own = algo_schema.__dataclass_fields__
     tuned["algo"] = {key: value for key, value in tuned.get("algo", {}).items() if key in own}
@@ -45,6 +47,11 @@ def load_config(overrides: Mapping[str, Any]) -> RunConfig:
         "env": build(env.load("schema"), values.pop("env", {})),
     }
     config = build(RunConfig, values, algo_name=algo.name, env_name=env.name, **sections)
+    if config.episodes and config.algo.batch_episodes and "episodes" not in given:
+        # A batch that grows for a rare tail must not leave fewer updates.
+        grown = config.algo.episodes_per_batch(config.alpha)
+        config.episodes = config.episodes * grown // config.algo.batch_episodes
+    config.assumed = [key for key in config.env.money_keys if key not in given.get("env", {})]
     if path and ((folder := Path(path).expanduser().parent) / "checkpoints").is_dir():
         refuse_code_in(folder, config)
     return config
@@ -78,9 +85,16 @@ def _from_file(path: Path, overrides: dict[str, Any]) -> dict[str, Any]:
     if values.pop("format_version", None):
         values = merge(_earlier_values(values), values)
     file = values.get("env", {}).get("file")
-    if isinstance(file, str) and (path.parent / file).is_file():
-        values["env"]["file"] = str(path.parent / file)
+    if isinstance(file, list):
+        values["env"]["file"] = [_beside(path, name) for name in file]
+    elif isinstance(file, str):
+        values["env"]["file"] = _beside(path, file)
     return values
+
+
+def _beside(config: Path, name: Any) -> Any:
+    """A data file's path, looked for beside the config first."""
+    return str(config.parent / name) if name and (config.parent / str(name)).exists() else name
 
 
 def _earlier_values(stored: dict[str, Any]) -> dict[str, Any]:

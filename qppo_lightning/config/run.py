@@ -72,18 +72,25 @@ class EvaluationConfig(Section):
         choices=("best", "last"),
     )
 
-    def final_size(self, horizon: int, alpha: float) -> int:
+    def final_size(self, horizon: int, task: Task) -> int:
         """Episodes behind the final figures."""
-        return self.episodes or _sample_size(1_000, 10**6 // horizon, 20_000, alpha)
+        return self.episodes or _sample_size(task, 1_000, min(10**6 // horizon, 20_000))
 
-    def validation_size(self, horizon: int, alpha: float) -> int:
+    def validation_size(self, horizon: int, task: Task) -> int:
         """Episodes of a validation."""
-        return self.validation_episodes or _sample_size(100, 10**5 // horizon, 5_000, alpha)
+        return self.validation_episodes or _sample_size(task, 100, min(10**5 // horizon, 5_000))
+
+    def tuning_size(self, horizon: int, task: Task) -> int:
+        """Episodes for each of the few dozen constant actions that are tried as a baseline."""
+        return self.validation_episodes or _sample_size(task, 100, 20_000 // horizon)
 
 
-def _sample_size(least: int, affordable: int, most: int, alpha: float) -> int:
-    """`least` holds for a tail of a tenth or more. A rarer one needs more."""
-    return min(max(least, round(least / 10 / min(alpha, 1 - alpha)), affordable), most)
+def _sample_size(task: Task, least: int, affordable: int) -> int:
+    """`least` holds for a tail of a tenth or more. A rarer one needs more, within reason."""
+    if task.episodes is not None:  # a small budget may mean a slow environment
+        affordable = min(affordable, task.episodes * least // 2_000)
+    rarity = min(0.1 / min(task.alpha, 1 - task.alpha), 20)
+    return max(least, round(least * rarity), affordable)
 
 
 @dataclass
@@ -108,7 +115,7 @@ class Task(Section):
     )
     max_steps: int | None = setting(
         None,
-        "With `episodes` unset: the most environment steps; unset, 4 million, or 16 million on a "
+        "With `episodes` unset: the most environment steps; unset, 3 million, or 12 million on a "
         "`Simulator`.",
         least=1,
     )
@@ -136,6 +143,8 @@ class RunConfig(Task):
     trainer: dict[str, Any] = setting({}, "Passed on to Lightning's Trainer.")
     wandb: dict[str, Any] = setting({}, "Passed on to `wandb.init`.")
     baselines: list[str] = setting([], "Rules of your own to compare with, each as `module:name`.")
+    assumed: list[str] = dataclasses.field(default_factory=list, init=False, compare=False)
+    """The environment's `money_keys` that the user left at their defaults."""
 
     def check(self) -> None:
         super().check()
@@ -155,6 +164,7 @@ class RunConfig(Task):
     def to_dict(self) -> dict[str, Any]:
         """The settings in the form of a config file."""
         values = dataclasses.asdict(self)
+        del values["assumed"]
         for group in ("algo", "env"):
             values[group] = {"name": values.pop(f"{group}_name"), **values[group]}
         return values

@@ -31,7 +31,9 @@ _NODES: dict[type, tuple[Any, str]] = {
 def build(schema: type[S], values: Mapping[str, Any], **ready: Any) -> S:
     """A section from untyped values. `ready` holds fields that are already built."""
     hints = typing.get_type_hints(schema)
-    known = [field.name for field in dataclasses.fields(schema) if field.name not in ready]
+    known = [
+        field.name for field in dataclasses.fields(schema) if field.init and field.name not in ready
+    ]
     for key, value in values.items():
         if key not in known:
             nested = [section for section in ready.values() if isinstance(section, Section)]
@@ -48,7 +50,7 @@ def keys_of(schema: type[Section]) -> list[str]:
         hint = hints[field.name]
         if isinstance(hint, type) and issubclass(hint, Section) and field.metadata:
             keys += keys_of(hint)
-        elif not field.name.endswith("_name"):
+        elif field.init and not field.name.endswith("_name"):
             keys.append(schema.prefix + field.name)
     return keys
 
@@ -57,7 +59,10 @@ def convert(value: Any, hint: Any, key: str) -> Any:
     """One value as the declared type."""
     is_null = value is None or (isinstance(value, Untyped) and value.is_null())
     if isinstance(hint, types.UnionType):
-        return None if is_null else convert(value, typing.get_args(hint)[0], key)
+        first, second, *_ = typing.get_args(hint)
+        listed = isinstance(value, list) or (isinstance(value, Untyped) and value.endswith("]"))
+        chosen = second if listed and typing.get_origin(second) is list else first
+        return None if is_null else convert(value, chosen, key)
     if hint is str:
         if is_null or isinstance(value, dict | list):
             raise InputError(f"{key} must be text, not {value!r}.")

@@ -8,8 +8,10 @@ import re
 from typing import NamedTuple
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from qppo_lightning.data.cells import EXACT
+from qppo_lightning.data.grid import EXACT, as_text, per_value, sample
 from qppo_lightning.data.vocabulary import fold
 from qppo_lightning.errors import InputError
 
@@ -48,11 +50,34 @@ def is_date(cell: str, counted: bool = False) -> bool:
     return bool(_spelling(cell, counted).readings)
 
 
+def without_clock(cells: pd.Series) -> pd.Series:
+    """The cells up to any time of day at their end, which leaves few distinct ones in a log."""
+    pattern = r"[T ,]+\d\d?:\d\d[\d:.,]* ?([AaPp]\.? ?[Mm]\.?)? ?(Z|UTC)?([-+][\d:]+)?$"
+    starts = {found.start() for cell in sample(cells) if (found := re.search(pattern, cell))}
+    if not starts:
+        return cells
+    text = pa.array(cells)
+    if len(starts) == 1:  # all times begin at one place, as after ISO dates, where a cut is faster
+        cut = starts.pop()
+        head = pc.dictionary_encode(pc.utf8_slice_codeunits(text, 0, cut + 4))
+        head = head.combine_chunks() if isinstance(head, pa.ChunkedArray) else head
+        timed = pc.match_substring_regex(head.dictionary, r"[T ]\d\d?:\d?$").take(head.indices)
+        days = pc.utf8_slice_codeunits(head.dictionary, 0, cut).take(head.indices)
+        return as_text(pc.if_else(timed, days, text), cells.index)
+    return as_text(pc.replace_substring_regex(text, pattern, ""), cells.index)
+
+
+def month_of(word: str) -> int | None:
+    """The number of a month's name or abbreviation, in lower case."""
+    return _MONTH_OF.get(word[:4]) or _MONTH_OF.get(word[:3])
+
+
 def parse_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
     """The local date and time as written. Time zones are dropped, never converted."""
     if date_format and date_format not in _ORDERS:
         return _with_format(cells, date_format)
-    spellings = {cell: _spelling(cell, True) for cell in cells.unique()}
+    codes, distinct = pd.factorize(cells)
+    spellings = {cell: _spelling(cell, True) for cell in distinct.tolist()}
     orders = {date_format} if date_format else set(_ORDERS)
     for cell, spelling in spellings.items():
         orders &= set(spelling.readings)
@@ -64,8 +89,12 @@ def parse_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
             )
     if {"dmy", "mdy"} <= orders and any(spelling.dotted for spelling in spellings.values()):
         orders.remove("mdy")  # no country writes month.day.year
+    if all(len(set(spelling.readings.values())) == 1 for spelling in spellings.values()):
+        orders = {min(orders)} if spellings else orders  # they all agree
     readings = [
-        pd.to_datetime(cells.map({cell: s.readings[order] for cell, s in spellings.items()}))
+        pd.Series(
+            pd.DatetimeIndex([s.readings[order] for s in spellings.values()])[codes], cells.index
+        )
         for order in sorted(orders)
     ]
     # 24-01-02 can be read with the day as the year, but then days lie years apart.
@@ -94,7 +123,7 @@ def _with_format(cells: pd.Series, date_format: str) -> pd.Series:
                 "Give dmy, mdy, ymd or a format like %d.%m.%Y."
             ) from None
 
-    return pd.to_datetime(cells.map({cell: parse(cell) for cell in cells.unique()}))
+    return pd.Series(per_value(cells, parse, "datetime64[us]"), cells.index)
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -131,7 +160,7 @@ def _fields(text: str) -> dict[str, tuple[str, str, str]]:
     numbers = re.findall(r"[0-9]+", text)
     words = re.findall(r"[a-z]+", text)
     # The last such word is the month: "mar." and "martes" also begin the weekday Tuesday.
-    months = [month for w in words if (month := _MONTH_OF.get(w[:4]) or _MONTH_OF.get(w[:3]))]
+    months = [month for w in words if (month := month_of(w))]
     if months and len(numbers) == 2:
         day, year = sorted(numbers, key=lambda number: len(number) == 4)
         return dict.fromkeys(_ORDERS, (year, str(months[-1]), day))
@@ -140,7 +169,7 @@ def _fields(text: str) -> dict[str, tuple[str, str, str]]:
     if re.fullmatch(r"\d{4}[-/m]\d\d?|\d\d?/\d{4}", text):
         month, year = sorted(numbers, key=len)
         return {"ymd": (year, month, "1")}
-    if len(numbers) == 3 and re.search(r"\d([-/.]) ?\d+\1 ?\d|\d年", text):
+    if len(numbers) == 3 and re.search(r"\d([-/.]) ?\d+\1 ?\d|\d[年\u1102]", text):
         a, b, c = numbers
         return {"ymd": (a, b, c), "dmy": (c, b, a), "mdy": (c, a, b)}
     return {}
@@ -149,6 +178,6 @@ def _fields(text: str) -> dict[str, tuple[str, str, str]]:
 def _counted(text: str) -> datetime.datetime | None:
     if re.fullmatch(r"[1-6]\d{4}([.,]\d+)?", text):
         return _EXCEL_EPOCH + datetime.timedelta(days=float(text.replace(",", ".")))
-    if re.fullmatch(r"\d{9,10}|\d{12,13}", text):
-        return _UNIX_EPOCH + datetime.timedelta(seconds=int(text) / (1000 if len(text) > 10 else 1))
+    if unix := re.fullmatch(r"(\d{9,10})(\d{3}){0,3}(\.\d+)?", text):  # seconds, down to nano
+        return _UNIX_EPOCH + datetime.timedelta(seconds=int(unix[1]))
     return None

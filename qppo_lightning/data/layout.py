@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.data.cells import EXACT
-from qppo_lightning.data.dates import is_date, parse_dates
-from qppo_lightning.data.numbers import is_missing, is_number
+from qppo_lightning.data.date_columns import TOP, find_dates
+from qppo_lightning.data.dates import is_date, parse_dates, without_clock
+from qppo_lightning.data.grid import EXACT, begins_with, filled, matches, per_value, rows_where
+from qppo_lightning.data.numbers import is_missing, is_number, mostly
 from qppo_lightning.data.vocabulary import DATE_ROLES, FIELD_ROLES, PRICE_ROLES, role
 from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.text import find_name
 
-_TOP = 60  # rows in which a header is looked for
-_SAMPLE = 400
+_SEARCHED, _MOST_BLOCKS = 2_000, 200
 
 
 @dataclass
@@ -27,25 +30,80 @@ class Layout:
     assets: dict[int, str]
     """The asset of each column, where a second header row names one."""
     numeric: list[int]
+    written: pd.Series | None = None
+    """The date column's text. `dates` may lack the time of day that it holds."""
+
+    def column(self, key: str, typed: str) -> int:
+        """The column that a setting names."""
+        by_name = {header: column for column, header in self.headers.items()}
+        if (name := find_name(typed, by_name)) is None:
+            raise InputError(f"{key}: {typed!r} is no column. {suggest(typed, by_name)}")
+        return by_name[name]
+
+    def names(self, columns: Iterable[int]) -> str:
+        """Headers for a message."""
+        names = [self.headers[column] for column in columns]
+        return ", ".join(names[:20]) + (" and more" if len(names) > 20 else "")
 
 
-def find_layout(cells: pd.DataFrame, options: ReadOptions, notes: list[str]) -> Layout:
-    cells = cells[~cells.iloc[:, 0].str.match(r"(#\s|##|//)")]  # comment lines
-    cells = _join_date_parts(cells)
-    date_column = _date_column(cells, options)
+def first_table(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """The grid without comment lines, and without any further table below the first."""
+    is_comment = begins_with(cells.iloc[:, 0], "#/h")
+    is_comment[is_comment] = matches(cells.iloc[:, 0][is_comment], r"#\s|##|//|https?:")
+    if (cells := rows_where(cells, ~is_comment)).empty:
+        raise InputError("there is nothing but comments.")
+    worded = np.arange(len(cells))
+    for column in cells:  # narrowed to the rows that hold no number
+        numeric = begins_with(cells[column], "0123456789-+$€£" + EXACT)[worded]
+        if not len(worded := worded[~numeric]):
+            break
+    first, top = cells.iloc[:, 0], {tuple(row) for row in cells.head(TOP).to_numpy(object)}
+    for block in np.split(worded, np.flatnonzero(np.diff(worded) > 1) + 1)[:_MOST_BLOCKS]:
+        if not len(block) or block[0] < 4 or block[-1] + 1 == len(cells):
+            continue
+        start, end = block[0], block[-1] + 1
+        shapes = {_shape(cell) for cell in first.iloc[start - 3 : start].tolist()}
+        rows = [tuple(row) for row in cells.iloc[start:end].to_numpy(object)]
+        headers = [
+            r for r in rows if sum(not is_missing(t) for t in r) > 1 and not any(map(is_date, r))
+        ]
+        if not headers or not (start > TOP or (len(shapes) == 1 and "9" in min(shapes))):
+            continue
+        above = top if start > TOP else {tuple(r) for r in cells.head(start).to_numpy(object)}
+        following = first.iloc[end]
+        goes_on = _shape(following) in shapes and not (first.iloc[:start] == following).any()
+        if not (set(rows) <= above or (set(headers) <= above and goes_on)):
+            notes.append(f"A second table, from line {cells.index[start]} on, is left out.")
+            return cells.iloc[:start]
+    return cells
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d\d?", "9", cell))
+
+
+def find_layout(
+    cells: pd.DataFrame, kind: str | None, options: ReadOptions, notes: list[str]
+) -> Layout:
+    """The parts of a table that has its dates, if any, in a column."""
+    cells, date_column = find_dates(cells, options, notes)
     rest = cells.drop(columns=[] if date_column is None else date_column)
     if date_column is None:
         is_data = _undated_rows(rest)
     else:
-        is_data = _dated_rows(cells[date_column], rest, options)
-    above = cells.loc[: is_data.idxmax()].iloc[:-1].map(lambda cell: cell.removeprefix(EXACT))
-    _check_skipped(cells[~is_data].drop(index=above.index), above, date_column, notes)
+        described = "%" in (options.date_format or "")
+        days = cells[date_column] if described else without_clock(cells[date_column])
+        is_data = _dated_rows(days, rest, described, needs_numbers=kind == "prices")
+    first = int(is_data.argmax())
+    above = cells.iloc[:first].astype(object).map(lambda cell: cell.removeprefix(EXACT))
+    _check_skipped(cells.iloc[first + np.flatnonzero(~is_data[first:])], above, date_column, notes)
 
-    body = rest.loc[is_data, (rest[is_data] != "").any()]
-    numeric = [column for column in body if _mostly(body[column], is_number)]
-    if not numeric:
+    body = rows_where(rest, is_data)
+    body = body[[column for column in body if filled(body[column]).any()]]
+    numeric = [column for column in body if mostly(body[column], is_number)]
+    if not numeric and (date_column is None or kind == "prices"):
         raise InputError("no column holds numbers. If cells are run together, set separator.")
-    headers, assets = _headers(above, list(body), numeric, date_column)
+    headers, assets = _headers(above, list(body), numeric or list(body), date_column)
     _check_overflow(body, headers)
     counters = [column for column in numeric if _is_counter(body[column], headers[column])]
     numeric = [column for column in numeric if column not in counters] or numeric
@@ -53,81 +111,49 @@ def find_layout(cells: pd.DataFrame, options: ReadOptions, notes: list[str]) -> 
     for column in rest.columns.difference(body.columns):
         if len(above) and (name := above[column].iloc[-1]) and role(name) is None:
             notes.append(f"Column {name} has no values and is left out.")
-    dates = None
+    layout = Layout(body, None, headers, assets, numeric)
     if date_column is not None:
-        dates = parse_dates(cells.loc[is_data, date_column], options.date_format)
-    return Layout(body, dates, headers, assets, numeric)
+        layout.dates = parse_dates(days[is_data], options.date_format)
+        layout.written = rows_where(cells[[date_column]], is_data)[date_column]
+    return layout
 
 
-def _mostly(cells: pd.Series, test: Callable[[str], bool]) -> bool:
-    sample = cells.iloc[:: max(1, len(cells) // _SAMPLE)]
-    filled = [cell for cell in sample if not is_missing(cell)]
-    filled = filled or [cell for cell in cells if not is_missing(cell)]
-    return bool(filled) and sum(map(test, filled)) >= len(filled) / 2
+def _dated_rows(
+    dates: pd.Series, rest: pd.DataFrame, described: bool, needs_numbers: bool
+) -> np.ndarray:
+    dated = per_value(dates, lambda cell: is_date(cell, counted=True))
+    if described or not dated.any():
+        dated = matches(dates, r"\D{0,12}\d")
 
+    def has_numbers(row: int) -> bool:
+        return any(map(is_number, rest.iloc[row].tolist()))
 
-def _join_date_parts(cells: pd.DataFrame) -> pd.DataFrame:
-    """Columns for the year, month and day become one."""
-    for line, row in cells.head(_TOP).iterrows():
-        columns = {role(cell): column for column, cell in row.items()}
-        parts = [columns[part] for part in ("year", "month", "day") if part in columns]
-        if {"year", "month"} <= set(columns) and "date" not in columns:
-            joined = cells[parts].agg(lambda values: "-".join(filter(None, values)), axis=1)
-            joined[line] = "date"
-            cells = cells.drop(columns=parts[1:])
-            cells[parts[0]] = joined
-            break
-    return cells
-
-
-def _date_column(cells: pd.DataFrame, options: ReadOptions) -> int | None:
-    top = cells.head(_TOP)
-    if options.date_column:
-        for column in cells:
-            if options.date_column in top[column].to_list():
-                return column
-        words = {cell for cell in top.to_numpy().flat if cell and not cell[0].isdigit()}
-        hint = suggest(options.date_column, words)
-        raise InputError(f"there is no date_column {options.date_column!r}. {hint}")
-    named = [
-        c for c in cells if any(role(cell) in DATE_ROLES for cell in top[c] if cell[:1].isalpha())
-    ]
-    for column in (*named, *cells):
-        if _mostly(cells[column], lambda cell: is_date(cell, counted=column in named)):  # noqa: B023
-            return column
-    for column in named:
-        if _mostly(cells[column], lambda cell: not is_number(cell) and any(map(str.isdigit, cell))):
-            return column  # dates in some other spelling, which `date_format` can describe
-    return None
-
-
-def _dated_rows(dates: pd.Series, rest: pd.DataFrame, options: ReadOptions) -> pd.Series:
-    dated = dates.map({cell: is_date(cell, counted=True) for cell in dates.unique()})
-    if "%" in (options.date_format or "") or not dated.any():
-        dated = dates.str.match(r"\D{0,12}\d")
     # A title may hold a date too, so the data begin where dates first stand beside numbers.
-    first = next((line for line in dated.index[dated] if any(map(is_number, rest.loc[line]))), None)
-    if first is None:
+    first = next(filter(has_numbers, np.flatnonzero(dated)[:_SEARCHED]), None)
+    if first is None and (needs_numbers or not rest.shape[1]):
         raise InputError(
             "no row holds a date and a number. If cells are run together, set separator."
         )
-    for line in reversed(dated.loc[:first].index[:-1]):
-        has_numbers = any(map(is_number, rest.loc[line]))
-        if not (dated[line] or (has_numbers and dates[line][:1].isdigit())):
-            break
-        first, dated[line] = line, True  # a mistyped date here is refused, not taken for a header
-    return dated & (dated.index >= first)
+    first = int(dated.argmax() if first is None else first)
+    # A mistyped date just above is refused later, not taken for a header.
+    while first and (
+        dated[first - 1] or (has_numbers(first - 1) and dates.iloc[first - 1][:1].isdigit())
+    ):
+        first -= 1
+        dated[first] = True
+    dated[:first] = False
+    return dated
 
 
-def _undated_rows(cells: pd.DataFrame) -> pd.Series:
-    numeric = cells[[column for column in cells if _mostly(cells[column], is_number)]]
-    has_number = numeric.map(is_number).any(axis=1)
-    clean = numeric.map(lambda cell: is_number(cell) or is_missing(cell)).all(axis=1)
-    if not (has_number & clean).any():
+def _undated_rows(cells: pd.DataFrame) -> np.ndarray:
+    numeric = [cells[column] for column in cells if mostly(cells[column], is_number)]
+    has_number = np.any([per_value(column, is_number) for column in numeric], 0)
+    clean = np.all([per_value(c, lambda t: is_number(t) or is_missing(t)) for c in numeric], 0)
+    if not len(rows := np.flatnonzero(has_number & clean)):
         raise InputError("there are no rows of numbers. If cells are run together, set separator.")
-    lines = cells.index[has_number & clean]
-    is_total = cells.iloc[:, 0].map(role) == "total"
-    return (cells.index >= lines[0]) & (cells.index <= lines[-1]) & ~is_total
+    is_total = per_value(cells.iloc[:, 0], lambda cell: role(cell) == "total")
+    place = np.arange(len(cells))
+    return (place >= rows[0]) & (place <= rows[-1]) & ~is_total
 
 
 def _check_skipped(
@@ -186,10 +212,14 @@ def _headers(
 
 def _check_overflow(body: pd.DataFrame, headers: dict[int, str]) -> None:
     last = body.columns[-1]
-    if any(headers.values()) and not headers[last] and (spilled := body[last].map(is_number)).any():
+    if (
+        any(headers.values())
+        and not headers[last]
+        and (spilled := per_value(body[last], is_number)).any()
+    ):
         raise InputError(
-            f"line {spilled.idxmax()} has more cells than the header. Name the last column, or "
-            "put quotes around numbers that hold the separator."
+            f"line {body.index[spilled.argmax()]} has more cells than the header. Name the last "
+            "column, or put quotes around numbers that hold the separator."
         )
 
 
@@ -198,7 +228,7 @@ def _is_counter(cells: pd.Series, header: str) -> bool:
     named = role(header) in ("counter", *DATE_ROLES)
     if (
         not (named or header.lower() in ("", "#", "index"))
-        or not cells.str.fullmatch(r"\d{1,18}").all()
+        or not matches(cells, r"\d{1,18}$").all()
     ):
         return False
-    return named or (len(cells) > 2 and bool((cells.astype(int).diff().iloc[1:].abs() == 1).all()))
+    return named or (len(cells) > 2 and bool((np.abs(np.diff(cells.astype(int))) == 1).all()))

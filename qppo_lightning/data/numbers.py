@@ -5,11 +5,14 @@ from __future__ import annotations
 import functools
 import re
 import unicodedata
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from qppo_lightning.data.cells import EXACT
+from qppo_lightning.data.grid import EXACT, sample
 from qppo_lightning.errors import InputError
 
 _MISSING = {
@@ -18,7 +21,7 @@ _MISSING = {
 }
 _UNIT = (
     r"(?:[A-Z]{0,2}[$€£¥₹]|EUR|USD|GBP|GBp|CHF|JPY|"
-    r"SEK|NOK|DKK|PLN|CAD|AUD|zł|kr\.?|Fr\.|pcs|Stk\.?)"
+    r"SEK|NOK|DKK|PLN|CAD|AUD|zł|kr\.?|Fr\.|pcs|Stk\.?|%)"
 )
 _DECORATION = re.compile(rf"^([-+(]?)\s*{_UNIT}\s*|\s*{_UNIT}(?=\)?$)")
 _SPACED_GROUP = re.compile(r"(?<=\d)[\s'’_](?=\d{3}(?!\d))")
@@ -56,6 +59,25 @@ def _readings(cell: str) -> dict[str, float]:
     }
 
 
+def roughly(cells: pd.DataFrame) -> pd.DataFrame:
+    """Numbers that are good enough to tell what a column is. What is none becomes NaN."""
+
+    def column(values: pd.Series) -> list[float]:
+        readings = [_readings(cell) for cell in values.tolist()]
+        mark = max(_SPELLINGS, key=lambda mark: sum(mark in found for found in readings))
+        return [found.get(mark, np.nan) for found in readings]
+
+    return pd.DataFrame({name: column(cells[name]) for name in cells}, cells.index)
+
+
+def mostly(cells: pd.Series, test: Callable[[str], bool]) -> bool:
+    """Whether at least half of a column's values pass a test."""
+    given = [cell for cell in sample(cells) if not is_missing(cell)]
+    given = given or [cell for cell in cells.unique().tolist() if not is_missing(cell)]
+    given = given[:: 1 + len(given) // 50]
+    return bool(given) and sum(map(test, given)) >= len(given) / 2
+
+
 def parse_columns(
     body: pd.DataFrame,
     names: dict[int, str],
@@ -74,7 +96,7 @@ def parse_columns(
         elif not first.equals(other[0]):
             undecided[column] = readings
     if undecided and not proven:  # the columns that go unused may still show the convention
-        spellings = (_readings(cell) for cell in body.head(200).to_numpy().flat)
+        spellings = (_readings(cell) for cell in body.head(200).to_numpy(object).flat)
         proven = {mark for marks in spellings if len(marks) == 1 for mark in marks}
     for column, readings in undecided.items():
         mark = next(iter(proven)) if len(proven) == 1 else None
@@ -90,7 +112,7 @@ def _read_column(cells: pd.Series, name: str, decimal: str | None) -> dict[str, 
         return {".": plain}
     codes, distinct = pd.factorize(cells)
     table = {mark: np.full(len(distinct), np.nan) for mark in _SPELLINGS}
-    for code, cell in enumerate(distinct):
+    for code, cell in enumerate(distinct.tolist()):
         if is_missing(cell):
             continue
         readings = _readings(cell)
@@ -109,11 +131,14 @@ def _read_column(cells: pd.Series, name: str, decimal: str | None) -> dict[str, 
 def _plain_decimals(cells: pd.Series) -> pd.Series | None:
     """The usual case, read fast: bare numbers, one of which proves the point."""
     try:
-        values = cells.astype(float)
-    except ValueError:
+        text = pc.utf8_ltrim(pa.array(cells), EXACT)
+        values = pc.if_else(pc.equal(text, ""), None, text).cast(pa.float64())
+    except pa.ArrowInvalid:
         return None
-    proves = any(set(_readings(cell)) == {"."} for cell in cells.head(20))
-    return values if proves and np.isfinite(values).all() else None
+    first = cells.head(20).tolist()
+    proves = any(cell.startswith(EXACT) or set(_readings(cell)) == {"."} for cell in first)
+    usable = proves and pc.all(pc.is_finite(values)).as_py()
+    return pd.Series(values.to_numpy(False), cells.index) if usable else None
 
 
 def _settle(

@@ -1,4 +1,4 @@
-"""Price series to one complete table. Every repair is reported."""
+"""Series of prices or returns to one complete table. Every repair is reported."""
 
 from __future__ import annotations
 
@@ -9,43 +9,102 @@ from qppo_lightning.data.labels import label, labels
 from qppo_lightning.errors import InputError
 
 UNIT_JUMP = 5.0
-_SPLIT_JUMP = 1.9
+SPLIT_JUMP = 1.9
+_LONGEST_GAP = 10
+_NO_RETURN = (-99.99, -999)  # how research files mark a missing return
 
 
-def clean_prices(
-    series: dict[str, pd.Series], dates: pd.Series | None, notes: list[str]
-) -> pd.DataFrame:
+def market_values(
+    series: dict[str, pd.Series], given: str | None, has_percent: bool, notes: list[str]
+) -> str:
+    """Whether the series hold `prices`, `returns` or `percent`. In doubt, the user must say."""
+    if given:
+        return given
+    values = pd.concat(series.values()).dropna()
+    values = values[~values.isin(_NO_RETURN)]
+    if not has_percent and (values < 0).mean() < 0.1:
+        return "prices"
+    sure = "percent" if has_percent or (values.min() < -1 and values.abs().median() < 15) else None
+    if sure is None and values.abs().max() < 1 and values.abs().median() < 0.06:
+        sure = "returns"
+    if sure is None:
+        raise InputError(
+            "the numbers are not prices, and it is ambiguous in what unit they are returns. Set "
+            "values=returns if 0.01 is one percent, or values=percent (env.values in training)."
+        )
+    unit = "in percent" if sure == "percent" else "in which 0.01 is one percent"
+    notes.append(f"The numbers are taken as returns {unit}; `values` overrides.")
+    return sure
+
+
+def by_date(
+    series: dict[str, pd.Series], dates: pd.Series | None, holds: str, notes: list[str]
+) -> dict[str, pd.Series]:
+    """Each series by its dates, or by row number. Returns become fractions."""
     columns = {}
     for name, values in series.items():
-        if (values <= 0).any():
-            line = (values <= 0).idxmax()
+        if holds != "prices":
+            values = values.mask(values.isin(_NO_RETURN)) / (100 if holds == "percent" else 1)
+        if (impossible := values <= (0 if holds == "prices" else -1)).any():
+            line = impossible.idxmax()
             when = "" if dates is None else f" on {label(dates[line])}"
+            what = "non-positive price" if holds == "prices" else "total loss"
             raise InputError(
-                f"line {line}: {name} has the non-positive price {values[line]:g}{when}. "
-                "Give prices, not returns, and leave the cell empty where one is missing."
+                f"line {line}: {name} has the {what} {values[line]:g}{when}. Leave a cell empty "
+                "where a value is missing. For returns, set values=returns or values=percent."
             )
         if values.isna().all():
             raise InputError(f"{name} has no prices. Leave it out with columns=[...].")
-        columns[name] = values if dates is None else _one_a_day(values, dates, name, notes)
-    if dates is None and len({len(values) for values in columns.values()}) > 1:
+        if dates is None:
+            columns[name] = values.set_axis(range(1, len(values) + 1))
+        else:
+            columns[name] = _one_a_day(values, dates, name, holds, notes)
+    return columns
+
+
+def align(
+    columns: dict[str, pd.Series], holds: str, notes: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """One complete table, and which of its cells were filled in."""
+    dated = {isinstance(values.index, pd.DatetimeIndex) for values in columns.values()}
+    if dated != {True} and (len(dated) > 1 or len({len(v) for v in columns.values()}) > 1):
         raise InputError("the assets have different numbers of rows, and no dates to align them.")
-    if dates is None:
-        columns = {name: v.set_axis(range(1, len(v) + 1)) for name, v in columns.items()}
-    table = _common_dates(pd.DataFrame(columns).sort_index(), notes)
-    for name in table:
-        if len(gaps := table.index[table[name].isna()]):
-            notes.append(f"{name} has a gap on {labels(gaps)}, filled with the price before it.")
-    if dates is not None and len(table) > 2:
+    whole = pd.DataFrame(columns).sort_index()
+    table = _common_dates(whole, notes)
+    missing, filler = (
+        table.isna(),
+        "the price before it" if holds == "prices" else "a return of zero",
+    )
+    for name in table.columns[missing.any()]:
+        notes.append(
+            f"{name} has a gap on {labels(table.index[missing[name]])}, filled with {filler}."
+        )
+    if dated == {True} and len(table) > 2:
         steps = table.index.to_series().diff()
-        for end, step in (
-            steps[steps > max(1.6 * steps.median(), pd.Timedelta(days=6))].head(5).items()
-        ):
+        long = steps[steps > max(1.6 * steps.median(), pd.Timedelta(days=6))]
+        for end, step in long.head(5).items():
             notes.append(
                 f"There is a gap with no rows between {label(end - step)} and {label(end)}."
             )
-    table = table.ffill()
-    notes += describe_jumps(table, _SPLIT_JUMP)
-    return table
+    notes += describe_long_gaps(missing)
+    if holds != "prices":
+        return table.fillna(0), missing
+    table = whole.ffill().loc[table.index]
+    return table, missing
+
+
+def describe_long_gaps(missing: pd.DataFrame | None) -> list[str]:
+    """A sentence for each asset with so many filled rows that it would look safer than it is."""
+    sentences = []
+    for name, gaps in () if missing is None else missing.loc[:, missing.any()].items():
+        run = gaps.groupby((~gaps).cumsum()).cumsum()
+        if run.max() > _LONGEST_GAP or (gaps.sum() > _LONGEST_GAP and gaps.mean() > 0.4):
+            sentences.append(
+                f"{name} has a gap too long to fill: {gaps.sum():,} of {len(gaps):,} rows have no "
+                f"value, {run.max():,} of them in a row up to {label(run.idxmax())}. Filled, it "
+                "would look riskless. Leave it out with columns=[...], or cut those rows."
+            )
+    return sentences
 
 
 def describe_jumps(table: pd.DataFrame, factor: float) -> list[str]:
@@ -66,7 +125,9 @@ def describe_jumps(table: pd.DataFrame, factor: float) -> list[str]:
     return sentences
 
 
-def _one_a_day(values: pd.Series, dates: pd.Series, name: str, notes: list[str]) -> pd.Series:
+def _one_a_day(
+    values: pd.Series, dates: pd.Series, name: str, holds: str, notes: list[str]
+) -> pd.Series:
     timed = values.set_axis(pd.DatetimeIndex(dates[values.index])).sort_index(kind="stable")
     days = timed.index.normalize()
     if not days.has_duplicates:
@@ -74,8 +135,11 @@ def _one_a_day(values: pd.Series, dates: pd.Series, name: str, notes: list[str])
     if len(clashes := (distinct := timed.groupby(level=0).nunique()).index[distinct > 1]):
         raise InputError(
             f"{name} has duplicate dates with different prices: {labels(clashes)}. "
-            "Keep one of each."
+            "Keep one of each, or name the column that tells assets apart with keys=[...]."
         )
+    if holds != "prices":
+        notes.append(f"{name} has several returns on a day, which are compounded.")
+        return (1 + timed.groupby(level=0).last()).resample("D").prod(min_count=1).dropna() - 1
     repeated = days[days.duplicated()].unique()
     notes.append(f"{name} has duplicate dates ({labels(repeated)}); each day's last price is kept.")
     return timed.groupby(days).last()
@@ -99,10 +163,4 @@ def _common_dates(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         if len(dropped):
             span = f"{label(dropped[0])} to {label(dropped[-1])}"
             notes.append(f"{cause}, so the {len(dropped)} rows from {span} are dropped.")
-    kept = table.loc[start:end].copy()
-    if len(missing := kept.columns[kept.iloc[0].isna()]):
-        notes.append(
-            f"{', '.join(missing)}: a gap on {label(start)} is filled with the price before it."
-        )
-        kept.iloc[0] = table.ffill().loc[start]
-    return kept
+    return table.loc[start:end]

@@ -1,4 +1,7 @@
-"""Which columns of a layout are the series: one for each asset or product."""
+"""Which columns of a layout are the series: one for each asset.
+
+Runs of format 1 read their sales here too, by the names of the columns alone.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +10,31 @@ from collections import defaultdict
 import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.data.grid import filled, matches
+from qppo_lightning.data.keys import combine, name_series, select
 from qppo_lightning.data.layout import Layout
-from qppo_lightning.data.numbers import parse_columns
-from qppo_lightning.data.vocabulary import FIELD_ROLES, PRICE_ROLES, role, split_field
-from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.data.numbers import parse_columns, roughly
+from qppo_lightning.data.quotes import closing_column, not_prices
+from qppo_lightning.data.vocabulary import FIELD_ROLES, PRICE_ROLES, mentions, role, split_field
+from qppo_lightning.errors import InputError
+from qppo_lightning.text import find_name
 
 _QUANTITY_ROLES = ("quantity", "sales")
+_JUDGED_ROWS = 500
 
 
-def guess_kind(layout: Layout) -> str:
-    roles = {role(layout.headers[column]) for column in layout.numeric}
-    return (
-        "demand" if roles & set(_QUANTITY_ROLES) and not roles & {"adjusted", "close"} else "prices"
+def guess_kind(layout: Layout, options: ReadOptions) -> str:
+    """`demand` or `prices`, by the keys that were set or else by the headers."""
+    if options.quantity or options.values:
+        return "demand" if options.quantity else "prices"
+    headers = layout.headers.values()
+    if {role(header) for header in headers} & {"adjusted", "close", "last"}:
+        return "prices"
+    sold = any(mentions(layout.headers[c]) & set(_QUANTITY_ROLES) for c in layout.numeric)
+    goods = any(mentions(h) & {"product", "store"} for h in headers) and "price" not in map(
+        role, headers
     )
+    return "demand" if sold or goods or not layout.numeric else "prices"
 
 
 def read_series(
@@ -27,44 +42,72 @@ def read_series(
 ) -> dict[str, pd.Series]:
     """Each series by name, indexed by line number."""
     wanted = options.columns or []
-    key = _key_column(layout, kind)
-    numeric = [column for column in layout.numeric if column != key]
-    names = {column: layout.headers[column] for column in numeric}
-    if asked := {column: name for column, name in names.items() if name in wanted}:
+    keys = [layout.column("keys", name) for name in options.keys or []]
+    if options.keys is None:
+        keys = _key_column(layout, kind)
+    names = {column: layout.headers[column] for column in layout.numeric if column not in keys}
+    typed = {find_name(name, names.values()) or name: name for name in wanted}
+    if asked := {column: name for column, name in names.items() if name in typed}:
         names = {column: layout.assets.get(column, name) for column, name in asked.items()}
-        wanted = [name for name in wanted if name not in asked.values()] or (
-            wanted if key is None and not layout.assets else []
+        wanted = [name for name in typed if name not in asked.values()] or (
+            list(typed) if not keys and not layout.assets else []
         )
+    elif kind == "demand":
+        names = _quantities(names)
+    elif options.infer_from_values and not layout.assets:
+        names = _assets_by_values(layout, names, keys)
     else:
-        names = _price_columns(names, layout.assets) if kind == "prices" else _quantities(names)
+        names = _price_columns(names, layout.assets)
     if not names:
         raise InputError("no column holds closing prices. Name the one to use with columns=[...].")
     if not options.columns:
-        _note_unused(layout, {*names, key}, notes)
+        _note_unused(layout, {*names, *keys}, notes)
 
-    if key is None:
+    if not keys:
         if len(set(names.values())) < len(names):
             raise InputError(f"two columns share a name: {', '.join(names.values())}. Rename one.")
-        columns = {name: column for column, name in names.items()}
-        names = {columns[name]: name for name in _select(list(columns), wanted, layout)}
+        pairs = list(names.items())
+        names = dict(pairs[index] for index in select(list(names.values()), wanted))
     elif len(names) > 1:
         raise InputError(
             f"it is ambiguous which of {', '.join(names.values())} holds the {kind}. "
             "Name it with columns=[...] (env.columns in training)."
         )
     values = parse_columns(layout.body, names, options.decimal, separator, notes)
-    if key is None:
+    if not keys:
         return {name: values[column] for column, name in names.items()}
-    labels = layout.body[key]
-    if (labels == "").any():
-        raise InputError(
-            f"line {(labels == '').idxmax()} has no {layout.headers[key]}. Fill it in."
-        )
-    groups = dict(iter(values.iloc[:, 0].groupby(labels, sort=False)))
-    return {name: groups[name] for name in _select(list(groups), wanted, layout)}
+    if not (given := filled(layout.body[keys[0]])).all():
+        line = layout.body.index[given.argmin()]
+        raise InputError(f"line {line} has no {layout.headers[keys[0]]}. Fill it in.")
+    codes, labels = name_series(layout.body, keys, notes)
+    groups = values.iloc[:, 0].groupby(codes)
+    return {labels[code]: groups.get_group(code) for code in select(labels, wanted)}
 
 
-def _note_unused(layout: Layout, used: set[int | None], notes: list[str]) -> None:
+def _assets_by_values(layout: Layout, headers: dict[int, str], keys: list[int]) -> dict[int, str]:
+    """The price columns by name, corrected by what the numbers show."""
+    by_name = _price_columns(headers, {})
+    if any(name != headers[column] for column, name in by_name.items()):
+        return by_name  # headers like AAPL.Close
+    roles = {column: role(header) for column, header in headers.items()}
+    ranked = [column for wanted in PRICE_ROLES for column in roles if roles[column] == wanted]
+    if ranked and roles[ranked[0]] != "price" and list(roles.values()).count("quote") >= 2:
+        return {c: headers[c] for c in ranked if headers[c] == headers[ranked[0]]}
+    if len(by_name) == 1:
+        return by_name
+    rows = layout.body.head(20_000)
+    rows = rows[combine([rows[key] for key in keys], len(rows)) == 0].head(_JUDGED_ROWS)
+    if layout.dates is not None and layout.dates[rows.index[0]] > layout.dates[rows.index[-1]]:
+        rows = rows[::-1]
+    values = roughly(rows[list(headers)])
+    if (close := closing_column(values, headers)) is not None:
+        close = ranked[0] if ranked else close
+        return {close: headers[close]}
+    others = {*not_prices(values), *(c for c in headers if "count" in mentions(headers[c]))}
+    return {column: name for column, name in by_name.items() if column not in others}
+
+
+def _note_unused(layout: Layout, used: set[int], notes: list[str]) -> None:
     """A quote's other fields go without saying. Any other column is named."""
 
     def is_field(header: str) -> bool:
@@ -78,7 +121,7 @@ def _note_unused(layout: Layout, used: set[int | None], notes: list[str]) -> Non
         notes.append(f"Columns left out: {', '.join(unused)}; `columns` chooses among numbers.")
 
 
-def _key_column(layout: Layout, kind: str) -> int | None:
+def _key_column(layout: Layout, kind: str) -> list[int]:
     """In a long table, the column that says which asset or product a row is about."""
     body = layout.body
     for column in body:
@@ -86,18 +129,19 @@ def _key_column(layout: Layout, kind: str) -> int | None:
             # Numbers under "Fund" or "Item" are labels only if they are whole and repeat.
             codes = body[column].str.isdigit().all() and body[column].nunique() <= len(body) / 2
             if column not in layout.numeric or (codes and len(layout.numeric) > 1):
-                return column
+                return [column]
     if layout.dates is None or not layout.dates.duplicated().any():
-        return None
-    for column in body.columns.difference(layout.numeric):
+        return []
+    codes = [c for c in layout.numeric[:-1] if kind == "prices" and matches(body[c], r"\d+$").all()]
+    for column in [*body.columns.difference(layout.numeric), *codes]:
         pairs = pd.DataFrame({"date": layout.dates, "key": body[column]})
         repeats = body[column].nunique() * 5 <= len(body)
         is_clock = body[column].str.match(r"\d+:\d\d").any()
         # For sales, only a full grid of days and labels is taken for products.
         is_grid = kind == "prices" or len(body) == layout.dates.nunique() * body[column].nunique()
         if repeats and is_grid and not is_clock and pairs.duplicated().mean() < 0.05:
-            return column
-    return None
+            return [column]
+    return []
 
 
 def _price_columns(headers: dict[int, str], assets: dict[int, str]) -> dict[int, str]:
@@ -139,13 +183,3 @@ def _quantities(headers: dict[int, str]) -> dict[int, str]:
             return found
     others = ("total", *PRICE_ROLES)
     return {c: name for c, name in headers.items() if role(name) not in others} or headers
-
-
-def _select(available: list[str], wanted: list[str], layout: Layout) -> list[str]:
-    for name in wanted:
-        if name not in available:
-            known = {*available, *(layout.headers[column] for column in layout.numeric)}
-            raise InputError(
-                f"columns names {name!r}, which has no numbers here. {suggest(name, known)}"
-            )
-    return list(dict.fromkeys(wanted)) or available

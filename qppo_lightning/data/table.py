@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import datetime
+import math
+import os
+import re
 import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from qppo_lightning.config.environments import READ_KEYS, ReadOptions
-from qppo_lightning.config.typed import build
-from qppo_lightning.data.cells import read_grid
+from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.demand import clean_demand
+from qppo_lightning.data.keys import select
 from qppo_lightning.data.labels import label
-from qppo_lightning.data.layout import find_layout
-from qppo_lightning.data.prices import clean_prices
-from qppo_lightning.data.series import guess_kind, read_series
+from qppo_lightning.data.one_file import read_file
+from qppo_lightning.data.prices import SPLIT_JUMP, align, describe_jumps
 from qppo_lightning.errors import InputError, QppoWarning, suggest
+from qppo_lightning.text import find_name, list_files
 
-_CLEANERS = {"prices": clean_prices, "demand": clean_demand}
+_KINDS = ("prices", "demand")
 _SHORT = 60
+Files = str | os.PathLike[str] | Sequence[str]
 
 
 @dataclass
@@ -31,6 +37,39 @@ class Table:
     kind: str
     warnings: list[str]
     source: str = "the table"
+    holds_returns: bool = False
+    """Whether a market's values are returns, as fractions, in place of prices."""
+    filled: pd.DataFrame | None = None
+    """Which of a market's cells the file did not give."""
+
+    @property
+    def prices(self) -> pd.DataFrame:
+        """A market's prices. Returns are compounded."""
+        return (1 + self.values).cumprod() if self.holds_returns else self.values
+
+    @property
+    def frequency(self) -> str | None:
+        """The usual time between rows, in words."""
+        if not self.is_dated or len(self.values) < 2:
+            return None
+        days = self.values.index.to_series().diff().dt.days.median()
+        names = {
+            1: "days",
+            7: "weeks",
+            14: "fortnights",
+            30: "months",
+            91: "quarters",
+            365: "years",
+        }
+        return names[
+            min(names, key=lambda usual: abs(math.log(usual / max(days, 1))) - (usual == 1) / 2)
+        ]
+
+    def with_columns(self, names: dict[str, str]) -> Table:
+        """The same table with only these series, in this order and under their new names."""
+        values = self.values[list(names)].rename(columns=names)
+        filled = None if self.filled is None else self.filled[list(names)].rename(columns=names)
+        return dataclasses.replace(self, values=values, filled=filled)
 
     @property
     def is_dated(self) -> bool:
@@ -45,6 +84,7 @@ class Table:
         short = f"With only {rows} rows, this history is too short to train on by default."
         return {
             "kind": self.kind,
+            **({"values": "returns"} if self.holds_returns else {}),
             "rows": rows,
             "columns": list(self.values),
             "first_date": self.date(0),
@@ -63,40 +103,72 @@ class Table:
         return int(self.values.index.searchsorted(pd.Timestamp(split)))
 
 
-def read_table(path: Path, kind: str | None = None, options: ReadOptions | None = None) -> Table:
-    """Read `prices` or `demand`; with no kind, the headers decide."""
-    if kind is not None and kind not in _CLEANERS:
-        raise InputError(f"kind cannot be {kind!r}. {suggest(kind, _CLEANERS)}")
-    options, notes = options or ReadOptions(), list[str]()
-    grid = read_grid(path.expanduser(), options, notes)
-    try:
-        layout = find_layout(grid.cells, options, notes)
-        kind = kind or guess_kind(layout)
-        series = read_series(layout, kind, options, grid.separator, notes)
-        if layout.dates is None:
-            notes.append("There is no date column, so the rows are taken as oldest first.")
-        return Table(_CLEANERS[kind](series, layout.dates, notes), kind, notes, str(path))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+def read_table(path: Files, kind: str | None = None, options: ReadOptions | None = None) -> Table:
+    """Read `prices` or `demand`; with no kind, the headers decide.
 
-
-def read_reported(path: str, kind: str, options: ReadOptions) -> Table:
-    """Read a file, and warn of all that the reader has to say about it."""
-    table = read_table(Path(path), kind, options)
-    for note in table.warnings:
-        warnings.warn(f"{Path(path).name}: {note}", QppoWarning, stacklevel=2)
+    A list of files, or a folder, is a market with an asset in each file.
+    """
+    if kind is not None and kind not in _KINDS:
+        raise InputError(f"kind cannot be {kind!r}. {suggest(kind, _KINDS)}")
+    options, notes, files = options or ReadOptions(), list[str](), list_files(path)
+    source = str(path) if isinstance(path, str | os.PathLike) else ", ".join(map(str, path))
+    with _naming(source):
+        if not files:
+            raise InputError("no file is given.")
+        alone = isinstance(path, str | os.PathLike) and files == [Path(path).expanduser()]
+        if alone or (kind == "demand" and len(files) == 1):
+            holds, found = read_file(files[0], kind, options, notes)
+        elif kind == "demand":
+            raise InputError("sales must lie in one file. Join the files first.")
+        else:
+            holds, found = _read_assets(files, options, notes)
+        if isinstance(found, pd.DataFrame):
+            return Table(clean_demand(found, notes), "demand", notes, source)
+        values, filled = align(found, holds, notes)
+    table = Table(values, "prices", notes, source, holds != "prices", filled)
+    notes += describe_jumps(table.prices, SPLIT_JUMP)
     return table
 
 
-def read_latest(given: dict[str, Any], key: str, kind: str, rows: int, trained: object) -> Table:
-    """The file that `qppo act` was given under `key`, with the columns that were `trained` on."""
-    if key not in given:
-        raise InputError(f"qppo act needs {key}=FILE, with at least the last {rows} rows.")
-    chosen = {name: given[name] for name in READ_KEYS if name in given}
-    options = build(ReadOptions, {"columns": getattr(trained, "columns", None), **chosen})
-    table = read_reported(str(given[key]), kind, options)
-    if len(table.values) < rows:
-        raise InputError(
-            f"{given[key]} has {len(table.values)} rows. The policy needs the last {rows}."
-        )
+def _read_assets(
+    files: list[Path], options: ReadOptions, notes: list[str]
+) -> tuple[str, dict[str, pd.Series]]:
+    """A file with one series gives it its name. `columns` may name assets, and one field."""
+    stems = [
+        re.sub(r"(\.(csv|tsv|txt|xlsx?|parquet|gz|zip))+$", "", f.name, flags=re.I) for f in files
+    ]
+    if len({file.name for file in files}) < len(files):
+        raise InputError("two files have the same name. Rename one.")
+    assets = [name for name in options.columns or [] if find_name(name, stems)]
+    fields = [name for name in options.columns or [] if name not in assets]
+    columns, kinds = {}, set()
+    for index in select(stems, assets):
+        own: list[str] = []
+        with _naming(files[index].name):
+            each = dataclasses.replace(options, columns=fields or None)
+            holds, found = read_file(files[index], "prices", each, own)
+        notes += [f"{files[index].name}: {note}" for note in own]
+        kinds.add(holds == "prices")
+        for name, values in found.items():
+            if (name := stems[index] if len(found) == 1 else name) in columns:
+                raise InputError(f"two files hold {name}. Leave one out.")
+            columns[name] = values
+    if len(kinds) > 1:
+        raise InputError("some files hold prices and others returns. Give one kind.")
+    return holds, columns
+
+
+@contextlib.contextmanager
+def _naming(source: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if source in str(error) else f"{source}: {error}") from None
+
+
+def read_reported(path: Files, kind: str, options: ReadOptions) -> Table:
+    """Read a file, and warn of all that the reader has to say about it."""
+    table = read_table(path, kind, options)
+    for note in table.warnings:
+        warnings.warn(f"{Path(table.source).name}: {note}", QppoWarning, stacklevel=2)
     return table

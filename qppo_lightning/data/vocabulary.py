@@ -1,7 +1,8 @@
-"""Header words in English, German, French, Spanish, Italian, Portuguese, Dutch and Polish."""
+"""Header words: of eight European languages, and the commonest Russian and East Asian ones."""
 
 from __future__ import annotations
 
+import functools
 import re
 import unicodedata
 
@@ -12,12 +13,14 @@ _WORDS = {
     "schluss bereinigt, schlusskurs bereinigt, bereinigt, ber schluss, cloture ajustee, cours "
     "ajuste, cloture aj, cours de cloture ajuste, cierre ajustado, cierre ajus, chiusura "
     "aggiustata, chiusura rettificata, chiusura adj, fechamento ajustado, aangepaste slotkoers",
-    "close": "close, closing price, close price, close last, last, last price, px last, "
-    "settle, schluss, schlusskurs, zuletzt, letzter, cloture, cours de cloture, dernier, "
-    "fermeture, cierre, cerrar, ultimo, precio de cierre, chiusura, ultimo prezzo, prezzo di "
-    "chiusura, fechamento, fecho, slot, slotkoers, laatste, zamkniecie, ostatnio",
+    "close": "close, closing price, close price, close last, settle, schluss, schlusskurs, "
+    "cloture, cours de cloture, fermeture, cierre, cerrar, precio de cierre, chiusura, prezzo di "
+    "chiusura, fechamento, fecho, slot, slotkoers, zamkniecie, закрытие, цена закрытия, 收盘, "
+    "收盘价, 收盤價, 終値, 종가",
+    "last": "last, last price, px last, ltp, zuletzt, letzter, dernier, ultimo, ultimo prezzo, "
+    "laatste, ostatnio",
     "price": "price, prices, nav, kurs, preis, cours, prix, precio, prezzo, preco, koers, "
-    "prijs, cena",
+    "prijs, cena, цена, 价格, 가격",
     "quote": "open, high, low, volume, vol, change, chg, pct change, bid, ask, vwap, "
     "dividends, dividend, stock splits, capital gains, turnover, trades, open interest, "
     "openint, adj open, adj high, adj low, adj volume, eroffnung, eroffnungskurs, eroffn, "
@@ -25,18 +28,22 @@ _WORDS = {
     "tiefstkurs, volumen, stucke, anderung, veranderung, ouverture, ouv, haut, bas, plus haut, "
     "plus bas, variation, apertura, abrir, maximo, minimo, max, min, var, variacion, massimo, "
     "volumi, variazione, abertura, maxima, minima, variacao, opening, hoog, laag, hoogste, "
-    "laagste, otwarcie, najwyzszy, najnizszy, wolumen, zmiana",
+    "laagste, otwarcie, najwyzszy, najnizszy, wolumen, zmiana, открытие, "
+    "максимум, минимум, объем, 开盘, 最高, 最低, 成交量, 시가, 고가, 저가, 거래량",
     "quantity": "quantity, qty, units, unit sales, units sold, quantity sold, qty sold, sold, "
     "demand, pieces, menge, anzahl, stuck, stuckzahl, absatz, nachfrage, quantite, qte, unites,"
     " demande, cantidad, unidades, demanda, quantita, pezzi, domanda, quantidade, aantal, "
-    "stuks, ilosc",
-    "sales": "sales, orders, verkauf, verkaufe, ventes, ventas, vendite, vendas, verkoop, sprzedaz",
+    "stuks, ilosc, количество, кол во, 数量, 销量, 수량, 판매량",
+    "sales": "sales, orders, verkauf, verkaufe, ventes, ventas, vendite, vendas, verkoop, "
+    "sprzedaz, продажи",
     "name": "ticker, tickers, symbol, symbols, asset, name, isin, wkn, instrument, security, "
     "fund, permno, product, product id, product name, sku, item, item id, stockcode, article, "
     "artikel, artikelnummer, produkt, wertpapier, symbole, produit, titre, nom, simbolo, "
-    "producto, articulo, nombre, titolo, prodotto, articolo, nome, produto, ativo, naam",
+    "producto, articulo, nombre, titolo, prodotto, articolo, nome, produto, ativo, naam, "
+    "товар, артикул, 商品, 产品, 상품, 품목",
     "date": "date, dates, datetime, timestamp, time, trade date, order date, sold at, datum, "
-    "zeit, fecha, data, dato, period, periode, periodo, week, woche, semaine, semana, settimana",
+    "zeit, fecha, data, dato, period, periode, periodo, week, woche, semaine, semana, settimana, "
+    "дата, 日期, 日付, 날짜, 일자",
     "day": "day, tag, jour, dia, giorno, dag, dzien",
     "month": "month, monat, mois, mes, mese, maand, miesiac",
     "year": "year, jahr, annee, ano, anno, jaar, rok",
@@ -44,8 +51,30 @@ _WORDS = {
     "total": "total, totals, sum, subtotal, grand total, average, summe, gesamt, "
     "gesamtergebnis, zwischensumme, somme, suma, totale, totaal, razem",
 }
-_ROLES = {word: role for role, words in _WORDS.items() for word in words.split(", ")}
-PRICE_ROLES = ("adjusted", "close", "price")
+# Words that tell what a column of a sales file is, wherever they stand in its header.
+_PARTS = {
+    "code": "id, no, nr, num, number, code, sku, stockcode, nbr, ean, upc, gtin, isbn, asin, "
+    "artikelnummer, nummer, numero, codigo, codice, ref, артикул",
+    "product": "product, products, item, items, sku, stockcode, article, "
+    "artikel, artikelnummer, produkt, produit, "
+    "producto, articulo, prodotto, articolo, produto, ean, upc, gtin, isbn, asin, lineitem, "
+    "description, family, dept, department, товар, артикул, 商品, 产品, 상품, 품목",
+    "store": "store, shop, outlet, branch, warehouse, location, site, filiale, laden, lager, "
+    "magasin, tienda, sucursal, negozio, loja, winkel, sklep, магазин, 门店, 매장",
+    "record": "order, receipt, invoice, transaction, ticket, bill, customer, client, payment, "
+    "card, cashier, email, note, notes, comment, currency, time, weekday, day, month, year, week, "
+    "country, beleg, bon, rechnung, kunde, facture, factura, pedido, uhrzeit",
+    "measure": "price, cost, revenue, total, value, money, discount, tax, profit, margin, rate, "
+    "temperature, temp, humidity, rain, weather, holiday, promo, promotion, onpromotion, flag, "
+    "stock, inventory, weight, cpi, unemployment, preis, umsatz, betrag, prix, precio, prezzo, "
+    "preco, цена",
+    "status": "status, state, type, statut, estado, stato",
+    "cancelled": "cancelled, canceled, cancellation, void, voided, refund, refunded, return, "
+    "returned, storno, storniert, retoure, annule, cancelado, annullato",
+    "count": "volume, trades, count, transactions, timestamp, marketcap, mktcap, outstanding",
+    "name": "name",
+}
+PRICE_ROLES = ("adjusted", "close", "last", "price")
 FIELD_ROLES = (*PRICE_ROLES, "quote")
 DATE_ROLES = ("date", "day", "month", "year")
 
@@ -56,6 +85,19 @@ def fold(text: str) -> str:
     return "".join(char for char in decomposed if not unicodedata.combining(char))
 
 
+_ROLES = {fold(word): role for role, words in _WORDS.items() for word in words.split(", ")}
+
+
+@functools.lru_cache(maxsize=2**14)
+def mentions(header: str) -> frozenset[str]:
+    """The kinds of word within a header, such as `code` and `product` in `ProductID`."""
+    words = set(re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", header))))
+    words.add("".join(re.findall(r"[^\W_]+", fold(header))))
+    kinds = {kind for kind, known in _PARTS.items() if words & set(fold(known).split(", "))}
+    return frozenset(kinds | ({_ROLES.get(word, "") for word in words} & {"quantity", "sales"}))
+
+
+@functools.lru_cache(maxsize=2**14)
 def role(header: str) -> str | None:
     """What a column with this header holds. Units in brackets are ignored."""
     folded = fold(header)

@@ -54,7 +54,7 @@ class Simulator(abc.ABC):
     action_kind: ActionKind = "plain"
     fixed_length = True
     """Whether every episode runs to the horizon. It turns False once a step gives a flag."""
-    step_budget = 16_000_000
+    step_budget = 12_000_000
     """The default of `max_steps`, which suits the cost of a step."""
     max_batch = 2_000
     """The most episodes that an evaluation runs at once."""
@@ -94,6 +94,10 @@ class Simulator(abc.ABC):
     def for_evaluation(self) -> Simulator:
         """The simulator of the final evaluation; one built on data gives its held-out dates."""
         return self
+
+    def for_stress_test(self, trained: Simulator) -> Simulator:
+        """The same, for a policy that was `trained` under other `env.*` keys."""
+        return self.for_evaluation()
 
     def describe(self) -> dict[str, Any]:
         """Facts for an evaluation's JSON. `independent_windows` widens its intervals."""

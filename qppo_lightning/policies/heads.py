@@ -138,9 +138,9 @@ class RangeHead(GaussianHead):
         self._constant("radius", np.asarray((last - first) / 2), torch.float32)
 
     def overshoot(self, output: Tensor) -> Tensor:
-        """In deviations past the first, within which some actions still fall inside the bounds."""
+        """Past the first deviation, within which some actions still fall inside the bounds."""
         beyond = (output - output.detach().clamp(self.least, self.most)).abs()
-        return (beyond / self.log_std.detach().exp() - 1).relu().sum(1).mean()
+        return (beyond - self.log_std.detach().exp()).relu().sum(1).mean()
 
     def action(self, choice: Tensor) -> Tensor:
         value = torch.addcmul(self.centre, choice, self.radius).clamp(self.low, self.high)

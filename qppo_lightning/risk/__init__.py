@@ -4,7 +4,7 @@ Everything is stated for returns, so larger is better and the tail is the lower 
 """
 
 from qppo_lightning.risk.bounds import gaussian_reward_bound, shortest_length, truncation_bound
-from qppo_lightning.risk.measures import cvar, quantile, quantile_interval
+from qppo_lightning.risk.measures import cvar, quantile, quantile_interval, unbounded_ends
 from qppo_lightning.risk.objectives import CVaR, Distortion, MeanCVaR, Objective, Quantile
 from qppo_lightning.risk.tracker import QuantileTracker
 
@@ -21,4 +21,5 @@ __all__ = [
     "quantile_interval",
     "shortest_length",
     "truncation_bound",
+    "unbounded_ends",
 ]

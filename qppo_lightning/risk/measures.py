@@ -34,9 +34,15 @@ def quantile_interval(
     """A distribution-free 95% interval for the quantile, from two order statistics.
 
     `independent` is the number of independent episodes, if they overlap. A sample too small
-    to bound the quantile gives its own extreme for that end.
+    to bound the quantile gives its own extreme for that end, which `unbounded_ends` names.
     """
     count = independent or len(returns)
     low, high = stats.binom.ppf([0.025, 0.975], count, alpha)
     ends = (quantile(returns, min(rank / count, 1.0)) for rank in (low, high + 1))
     return float(next(ends)), float(next(ends))
+
+
+def unbounded_ends(count: int, alpha: float) -> list[str]:
+    """The ends of `quantile_interval` that this many independent episodes cannot bound."""
+    chances = {"lower": (1 - alpha) ** count, "upper": alpha**count}
+    return [end for end, all_on_one_side in chances.items() if all_on_one_side >= 0.025]

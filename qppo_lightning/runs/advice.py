@@ -40,3 +40,9 @@ def next_step(config: RunConfig, results: dict[str, Any]) -> str | None:
         return None
     other = "" if config.algo_name == per_step else f"algo={per_step}, "
     return f"Prefer the baseline for now. To do better, try {other}a larger budget or another seed."
+
+
+def assumed_note(config: RunConfig) -> str:
+    """Names the costs, prices and fees that the user did not set."""
+    values = ", ".join(f"env.{key}={getattr(config.env, key)}" for key in config.assumed)
+    return f"These are defaults that you did not set, and the figures rest on them: {values}."

@@ -27,6 +27,7 @@ from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import load_policy
 from qppo_lightning.risk.objectives import Objective, make_objective
 from qppo_lightning.runs import runner
+from qppo_lightning.runs.advice import assumed_note
 from qppo_lightning.runs.build import Job, build_module
 from qppo_lightning.runs.devices import process_count, resolve_devices
 from qppo_lightning.runs.folder import RunFolder
@@ -76,6 +77,8 @@ def _start(job: Job) -> Run:
     if process_count(devices) > 1:
         config.trainer.update(devices=devices["devices"], num_nodes=devices["num_nodes"])
     rules = user_rules(module.simulator, config, job.rules)
+    if config.assumed:
+        warnings.warn(assumed_note(config), QppoWarning, stacklevel=2)
     folder = RunFolder.create(config.out, run_name(config))
     folder.check_unused()
     with folder.locked():
@@ -137,19 +140,22 @@ def evaluate(
         stack.enter_context(torch_threads(config.threads))
         stack.enter_context(isolate_rng())
         policy = load_policy(folder.path, best)
-        original = make_simulator(trained.env_name, trained.env, env)
         same = config.env == trained.env
+        if not same:  # a stress test warns of the rows that it does test
+            warnings.filterwarnings("ignore", "The held-out", QppoWarning)
+        original = make_simulator(trained.env_name, trained.env, env)
         changed = original if same else make_simulator(config.env_name, config.env, env)
         for simulator in {original, changed}:
             stack.callback(simulator.close)
-        _check_fit(policy, changed)
+        tested = original.for_evaluation() if same else changed.for_stress_test(original)
+        _check_fit(policy, tested)
         check_memory(config, changed)
         objective = _objective(config, objective)
         seed_globals(trained.seed)
         own = user_rules(original, config, given_rules)
         fitting = dataclasses.replace(config, seed=trained.seed)
         rules = fit_baselines(original, fitting, objective, own)
-        return evaluate_run(changed.for_evaluation(), policy, rules, config, objective).results
+        return evaluate_run(tested, policy, rules, config, objective).results
 
 
 def _make_job(words: tuple[dict[str, Any], ...], settings: dict[str, Any]) -> Job:

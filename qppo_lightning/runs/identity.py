@@ -10,6 +10,7 @@ from typing import Any
 from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.versions import EARLIER_VALUES
+from qppo_lightning.text import list_files
 
 _NOT_LEARNING = (
     *("seed", "out", "threads", "checkpoint_seconds", "format_version"),
@@ -20,11 +21,15 @@ _NOT_LEARNING = (
 def learning_settings(values: dict[str, Any]) -> dict[str, Any]:
     """The flat settings on which seeds of one experiment agree. A data file counts by content."""
     flat = flatten(values)
-    if (file := flat.get("env.file")) and (path := Path(file).expanduser()).is_file():
-        with path.open("rb") as content:
-            digest = hashlib.file_digest(content, "sha256").hexdigest()
-        flat["env.file"] = f"{path.name} ({digest[:8]})"
+    paths = list_files(flat.get("env.file") or [])
+    if paths and all(path.is_file() for path in paths):
+        flat["env.file"] = ", ".join(f"{path.name} ({_digest(path)})" for path in paths)
     return {k: v for k, v in flat.items() if k not in _NOT_LEARNING and not k.startswith("wandb.")}
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()[:8]
 
 
 def fingerprint(values: dict[str, Any]) -> str:

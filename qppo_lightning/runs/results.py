@@ -24,7 +24,7 @@ from qppo_lightning.policies.storage import (
     save_policy,
 )
 from qppo_lightning.risk import MeanCVaR, Objective
-from qppo_lightning.runs.advice import next_step, sampling_warning
+from qppo_lightning.runs.advice import assumed_note, next_step, sampling_warning
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.seeding import seed_globals
 from qppo_lightning.tracking.pictures import Pictures
@@ -44,7 +44,7 @@ def evaluate_run(
     if config.algo.maximises_mean:
         name, objective = "mean", MeanCVaR(config.alpha, 1)
     seed_globals(config.seed)
-    episodes = config.evaluation.final_size(simulator.horizon, config.alpha)
+    episodes = config.evaluation.final_size(simulator.horizon, config)
     evaluation = evaluate_policy(simulator, policy, rules, config, episodes, objective, name)
     if message := sampling_warning(evaluation.results):
         warnings.warn(message, QppoWarning, stacklevel=2)
@@ -94,6 +94,8 @@ def write_results(
         "still_improving": validation.still_improving(module),
     }
     results["advice"] = list(filter(None, [next_step(config, results)]))
+    if config.assumed:
+        results["advice"].append(assumed_note(config))
     if results["still_improving"]:
         larger = f"episodes={2 * module.progress.episodes}"
         if config.episodes is None:

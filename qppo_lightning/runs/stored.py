@@ -30,11 +30,14 @@ EVALUATE_KEYS = ("episodes", "seed", "alpha", "best", "baselines", "env.*")
 def store_config(config: RunConfig, folder: RunFolder) -> None:
     """Write `config.yaml`, pointing at the folder's own copy of any data file."""
     if isinstance(config.env, HistoryConfig) and config.env.file:
-        source = Path(config.env.file).expanduser()
-        copy = folder.data / source.name
-        if not (copy.exists() and copy.samefile(source)):
-            write_atomically(copy, source.read_bytes())
-        env = dataclasses.replace(config.env, file=copy.relative_to(folder.path).as_posix())
+        names = []
+        for source in config.env.files():
+            copy = folder.data / source.name
+            if not (copy.exists() and copy.samefile(source)):
+                write_atomically(copy, source.read_bytes())
+            names.append(copy.relative_to(folder.path).as_posix())
+        several = isinstance(config.env.file, list) or Path(config.env.file).expanduser().is_dir()
+        env = dataclasses.replace(config.env, file=names if several else names[0])
         config = dataclasses.replace(config, env=env)
     write_atomically(folder.config, dump_config(config))
 

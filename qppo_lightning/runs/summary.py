@@ -12,7 +12,17 @@ from rich.text import Text
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.text import number
 
-_COMMON = ("alpha", "episodes", "objective_value", "quantile", "quantile_ci", "comparison")
+_COMMON = (
+    "quantile_ci_unbounded",
+    "undiscounted_quantile",
+    "undiscounted_mean",
+    "alpha",
+    "episodes",
+    "objective_value",
+    "quantile",
+    "quantile_ci",
+    "comparison",
+)
 _VERDICTS = {"better": "better than", "level": "level with", "worse": "WORSE than"}
 
 
@@ -31,8 +41,8 @@ def print_run(run: Run) -> None:
     if not results:  # not the first rank
         return
     console = Console()
-    console.width = max(console.width, 110)
-    console.print(_table(results, config.algo_name))
+    console.width = max(console.width, 130)
+    console.print(_table(results, config.algo_name, config.discount))
     for line in filter(None, (verdict(results), *results.get("advice", ()))):
         print(line)
     print(
@@ -50,16 +60,27 @@ def verdict(results: dict[str, Any]) -> str | None:
     """The comparison with the best baseline, as a sentence. Format 1 stored none."""
     if (found := results.get("comparison")) is None:
         return None
+    doubt = f"95% interval {_span(found['interval'])}"
+    if found["too_few"]:
+        doubt = "on too few independent episodes to tell"
     return (
         f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}. The "
         f"difference in {_title(results['objective'], results['alpha'])} is "
-        f"{number(found['difference'])} (95% interval {_span(found['interval'])})."
+        f"{number(found['difference'])} ({doubt})."
     )
 
 
-def _table(results: dict[str, Any], algo: str) -> Table:
+def interval_text(figures: dict[str, Any]) -> str:
+    """The quantile's interval. An end that the sample is too small to bound is named as such."""
+    ends = zip(("lower", "upper"), figures["quantile_ci"], strict=True)
+    open_ends = figures.get("quantile_ci_unbounded", ())
+    return " to ".join("unbounded" if end in open_ends else number(value) for end, value in ends)
+
+
+def _table(results: dict[str, Any], algo: str, discount: float) -> Table:
     trained = results.get("objective", "quantile")
     keys = ["quantile", "quantile_ci", *(key for key in results["sampled"] if key not in _COMMON)]
+    keys += ["undiscounted_mean"] * (discount < 1 and "undiscounted_mean" in results)
     titles = {key: _title(key, results["alpha"]) for key in keys}
     if trained != "quantile":
         titles.pop(trained, None)
@@ -69,14 +90,16 @@ def _table(results: dict[str, Any], algo: str) -> Table:
         table.add_column(Text(title), justify="right")
     actors = {algo: results, f"{algo}, sampled": results["sampled"]}
     for name, figures in [*actors.items(), *results["baselines"].items()]:
-        cells = (_span(figures[k]) if k == "quantile_ci" else number(figures[k]) for k in titles)
+        cells = (
+            interval_text(figures) if k == "quantile_ci" else number(figures[k]) for k in titles
+        )
         table.add_row(Text(name), *cells, style="bold" if figures is results else None)
     return table
 
 
 def _title(key: str, alpha: float) -> str:
     titles = {"quantile": f"{alpha:g}-quantile", "quantile_ci": "95% interval", "cvar": "CVaR"}
-    return titles.get(key, key.rpartition(":")[2])
+    return titles.get(key, key.rpartition(":")[2].replace("_", " "))
 
 
 def _span(interval: list[float]) -> str:

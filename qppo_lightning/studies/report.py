@@ -18,7 +18,7 @@ from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import kde_figure, tradeoff_figure
 from qppo_lightning.figures.style import render
 from qppo_lightning.files import write_atomically
-from qppo_lightning.runs.summary import verdict
+from qppo_lightning.runs.summary import interval_text, verdict
 from qppo_lightning.studies.collection import Group, collect, labels, mean_and_margin
 from qppo_lightning.text import number, safe_name
 
@@ -145,11 +145,13 @@ def _level(named: dict[str, Group], title: str, gallery: _Gallery) -> dict[str, 
 
 def _row(label: str, group: Group, *where: str) -> dict[str, Any]:
     quantile, margin = mean_and_margin(group.figure(*where, "quantile"))
-    ends = group.figure(*where, "quantile_ci")[0]
-    if margin is not None:
-        ends = np.array([quantile - margin, quantile + margin])
-    cells = [number(quantile), " to ".join(map(number, ends))]
+    figures = group.figure(*where)[0]
+    if margin is not None:  # more seeds do not bound what the episodes cannot
+        figures = {**figures, "quantile_ci": [quantile - margin, quantile + margin]}
+    cells = [number(quantile), interval_text(figures)]
     cells += [number(group.figure(*where, key).mean()) for key in ("mean", "cvar")]
+    plain = [seed.get("undiscounted_mean") for seed in group.figure(*where)]
+    cells.append("" if None in plain else number(np.mean(plain)))
     if where:
         cells += ["", ""]
     else:

@@ -43,7 +43,7 @@ class Validation(Callback):
         self.fresh, returns = {}, outputs.get("validated")  # as an open-ended run does itself
         if self._stage_of(module) != self._stage:
             self._stage = self._stage_of(module)
-            size = self.config.validation_size(module.simulator.horizon, module.task.alpha)
+            size = self.config.validation_size(module.simulator.horizon, module.task)
             returns = _returns(module, module.policy, size)
         if returns is None:
             return
@@ -75,7 +75,7 @@ class Validation(Callback):
         rivals = [finalist for finalist in self.finalists if finalist["score"] > last_score]
         if self.config.deliver == "last" or not rivals:
             return chosen
-        size = self.config.final_size(module.simulator.horizon, module.task.alpha)
+        size = self.config.final_size(module.simulator.horizon, module.task)
         last, lead = _returns(module, module.policy, size, _PLAY_OFF), 0.0
         for rival in rivals:
             policy = copy.deepcopy(module.policy)

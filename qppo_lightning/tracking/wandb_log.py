@@ -103,7 +103,15 @@ class WandbLog(WandbLogger):
             return
         actors = {"policy": results, "sampled": results["sampled"], **results["baselines"]}
         rows = [
-            [name, r["quantile"], *r["quantile_ci"], r["mean"], r["cvar"], r["objective_value"]]
+            [
+                name,
+                r["quantile"],
+                *r["quantile_ci"],
+                r["mean"],
+                r["cvar"],
+                r["objective_value"],
+                " ".join(r["quantile_ci_unbounded"]),
+            ]
             for name, r in actors.items()
         ]
         columns: list[Any] = [
@@ -114,6 +122,7 @@ class WandbLog(WandbLogger):
             "mean",
             "cvar",
             "objective_value",
+            "quantile_ci_unbounded",
         ]
         with self._guarded():
             table = wandb.Table(columns=columns, data=rows)

@@ -34,7 +34,7 @@ def test_problems_with_known_answers(name, algo):
 @pytest.mark.parametrize("alpha", [0.01, 0.1, 0.9])
 @pytest.mark.parametrize("objective", ["quantile", "cvar"])
 def test_the_level_that_is_optimised_is_within_a_fifth_of_alpha(objective, alpha):
-    env = "gym:examples.problems:LevelCheck-v0"
+    env = "tests.toys:Level"
     run = qppo.train(QUIET, algo="qppo_gae", env=env, objective=objective, alpha=alpha)
     of_normal = {"quantile": norm.ppf, "cvar": lambda level: -norm.pdf(norm.ppf(level)) / level}
     low, high = (of_normal[objective](min(share * alpha, 0.9999)) for share in (0.8, 1.2))

@@ -212,3 +212,9 @@ def test_a_stored_inventory_keeps_its_accounting():
     Path("stored.yaml").write_text(dump_config(config).replace("  charge_on_sale: true\n", ""))
     assert not load("config=stored.yaml").env.charge_on_sale
     assert load("config=stored.yaml", "env.charge_on_sale=true") == config
+
+
+def test_a_default_budget_grows_with_the_batch_and_a_set_one_does_not():
+    usual, rare = load("env=inventory_uniform"), load("env=inventory_uniform", "alpha=0.01")
+    assert rare.episodes / rare.algo.episodes_per_batch(0.01) == usual.episodes / 256
+    assert load("env=inventory_uniform", "alpha=0.01", "episodes=50").episodes == 50

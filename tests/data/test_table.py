@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from qppo_lightning import InputError
 from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.data.cells import MAX_MEGABYTES
+from qppo_lightning.data.grid import MAX_MEGABYTES
 from qppo_lightning.data.numbers import parse_columns
 from qppo_lightning.data.table import read_table
 
@@ -232,7 +232,7 @@ def test_files_without_data_are_refused(content):
 def test_a_file_past_the_limit_is_refused_unread():
     with open("big.csv", "wb") as file:
         file.truncate((MAX_MEGABYTES + 1) * 2**20)
-    with pytest.raises(InputError, match="limit of 100 MB"):
+    with pytest.raises(InputError, match="limit of 1000 MB"):
         read_table(Path("big.csv"))
 
 

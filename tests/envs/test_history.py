@@ -101,7 +101,8 @@ def test_a_shop_keeps_ordering_after_the_horizon_and_from_an_empty_shelf():
     empty = {"initial_inventory": [0], "initial_pipeline": [0]}
     longer = as_simulator("inventory_history", **shop, **empty, horizon=112)
     played = rollout(longer, greedy_actor(module.policy), 200, seeded(), 0.99)
-    _, lost, _, demand = played["next", "observation"][:, -28:, -4:].sum((0, 1))
+    flows = [longer.trace(episode)["Echelon 1: units"] for episode in played]
+    lost, demand = (sum(sum(f[key][-28:]) for f in flows) for key in ("lost sales", "demand"))
     assert lost < 0.1 * demand
 
 

@@ -8,8 +8,8 @@ import qppo_lightning as qppo
 from tests.helpers import ALGORITHMS, fit
 
 
-def train(algo, env):
-    module = qppo.make_module({"env.horizon": 4}, algo=algo, env=env, episodes=512)
+def train(algo, env, **budget):
+    module = qppo.make_module({"env.horizon": 4}, algo=algo, env=env, **budget or {"episodes": 512})
     drawn, conclude = [], module.conclude
     module.conclude = lambda episodes: drawn.append(episodes["observation"]) or conclude(episodes)
     fit(module, devices=2, strategy="ddp")
@@ -19,5 +19,7 @@ def train(algo, env):
 if __name__ == "__main__":
     envs = ("portfolio5", "gym:tests.toys:Strict-v0")
     seen = {f"{algo} {env}": train(algo, env) for algo in ALGORITHMS for env in envs}
+    small = {"algo.batch_episodes": 16, "algo.epochs": 1, "evaluation.validation_episodes": 20}
+    seen["open-ended"] = train("qppo_gae", "tests.toys:Level", patience=1, **small)
     torch.save(seen, f"rank{os.environ['RANK']}.pt")
     torch.distributed.destroy_process_group()

@@ -109,11 +109,15 @@ def _loopback(monkeypatch):
 def test_ranks_draw_different_episodes_and_keep_identical_state():
     torchrun(str(ROOT / "tests/runs/ddp_program.py"))
     first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
-    assert len(first) == 2 * len(ALGORITHMS)
+    assert len(first) == 2 * len(ALGORITHMS) + 1
     for name in first:
         torch.testing.assert_close(first[name]["state"], second[name]["state"], rtol=0, atol=0)
-        assert not first[name]["drawn"].equal(second[name]["drawn"])
-        assert first[name]["state"]["_extra_state"]["progress"][0] == 512
+        state = first[name]["state"]["_extra_state"]
+        if name == "open-ended":
+            assert state["budget"]["stalls"] == 1
+        else:
+            assert not first[name]["drawn"].equal(second[name]["drawn"])
+            assert state["progress"][0] == 512
 
 
 @pytest.mark.usefixtures("_loopback")

@@ -65,7 +65,9 @@ def test_rules_made_in_python_may_take_one_observation_or_a_batch():
     ("simulator", "alpha", "best"), [(Level(), 0.1, [2.718]), (ThreeBets(), 0.2, 1)]
 )
 def test_the_best_constant_action_is_found(simulator, alpha, best):
-    config = load_config({"env": "python:x", "alpha": alpha})
+    config = load_config(
+        {"env": "python:x", "alpha": alpha, "evaluation.validation_episodes": 5000}
+    )
     rule = best_constant(simulator, config, qppo.Quantile(alpha))
     assert rule.parameters["action"] == pytest.approx(best, abs=0.08)
 

@@ -24,7 +24,7 @@ def make_simulator(name: str, config: EnvConfig, source: Any = None) -> Simulato
     """The named environment, or the Python object `source`, under the given settings."""
     entry = catalog.entry("env", name)
     if isinstance(config, HistoryConfig):
-        table = read_reported(str(config.file), entry.get("reads"), config)
+        table = read_reported(config.file or [], entry.get("reads"), config)
         return entry.load("class")(config, table, range(table.first_held_out(config.split())))
     if not isinstance(config, ExternalConfig):
         return entry.load("class")(config)

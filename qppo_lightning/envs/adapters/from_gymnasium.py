@@ -34,7 +34,7 @@ class GymnasiumSimulator(Simulator):
     """The policy sees a batch. A copy whose episode has ended is not stepped again."""
 
     fixed_length = False
-    step_budget = 4_000_000
+    step_budget = 3_000_000
     max_batch = 250
 
     def __init__(self, first: Env, make: Callable[[], Env], horizon: int | None) -> None:

@@ -26,7 +26,7 @@ class TorchRLSimulator(Simulator):
     """Runs as many copies of the environment's own batch as a rollout needs."""
 
     fixed_length = False
-    step_budget = 4_000_000
+    step_budget = 3_000_000
 
     def __init__(self, env: EnvBase, horizon: int | None) -> None:
         if len(env.batch_size) != 1 or len(env.action_keys) != 1:

@@ -7,26 +7,38 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import torch
 
 from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys, expand
 from qppo_lightning.config.typed import amounts
-from qppo_lightning.data.table import read_latest
+from qppo_lightning.data.latest import read_latest, warn_if_far
+from qppo_lightning.data.table import Table
+from qppo_lightning.envs.history import Split
 from qppo_lightning.envs.inventory.demand import single_demand
 from qppo_lightning.envs.inventory.dynamics import SupplyChain
 from qppo_lightning.errors import InputError, QppoWarning
+from qppo_lightning.text import find_name
+
+_WEEK = 7
 
 
 def order_quantities(
-    chain: SupplyChain, predict: Callable[[Any], Any], given: dict[str, Any]
+    chain: SupplyChain,
+    predict: Callable[[Any], Any],
+    given: dict[str, Any],
+    split: Split | None = None,
 ) -> dict[str, Any]:
     """Rebuild the last periods from today's stock, the open orders and recent sales.
 
-    Earlier stock follows from goods in and out. What the arguments cannot tell is assumed:
-    no lost sales, and deliveries that matched the mean of the recent sales.
+    Only a policy with `env.observe_history` sees more. For it, earlier stock follows from goods in
+    and out, with no lost sales and with deliveries that matched the mean of the recent sales.
     """
     check_keys("act", given, "sales", "stock", "open_orders", *READ_KEYS)
-    table = read_latest(given, "sales", "demand", chain.window, chain.config)
+    table = read_latest(
+        given, "sales", "demand", chain.window, chain.config, split.table if split else None
+    )
     columns = given.get("columns") or getattr(chain.config, "columns", None)
     sales = single_demand(table, columns)[-chain.window :]
     if "stock" not in given:
@@ -46,7 +58,16 @@ def order_quantities(
     inventory = np.tile(stock, (chain.window, 1))
     for row in range(chain.window - 1, 0, -1):
         inventory[row - 1] = (inventory[row] + demand[row] - arrived[row]).clip(min=0)
-    orders = predict(np.hstack([inventory, np.zeros_like(demand), shipped, demand])).tolist()
+    history = torch.tensor(np.hstack([inventory, np.zeros_like(demand), shipped, demand]))
+    orders = predict(chain.observe(history.view(1, -1)).view_as(history).numpy()).tolist()
+    if split is not None:
+        warn_of_other_demand("The recent demand", table, -max(chain.window, _WEEK), split, chain)
+        if (
+            stock[0] + shipped[-chain.lead_times[0] :, 0].sum()
+            > 2 * (longest + 1) * chain.max_order
+        ):
+            message = "The stock and open orders lie far outside what the policy was trained on."
+            warnings.warn(message, QppoWarning, stacklevel=2)
     if not chain.config.charge_on_sale:
         warnings.warn(
             "This policy was trained as if the business closed at the horizon, so it may let the "
@@ -58,6 +79,21 @@ def order_quantities(
     if chain.echelons == 1:
         names = [" + ".join(table.values)]
     return {"as_of": table.date(-1), "orders": dict(zip(names, orders, strict=True))}
+
+
+def warn_of_other_demand(
+    what: str, table: Table, start: int, split: Split, chain: SupplyChain
+) -> None:
+    """Warn if the rows from `start` are of another product or size than those that trained."""
+    name, trained_name = (" + ".join(sorted(t.values)) for t in (table, split.table))
+    if not find_name(name, [trained_name]):
+        message = f"{table.source} holds {name}, but the policy was trained on {trained_name}."
+        warnings.warn(message, QppoWarning, stacklevel=2)
+    now, trained = table.values.iloc[start:].sum(axis=1), split.training.sum(axis=1)
+    spans = trained.rolling(min(len(now), 4 * _WEEK, len(trained))).mean().to_frame(name)
+    beyond = f", and the largest order is {chain.max_order}" * bool(now.mean() > chain.max_order)
+    remark = f" Training's mean was {trained.mean():.1f}{beyond}."
+    warn_if_far(what, pd.Series({name: now.mean()}), spans, remark)
 
 
 def _open_orders(given: dict[str, Any], chain: SupplyChain) -> list[np.ndarray]:

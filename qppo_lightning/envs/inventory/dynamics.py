@@ -17,7 +17,7 @@ from qppo_lightning.envs.inventory.settings import SupplyChainConfig
 class SupplyChain(Simulator):
     """Echelon 1 serves the customer and the last one buys from an unlimited manufacturer.
 
-    The state is the observation: the last periods, oldest first, each a row of inventory,
+    The state is the last periods, oldest first, each a row of inventory,
     lost sales, goods shipped to each echelon and demand on each echelon.
     Subclasses supply the customer's demand.
     """
@@ -36,23 +36,41 @@ class SupplyChain(Simulator):
         shape = (self.window, 4 * self.echelons)
         self.observation_space = spaces.Box(0, np.finfo(np.float32).max, shape, np.float32)
         self.action_space = spaces.MultiDiscrete([self.max_order + 1] * self.echelons)
+        known = torch.zeros(self.window, 4, self.echelons)
+        known[-1, 0] = known[:, 3, 0] = 1
+        self._known = known.flatten()
+        self._known[[cell for cells in self.in_transit() for cell in cells]] = 1
 
     @abc.abstractmethod
     def draw_demand(self, scenarios: int, generator: torch.Generator) -> Tensor:
         """The customer's demand, shape [horizon, scenarios]."""
 
+    def draw_periods(self, scenarios: int, generator: torch.Generator) -> Tensor:
+        """The demand of the `window` periods before an episode, here none, and then its own."""
+        demand = self.draw_demand(scenarios, generator)
+        return torch.cat([demand.new_zeros(self.window, scenarios), demand])
+
+    def observe(self, history: Tensor) -> Tensor:
+        """What the policy sees of the state, [episodes, features], in training and in `qppo act`.
+
+        Without `observe_history`, that is today's stock, the goods on their way and the
+        customer's demand. The other cells are zero.
+        """
+        return history if self.config.observe_history else history * self._known.to(history)
+
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
-        demand = self.draw_demand(episodes // group_size, generator)
-        self._demand = share(demand, group_size, dim=1).unsqueeze(-1)
+        demand = share(self.draw_periods(episodes // group_size, generator), group_size, dim=1)
+        self._demand = demand[self.window :].unsqueeze(-1)
         nothing = np.zeros(self.echelons)
         row = np.concatenate([self.initial_inventory, nothing, self.initial_pipeline, nothing])
         self._history = demand.new_tensor(row).repeat(episodes, self.window)
+        self._history[:, 3 * self.echelons :: 4 * self.echelons] = demand[: self.window].T
         self._arriving = torch.tensor(
             [cells[0] for cells in self.in_transit()], device=demand.device
         )
         self._unit_profits = demand.new_tensor(self.unit_profits().sum(1))
         self._time = 0
-        return self._history
+        return self.observe(self._history)
 
     def step(self, action: Tensor) -> Step:
         width = 4 * self.echelons
@@ -64,7 +82,7 @@ class SupplyChain(Simulator):
         row = torch.cat([available - sold, demand - sold, sold[:, 1:], orders[:, -1:], demand], 1)
         self._history = torch.cat([self._history[:, width:], row], 1)
         self._time += 1
-        return Step(self._history, row @ self._unit_profits)
+        return Step(self.observe(self._history), row @ self._unit_profits)
 
     def in_transit(self) -> list[list[int]]:
         """For each echelon, the flat observation's cells of goods on their way, oldest first."""
@@ -84,8 +102,13 @@ class SupplyChain(Simulator):
         return np.vstack([np.diag(x) for x in (-holding, -penalty - selling, -buying, selling)])
 
     def trace(self, episode: TensorDictBase) -> Trace:
-        rows = episode["next", "observation"][:, -4 * self.echelons :]
-        stock, lost, _, demand = rows.split(self.echelons, 1)
+        # Lost sales and upstream demand may be hidden from the policy, so they are worked out.
+        before, width = episode["observation"], 4 * self.echelons
+        stock, _, shipped, seen = episode["next", "observation"][:, -width:].split(self.echelons, 1)
+        demand = torch.cat([seen[:, :1], episode["action"][:, :-1]], 1)
+        arrived = before[:, [cells[0] for cells in self.in_transit()]]
+        lost = demand - (before[:, -width : self.echelons - width] + arrived - stock)
+        rows = torch.cat([stock, lost, shipped, demand], 1)
         flows = {"demand": demand, "orders": episode["action"], "stock": stock, "lost sales": lost}
         profit = rows @ rows.new_tensor(self.unit_profits())
         panels = {

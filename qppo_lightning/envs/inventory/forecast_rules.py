@@ -29,8 +29,8 @@ def demand_following(chain: SupplyChain, objective: Objective, discount: float) 
         def act(observation: Tensor, time: int) -> Tensor:
             cover, cap, latest, recent, offset = parameters.to(observation).unbind(1)
             forecast = usual + offset
-            if time > 0:
-                demand = observation.view(len(observation), chain.window, 4, -1)[:, -time:, 3, :1]
+            if known := time if chain.config.observe_history else chain.window:
+                demand = observation.view(len(observation), chain.window, 4, -1)[:, -known:, 3, :1]
                 forecast = forecast + latest * (demand[:, -1] - usual)
                 forecast = forecast + recent * (demand.mean(1) - usual)
             limit = (cap * forecast).round().clamp(0, chain.max_order)

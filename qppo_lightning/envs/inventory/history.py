@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from torch import Tensor
 from qppo_lightning.data.table import Table
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.envs.history import Split, bootstrap_rows, window_rows
+from qppo_lightning.envs.inventory.decision import order_quantities, warn_of_other_demand
 from qppo_lightning.envs.inventory.demand import single_demand
 from qppo_lightning.envs.inventory.forecast_rules import demand_following
 from qppo_lightning.envs.inventory.problems import OrderingProblem
@@ -28,8 +31,8 @@ class _Recorded(OrderingProblem):
     config: InventoryHistoryConfig
 
     def __init__(self, config: InventoryHistoryConfig, split: Split, rows: slice) -> None:
-        demand = single_demand(split.table, config.columns)
-        training = demand[split.rows]
+        demand, sized_by = single_demand(split.table, config.columns), split.trained_on or split
+        training = sized_by.training.sum(axis=1).to_numpy()
         if not 0 < training.mean() < MAX_UNITS / 10:
             raise InputError(
                 f"{split.table.source}: the mean demand of the training rows is "
@@ -42,9 +45,21 @@ class _Recorded(OrderingProblem):
         self.split = split
         self.demand = torch.tensor(demand[rows], dtype=torch.float32)
 
-    def _replay(self, rows: Tensor) -> Tensor:
-        self.demand = self.demand.to(rows.device)
-        return self.demand[rows]
+    @abc.abstractmethod
+    def draw_rows(self, shape: tuple[int, int], generator: torch.Generator) -> Tensor:
+        """Row numbers of `demand`, in this shape of [periods, scenarios]."""
+
+    def draw_demand(self, scenarios: int, generator: torch.Generator) -> Tensor:
+        return self._replay(self.horizon, scenarios, generator)
+
+    def draw_periods(self, scenarios: int, generator: torch.Generator) -> Tensor:
+        if self.config.observe_history:
+            return super().draw_periods(scenarios, generator)
+        return self._replay(self.window + self.horizon, scenarios, generator)  # as a user sees it
+
+    def _replay(self, periods: int, scenarios: int, generator: torch.Generator) -> Tensor:
+        self.demand = self.demand.to(generator.device)
+        return self.demand[self.draw_rows((periods, scenarios), generator)]
 
 
 class InventoryHistory(_Recorded):
@@ -58,24 +73,33 @@ class InventoryHistory(_Recorded):
         split = Split(table, rows, config.horizon)
         split.check(least=2 * self.block)
         super().__init__(config, split, slice(rows.start + len(rows) % self.season, rows.stop))
+        warn_of_other_demand("The held-out demand", table, rows.stop, split, self)
 
-    def draw_demand(self, scenarios: int, generator: torch.Generator) -> Tensor:
-        shape = (self.horizon, scenarios)
-        return self._replay(
-            bootstrap_rows(len(self.demand), shape, self.block, generator, self.season)
-        )
+    def draw_rows(self, shape: tuple[int, int], generator: torch.Generator) -> Tensor:
+        return bootstrap_rows(len(self.demand), shape, self.block, generator, self.season)
 
     def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
         following = demand_following(self, objective, discount)
         return {**super().baselines(objective, discount), "demand_following": following}
 
     def for_evaluation(self) -> Simulator:
-        return _HeldOut(self.config, self.split, slice(self.split.start, None))
+        return _HeldOut(self.config, self.split, slice(None))
+
+    def for_stress_test(self, trained: Simulator) -> Simulator:
+        assert isinstance(trained, InventoryHistory)
+        warn_of_other_demand(
+            "The tested demand", self.split.table, self.split.start, trained.split, trained
+        )
+        return _HeldOut(self.config, self.split.against(trained.split), slice(None))
+
+    def decide(self, predict: Callable[[Any], Any], given: dict[str, Any]) -> dict[str, Any]:
+        return order_quantities(self, predict, given, self.split)
 
 
 class _HeldOut(_Recorded):
-    def draw_demand(self, scenarios: int, generator: torch.Generator) -> Tensor:
-        return self._replay(window_rows(self.split.windows, (self.horizon, scenarios), generator))
+    def draw_rows(self, shape: tuple[int, int], generator: torch.Generator) -> Tensor:
+        first = self.split.start - (shape[0] - self.horizon)  # any earlier periods come first
+        return (first + window_rows(self.split.windows, shape, generator)).clamp(min=0)
 
     def describe(self) -> dict[str, Any]:
         return self.split.describe()

@@ -69,6 +69,11 @@ class SupplyChainConfig(EnvConfig):
         "Charge the manufacturer's price when a unit is sold, so that goods left at the horizon "
         "are no loss. For a business that goes on.",
     )
+    observe_history: bool = setting(
+        True,
+        "Also show the policy earlier stock, lost sales and deliveries, which `qppo act` can only "
+        "estimate.",
+    )
 
     def check(self) -> None:
         super().check()
@@ -104,3 +109,5 @@ class InventoryConfig(SupplyChainConfig):
 @dataclass
 class InventoryHistoryConfig(HistoryConfig, SupplyChainConfig):
     """`inventory_history`."""
+
+    money_keys = ("prices", "holding_costs", "lost_sale_penalties", "lead_times")

@@ -2,40 +2,52 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
-from qppo_lightning.config.environments import READ_KEYS, ReadOptions
+from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys, expand
 from qppo_lightning.config.typed import amounts
-from qppo_lightning.data.prices import UNIT_JUMP, describe_jumps
-from qppo_lightning.data.table import read_latest
+from qppo_lightning.data.latest import read_latest, warn_if_far
+from qppo_lightning.data.prices import UNIT_JUMP, describe_jumps, describe_long_gaps
+from qppo_lightning.data.table import Table
+from qppo_lightning.envs.history import Split
 from qppo_lightning.envs.portfolio.observation import observe, window_statistics
 from qppo_lightning.envs.portfolio.settings import TradingConfig
-from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.errors import InputError, QppoWarning, suggest
+from qppo_lightning.text import find_name
 
 
 def target_weights(
-    config: TradingConfig, names: list[str], predict: Callable[[Any], Any], given: dict[str, Any]
+    config: TradingConfig,
+    names: list[str],
+    predict: Callable[[Any], Any],
+    given: dict[str, Any],
+    split: Split | None = None,
 ) -> dict[str, Any]:
     """Today is the first step of an episode: prices are 1 and the value is `initial_value`."""
     check_keys("act", given, "prices", "holdings", "holdings.*", *READ_KEYS)
     window = config.window
-    table = read_latest(given, "prices", "prices", window + 1, config)
-    if not isinstance(config, ReadOptions) and table.values.shape[1] == len(names):
+    table = read_latest(
+        given, "prices", "prices", window + 1, config, split.table if split else None
+    )
+    if split is None and table.values.shape[1] == len(names):
         names = list(table.values)  # simulated assets have no names, so the file's order counts
-    if missing := [name for name in names if name not in table.values]:
-        raise InputError(
-            f"{given['prices']} has no prices for {', '.join(missing)}. "
-            f"The policy needs: {', '.join(names)}."
-        )
-    recent = table.values[names].tail(window + 1)
+    table = with_assets(table, names)
+    recent = table.prices.tail(window + 1)
     if not getattr(config, "allow_jumps", False) and (jumps := describe_jumps(recent, UNIT_JUMP)):
         raise InputError(f"{given['prices']}: {jumps[0]}")
-    prices = recent.to_numpy()
+    if table.filled is not None and (gaps := describe_long_gaps(table.filled.tail(window + 1))):
+        raise InputError(f"{table.source}: {gaps[0]}")
+    if split is not None:
+        warn_of_other_risk("The recent volatility", recent, split, window)
+    # Returns give no price of a share, so holdings are then amounts of money.
+    prices = (recent / recent.iloc[-1] if table.holds_returns else recent).to_numpy()
     shares = _holdings(given, names)
     held = shares * prices[-1] if shares.any() else np.ones(len(names))
     returns = torch.tensor(prices[1:] / prices[:-1] - 1).unsqueeze(1)
@@ -54,12 +66,33 @@ def target_weights(
     return decision
 
 
+def with_assets(table: Table, names: list[str]) -> Table:
+    """The table with the policy's assets, in its order and under its names."""
+    found = [find_name(name, table.values) for name in names]
+    if found == [None] and table.values.shape[1] == 1:
+        found = list(table.values)
+        message = f"{table.source} holds {found[0]}, but the policy was trained on {names[0]}."
+        warnings.warn(message, QppoWarning, stacklevel=2)
+    if missing := [name for name, match in zip(names, found, strict=True) if match is None]:
+        raise InputError(
+            f"{table.source} has no prices for {', '.join(missing)}. "
+            f"The policy needs: {', '.join(names)}."
+        )
+    return table.with_columns(dict(zip(map(str, found), names, strict=True)))
+
+
+def warn_of_other_risk(what: str, prices: pd.DataFrame, split: Split, window: int) -> None:
+    """Warn of assets that move far more, or less, than in any window of training."""
+    trained = split.table.prices.iloc[split.rows.start : split.start].pct_change()
+    warn_if_far(what, prices.pct_change().std(), trained.rolling(window).std().round(9))
+
+
 def _holdings(given: dict[str, Any], names: list[str]) -> np.ndarray:
     named = {k.removeprefix("holdings."): v for k, v in given.items() if k.startswith("holdings.")}
     listed = expand(given.get("holdings", {}), "holdings")
     if not isinstance(listed, dict):
         return amounts(listed, "holdings", len(names), f"the shares of {', '.join(names)}")
-    named.update(listed)
+    named = {find_name(name, names) or name: value for name, value in {**named, **listed}.items()}
     for name in named:
         if name not in names:
             raise InputError(

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qppo_lightning.data.prices import UNIT_JUMP, describe_jumps
+from qppo_lightning.data.prices import UNIT_JUMP, describe_jumps, describe_long_gaps
 from qppo_lightning.data.table import Table
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.envs.history import Split, bootstrap_rows, window_rows
 from qppo_lightning.envs.portfolio import rules
+from qppo_lightning.envs.portfolio.decision import target_weights, warn_of_other_risk, with_assets
 from qppo_lightning.envs.portfolio.dynamics import Trading
 from qppo_lightning.envs.portfolio.settings import PortfolioHistoryConfig
 from qppo_lightning.errors import InputError
@@ -42,11 +45,16 @@ class PortfolioHistory(_Recorded):
     config: PortfolioHistoryConfig
 
     def __init__(self, config: PortfolioHistoryConfig, table: Table, rows: range) -> None:
-        if not config.allow_jumps and (jumps := describe_jumps(table.values, UNIT_JUMP)):
+        if not config.allow_jumps and (jumps := describe_jumps(table.prices, UNIT_JUMP)):
             raise InputError(f"{table.source}: {jumps[0]} If it is real, set env.allow_jumps=true.")
+        if config.infer_from_values and (gaps := describe_long_gaps(table.filled)):
+            raise InputError(f"{table.source}: {gaps[0]}")
         split = Split(table, rows, config.horizon)
         split.check(least=max(config.window, 2 * config.block) + 1)
-        super().__init__(config, split, table.values.to_numpy()[rows.start : rows.stop])
+        super().__init__(config, split, table.prices.to_numpy()[rows.start : rows.stop])
+        warn_of_other_risk(
+            "The held-out volatility", table.prices.iloc[rows.stop - 1 :], split, config.window
+        )
 
     def draw_returns(self, markets: int, generator: torch.Generator) -> Tensor:
         shape = (self.config.window + self.horizon, markets)
@@ -57,9 +65,20 @@ class PortfolioHistory(_Recorded):
         return {**super().baselines(objective, discount), "minimum_variance": safest}
 
     def for_evaluation(self) -> Simulator:
+        return self._held_out(self.split)
+
+    def for_stress_test(self, trained: Simulator) -> Simulator:
+        assert isinstance(trained, PortfolioHistory)
+        table = with_assets(self.split.table, trained.names)
+        return self._held_out(dataclasses.replace(self.split, table=table).against(trained.split))
+
+    def decide(self, predict: Callable[[Any], Any], given: dict[str, Any]) -> dict[str, Any]:
+        return target_weights(self.config, self.names, predict, given, self.split)
+
+    def _held_out(self, split: Split) -> Simulator:
         # The first held-out decision looks back on a window of training dates, as a user would.
-        first = self.split.start - self.config.window - 1
-        return _HeldOut(self.config, self.split, self.split.table.values.to_numpy()[first:])
+        first = split.start - self.config.window - 1
+        return _HeldOut(self.config, split, split.table.prices.to_numpy()[first:])
 
 
 class _HeldOut(_Recorded):

@@ -51,4 +51,6 @@ class PortfolioConfig(TradingConfig):
 class PortfolioHistoryConfig(HistoryConfig, TradingConfig):
     """`portfolio_history`."""
 
+    money_keys = ("fee",)
+
     allow_jumps: bool = setting(False, "Train on prices that jump as if their unit changed.")

@@ -126,7 +126,7 @@ def test_torchrl_s_own_environments_train(make):
 
 @pytest.mark.filterwarnings("ignore:All .* returns")
 def test_a_task_whose_early_episodes_tie_at_the_time_limit_is_learned():
-    module = qppo.make_module(algo="qppo_gae", env="gym:tests.toys:Lock-v0", episodes=3000)
+    module = qppo.make_module(algo="qppo_gae", env="gym:tests.toys:Lock-v0", episodes=1500)
     fit(module)
     assert greedy_returns(module, 10).min() == pytest.approx(-sum(0.99**t for t in range(6)))
 

@@ -1,0 +1,64 @@
+"""One file's series, before their gaps are dealt with."""
+
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.data.cells import read_grid
+from qppo_lightning.data.date_columns import clock_of
+from qppo_lightning.data.dates import parse_dates
+from qppo_lightning.data.layout import Layout, find_layout, first_table
+from qppo_lightning.data.prices import by_date, market_values
+from qppo_lightning.data.sales import by_day, read_sales
+from qppo_lightning.data.series import guess_kind, read_series
+from qppo_lightning.data.sideways import read_sideways
+
+Found: TypeAlias = pd.DataFrame | dict[str, pd.Series]
+
+
+def read_file(
+    path: Path, kind: str | None, options: ReadOptions, notes: list[str]
+) -> tuple[str, Found]:
+    """`demand` with sums by day, or `prices`, `returns` or `percent` with each asset's series."""
+    grid = read_grid(path, options, notes)
+    cells = first_table(grid.cells, notes)
+    if (table := read_sideways(cells, options, grid.separator, notes)) is not None:
+        whole = (table.fillna(0) % 1 == 0).all(axis=None) and not options.values
+        dates = pd.Series(table.index) if isinstance(table.index, pd.DatetimeIndex) else None
+        series = dict(table.reset_index(drop=True).items())
+        if (kind or ("demand" if whole else "prices")) == "demand":
+            return "demand", by_day(series, dates, notes)
+        holds = market_values(series, options.values, False, notes)
+        return holds, by_date(series, dates, holds, notes)
+
+    layout = find_layout(cells, kind, options, notes)
+    if layout.dates is None:
+        notes.append("There is no date column, so the rows are taken as oldest first.")
+    if (kind or guess_kind(layout, options)) == "demand":
+        if options.infer_from_values:
+            return "demand", read_sales(layout, options, grid.separator, notes)
+        series = read_series(layout, "demand", options, grid.separator, notes)
+        return "demand", by_day(series, layout.dates, notes)
+    _add_time_of_day(layout, options)
+    series = read_series(layout, "prices", options, grid.separator, notes)
+    first_rows = layout.body[layout.numeric].head(5)
+    has_percent = all(first_rows[column].str.endswith("%").any() for column in first_rows)
+    holds = market_values(series, options.values, has_percent, notes)
+    return holds, by_date(series, layout.dates, holds, notes)
+
+
+def _add_time_of_day(layout: Layout, options: ReadOptions) -> None:
+    """Several prices on a day are ordered by their time, which may have a column of its own."""
+    if layout.written is None or layout.dates is None or not layout.dates.duplicated().any():
+        return
+    layout.dates = parse_dates(layout.written, options.date_format)
+    if (layout.dates == layout.dates.dt.normalize()).all() and (
+        clock := clock_of(layout.body, layout.headers)
+    ):
+        column, times = clock
+        layout.dates = layout.dates + times
+        layout.body = layout.body.drop(columns=column)
+        layout.numeric = [other for other in layout.numeric if other != column]
+        del layout.headers[column]
