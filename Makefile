@@ -49,7 +49,7 @@ sweep: $(READY) ## Run sweeps/SWEEP.yaml, through W&B if you are logged in and e
 test: $(DEV) ## Run the tests
 	$(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
 
-test-learning: $(DEV) ## Check the learning targets at full size (about 20 minutes on 2 cores)
+test-learning: $(DEV) ## Check the learning targets at full size (over an hour on 2 cores)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow $(ARGS)
 
 lint: $(DEV) ## Run ruff and mypy, and check the layers
@@ -63,6 +63,7 @@ wheel: $(DEV) ## Build the wheel into dist/
 
 bench: $(DEV) ## Measure speed and memory beside Stable-Baselines3; needs an idle machine
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+	$(BIN)/python -m benchmarks.reading
 
 reproduce: $(DEV) ## Run the paper's experiments with SEEDS=5 seeds and write docs/results.md
 	$(BIN)/python -m benchmarks.reproduce --seeds $(SEEDS) $(ARGS)

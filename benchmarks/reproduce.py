@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.pages import ROOT
 from benchmarks.results import write_pages
-from benchmarks.targets import PROBLEMS
+from benchmarks.targets import PROBLEMS, TARGETS
 from qppo_lightning.studies.pool import run_locally
 from qppo_lightning.studies.sweep_file import agent_words, points, read_sweep
 
@@ -46,6 +46,12 @@ def plan(seeds: int, out: Path) -> dict[str, list[list[str]]]:
         for problem in PROBLEMS.values()
         for algo in problem.algorithms
         for run in seeded([f"algo={algo}", *problem.words()])
+    ]
+    studies["pathwise"] = [
+        run
+        for env, targets in TARGETS.items()
+        if "pathwise" in targets
+        for run in seeded(["algo=pathwise", f"env={env}"])
     ]
     studies["observe"] = [
         run for line in OBSERVING for run in seeded(["algo=qppo_gae", *line.split()])

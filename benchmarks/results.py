@@ -111,10 +111,12 @@ def targets(find: Studies) -> str:
             found = [on_target_episodes(run) for run in find(env, algo).runs[:3]]
             median = float(np.median(found))
             met = "yes" if median >= least else "**no**"
-            rows.append(
-                [f"`{env}`", f"`{algo}`", least, number(median), ", ".join(map(number, found)), met]
-            )
-    return table(["Environment", "Algorithm", "Target", "Median", "Seeds", "Met"], rows)
+            seconds = f"{np.median(find(env, algo).figure('train_seconds')):.0f}"
+            seeds = ", ".join(map(number, found))
+            rows.append([f"`{env}`", f"`{algo}`", least, number(median), seeds, seconds, met])
+    return table(
+        ["Environment", "Algorithm", "Target", "Median", "Seeds", "Training, s", "Met"], rows
+    )
 
 
 def headline(find: Studies) -> str:

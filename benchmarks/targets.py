@@ -16,12 +16,12 @@ EPISODES = 100_000
 TARGETS = {
     "zero_mean": {"qppo": -1.62, "qppo_gae": -1.62},
     "zero_mean_hard": {"qppo": -0.163, "qppo_gae": -0.163},
-    "portfolio3": {"qppo": 7.78, "qppo_gae": 7.78},
-    "portfolio5": {"qppo": -1.50, "qppo_gae": -1.52},
-    "inventory_uniform": {"qppo": 114, "qppo_gae": 114.5},
+    "portfolio3": {"qppo": 7.78, "qppo_gae": 7.78, "pathwise": 7.78},
+    "portfolio5": {"qppo": -1.50, "qppo_gae": -1.52, "pathwise": -1.50},
+    "inventory_uniform": {"qppo": 114, "qppo_gae": 114.5, "pathwise": 115},
     "inventory_merton": {"qppo": 162, "qppo_gae": 164},
     "inventory_periodic": {"qppo": 166, "qppo_gae": 180},
-    "inventory_multi": {"qppo": 870, "qppo_gae": 885},
+    "inventory_multi": {"qppo": 870, "qppo_gae": 885, "pathwise": 880},
 }
 
 

@@ -1,4 +1,5 @@
 # The package's public names. `__init__.py` reads this file, and imports each on first use.
+from .algorithms.pathwise import Pathwise as Pathwise
 from .algorithms.ppo import PPO as PPO
 from .algorithms.qpo import QPO as QPO
 from .algorithms.qppo import QPPO as QPPO
@@ -6,6 +7,7 @@ from .algorithms.qppo_gae import QPPOGAE as QPPOGAE
 from .algorithms.reinforce import REINFORCE as REINFORCE
 from .algorithms.spsa import SPSA as SPSA
 from .config.algorithms import GAEConfig as GAEConfig
+from .config.algorithms import PathwiseConfig as PathwiseConfig
 from .config.algorithms import PolicyGradientConfig as PolicyGradientConfig
 from .config.algorithms import QPOConfig as QPOConfig
 from .config.algorithms import QPPOConfig as QPPOConfig

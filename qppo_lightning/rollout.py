@@ -8,7 +8,6 @@ the discounted `return` before the step and, under `next`, after it. A sampled p
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 
 import torch
@@ -91,7 +90,6 @@ def sample_episodes(
     return batch.update(sampler.record())
 
 
-@torch.no_grad()
 def rollout(
     simulator: Simulator,
     actor: Actor,
@@ -100,10 +98,12 @@ def rollout(
     discount: float,
     group_size: int = 1,
     steps: int | None = None,
+    gradients: bool = False,
 ) -> TensorDict:
     """Run episodes to their end, or for `steps` steps. Rewards past an end are zero."""
     # Inference mode is faster, but would freeze tensors that a user's environment keeps.
-    with torch.inference_mode() if simulator.fixed_length else contextlib.nullcontext():
+    inference = simulator.fixed_length and not gradients
+    with torch.inference_mode() if inference else torch.set_grad_enabled(gradients):
         given = first_observation(
             simulator, simulator.reset(episodes, generator, group_size), episodes
         )

@@ -148,3 +148,9 @@ def to_space(actions: Tensor, space: Space[Any]) -> np.ndarray:
     """A batch of actions in the space's own type, and within its bounds in that type."""
     array = actions.cpu().numpy().astype(space.dtype, order="C")
     return array.clip(space.low, space.high) if isinstance(space, spaces.Box) else array
+
+
+def whole(values: Tensor) -> Tensor:
+    """The nearest whole numbers. A gradient passes as if nothing had been rounded."""
+    rounded = values.detach().round()
+    return rounded + (values - values.detach()) if values.requires_grad else rounded

@@ -15,3 +15,6 @@ settings:
     bound_penalty: 0.02
     target_kl: 0.02
   policy: {final_std: 0.005}
+for_algo:
+  pathwise:
+    algo: {group_size: 1, lr: 1.0e-2}

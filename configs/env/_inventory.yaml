@@ -7,4 +7,7 @@ settings:
 for_algo:
   qppo_gae: &per_step {episodes: 120000}
   ppo: *per_step
+  pathwise:
+    episodes: 32000
+    algo: {group_size: 1, smoothing: 0.3, lr: 1.0e-2, bound_penalty: 0.02}
   spsa: {algo: {group_size: 1, lr: 1.0e-3, perturbation: 0.02}}

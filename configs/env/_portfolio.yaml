@@ -28,6 +28,9 @@ for_algo:
       bias_lr_scale: 5000
     policy: {weight_head: softmax, initial_std: 0.3, final_std: 0.3}
   reinforce: *for_the_mean
+  pathwise:
+    episodes: 18000
+    algo: {lr: 1.0e-4, bias_lr_scale: 700, smoothing: 0.6, final_smoothing: 0.3}
   spsa:
     algo: {lr: 1.0e-4, bias_lr_scale: 100, perturbation: 0.02}
 # The best upper tail, like the best mean, lies in a far corner of the weights.

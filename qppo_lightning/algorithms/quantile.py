@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qppo_lightning.algorithms.base import Algorithm, StepOutput
 from qppo_lightning.algorithms.schedules import quantile_step_size
-from qppo_lightning.config.algorithms import QuantileConfig
+from qppo_lightning.config.algorithms import PathwiseConfig, QuantileConfig
 from qppo_lightning.risk import Objective
 from qppo_lightning.risk.tracker import QuantileTracker, StepRule
 
@@ -26,7 +26,9 @@ def make_tracker(config: QuantileConfig, objective: Objective, lengths: int = 1)
     )
 
 
-def smoothing_width(config: QuantileConfig, returns: Tensor, spent: float) -> Tensor | None:
+def smoothing_width(
+    config: QuantileConfig | PathwiseConfig, returns: Tensor, spent: float
+) -> Tensor | None:
     """The deviation of the normal kernel that smooths the signal, if there is one.
 
     A width of s deviations turns a normal level's z into z / (1 + s^2), so it must shrink.

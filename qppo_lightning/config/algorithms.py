@@ -96,7 +96,7 @@ class PolicyGradientConfig(AlgorithmConfig):
 
 @dataclass
 class TailConfig(AlgorithmConfig):
-    """`qpo`, `qppo`, `qppo_gae` and `spsa`."""
+    """`qpo`, `qppo`, `qppo_gae`, `spsa` and `pathwise`."""
 
     maximises_mean: ClassVar[bool] = False
 
@@ -247,3 +247,13 @@ class SPSAConfig(TailConfig):
     common_noise: bool = setting(True, "Run both perturbed policies on the same random numbers.")
     plus: bool = setting(False, "SPSA+: multiply `lr` by `plus_factor`.")
     plus_factor: float = setting(5.0, "How much larger the steps of SPSA+ are.", above=0)
+
+
+@dataclass
+class PathwiseConfig(TailConfig):
+    """The settings of `pathwise`."""
+
+    smoothing: float = setting(
+        0.3, "First width of the kernel around a quantile, in deviations of the return.", above=0
+    )
+    final_smoothing: float | None = setting(0.1, "The width shrinks to this by the end.", above=0)

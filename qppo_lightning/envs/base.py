@@ -54,6 +54,8 @@ class Simulator(abc.ABC):
     action_kind: ActionKind = "plain"
     fixed_length = True
     """Whether every episode runs to the horizon. It turns False once a step gives a flag."""
+    differentiable = False
+    """Whether `step` passes gradients from the action to the reward and the observation."""
     step_budget = 12_000_000
     """The default of `max_steps`, which suits the cost of a step."""
     max_batch = 2_000

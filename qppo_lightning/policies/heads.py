@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from qppo_lightning.config.run import PolicyConfig
 from qppo_lightning.envs.base import ActionKind
-from qppo_lightning.spaces import choices, shape_of
+from qppo_lightning.spaces import choices, shape_of, whole
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -144,7 +144,9 @@ class RangeHead(GaussianHead):
 
     def action(self, choice: Tensor) -> Tensor:
         value = torch.addcmul(self.centre, choice, self.radius).clamp(self.low, self.high)
-        return (value.round().long() if self.whole else value).reshape(-1, *self.shape)
+        if self.whole:
+            value = whole(value) if value.requires_grad else value.round().long()
+        return value.reshape(-1, *self.shape)
 
 
 class CategoricalHead(Head):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from qppo_lightning.config.algorithms import GAEConfig, PathwiseConfig
 from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.text import number
@@ -28,7 +29,7 @@ def next_step(config: RunConfig, results: dict[str, Any]) -> str | None:
     lost = results["comparison"]["verdict"] == "worse"
     per_step = "ppo" if config.algo.maximises_mean else "qppo_gae"
     length = results["train_steps"] / results["train_episodes"]
-    if not hasattr(config.algo, "gae_lambda") and is_external(config.env_name):
+    if not isinstance(config.algo, GAEConfig | PathwiseConfig) and is_external(config.env_name):
         if length > _LONG_EPISODE:
             return (
                 f"{config.algo_name} gives all {length:.0f} steps of an episode one signal, which "

@@ -13,8 +13,7 @@ pytestmark = pytest.mark.slow
 QUIET = {"wandb.mode": "disabled"}
 
 
-@pytest.mark.parametrize("algo", ["qppo", "qppo_gae"])
-@pytest.mark.parametrize("env", TARGETS)
+@pytest.mark.parametrize(("env", "algo"), [(env, algo) for env in TARGETS for algo in TARGETS[env]])
 def test_median_of_three_seeds(env, algo):
     runs = [qppo.train(QUIET, algo=algo, env=env, seed=seed) for seed in range(3)]
     assert statistics.median(measured(run.path, EPISODES) for run in runs) >= TARGETS[env][algo]

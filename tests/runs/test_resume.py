@@ -32,7 +32,7 @@ def assert_same_run(first, second):
     assert without_time(first.results) == without_time(second.results)
 
 
-@pytest.mark.parametrize("algo", ALGORITHMS)
+@pytest.mark.parametrize("algo", [*ALGORITHMS, "pathwise"])
 def test_a_crash_between_a_row_and_its_checkpoint_changes_nothing(algo, monkeypatch):
     extra = {"algo.batch_episodes": 72, "env.horizon": 6, "policy.final_std": None}
     settings = {"algo": algo, "env": "portfolio5", "alpha": 0.25, "checkpoint_seconds": 0}
@@ -109,7 +109,7 @@ def _loopback(monkeypatch):
 def test_ranks_draw_different_episodes_and_keep_identical_state():
     torchrun(str(ROOT / "tests/runs/ddp_program.py"))
     first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
-    assert len(first) == 2 * len(ALGORITHMS) + 1
+    assert len(first) == 2 * len(ALGORITHMS) + 2
     for name in first:
         torch.testing.assert_close(first[name]["state"], second[name]["state"], rtol=0, atol=0)
         state = first[name]["state"]["_extra_state"]

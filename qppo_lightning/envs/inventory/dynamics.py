@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qppo_lightning.envs.base import ActionKind, Simulator, Step, Trace, share
 from qppo_lightning.envs.inventory.settings import SupplyChainConfig
+from qppo_lightning.spaces import whole
 
 
 class SupplyChain(Simulator):
@@ -23,6 +24,7 @@ class SupplyChain(Simulator):
     """
 
     action_kind: ActionKind = "quantities"
+    differentiable = True
 
     def __init__(self, config: SupplyChainConfig, start: float = 10, max_order: int = 20) -> None:
         self.config = config
@@ -74,7 +76,7 @@ class SupplyChain(Simulator):
 
     def step(self, action: Tensor) -> Step:
         width = 4 * self.echelons
-        orders = action.reshape(-1, self.echelons).float().round().clamp_(0, self.max_order)
+        orders = whole(action.reshape(-1, self.echelons).float().clamp(0, self.max_order))
         demand = torch.cat([self._demand[self._time], orders[:, :-1]], 1)
         stock = self._history[:, -width : self.echelons - width]
         available = stock + self._history.index_select(1, self._arriving)

@@ -25,6 +25,7 @@ class Trading(Simulator):
     """The accounts and observations of a portfolio. Subclasses supply the market."""
 
     action_kind: ActionKind = "weights"
+    differentiable = True
 
     def __init__(self, config: TradingConfig, names: list[str]) -> None:
         self.config = config

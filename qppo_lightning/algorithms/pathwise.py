@@ -1,0 +1,87 @@
+"""Gradients through the simulator. This algorithm is ours, not the paper's.
+
+The gradient of a quantile is the mean gradient of the returns that lie at it, and that of any
+distortion measure is a weighted mean of the returns' gradients. The weights are the slope of the
+objective's smoothed utility.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from tensordict import TensorDict
+from torch import Tensor
+
+from qppo_lightning.algorithms.base import Algorithm, StepOutput, networks_only_autocast
+from qppo_lightning.algorithms.losses import spread
+from qppo_lightning.algorithms.quantile import smoothing_width
+from qppo_lightning.config.algorithms import PathwiseConfig
+from qppo_lightning.errors import InputError
+from qppo_lightning.policies.heads import GaussianHead
+from qppo_lightning.risk import quantile
+from qppo_lightning.rollout import rollout
+from qppo_lightning.seeding import Stream, make_generator
+
+_INSTEAD = "Use algo=qppo_gae, which needs no gradients."
+
+
+class Pathwise(Algorithm[PathwiseConfig]):
+    """Back-propagates the objective through a differentiable simulator. It does not explore."""
+
+    config_class = PathwiseConfig
+
+    def build(self) -> None:
+        if not (self.simulator.differentiable and isinstance(self.policy.head, GaussianHead)):
+            raise InputError(
+                "algo=pathwise needs a Simulator with differentiable = True, and actions that are "
+                f"amounts, not choices. {_INSTEAD}"
+            )
+        self.policy.head.log_std.requires_grad_(False)  # it plays no part in training
+        try:
+            returns = self.play(2, make_generator(Stream.WARMUP))["next", "return"]
+        except RuntimeError as error:
+            if "requires grad" not in str(error):
+                raise
+            raise InputError(
+                f"The simulator's step drops the gradient ({error}) {_INSTEAD}"
+            ) from None
+        if not returns.requires_grad:
+            raise InputError(
+                f"The simulator's rewards carry no gradient from the action. {_INSTEAD}"
+            )
+
+    @networks_only_autocast
+    def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
+        episodes = self.play(self.next_batch_size(), self.generator)
+        returns = episodes["next", "return"][:, -1]
+        gain = (self.weights(returns.detach()) * returns).mean()
+        if self.config.normalize_advantages:
+            gain = gain / spread(self.gather(returns.detach()))
+        overshoot = self.policy.head.overshoot(episodes["output"][episodes["mask"]])
+        self.descend(self.config.bound_penalty * overshoot - gain)
+        return self.conclude(episodes.detach())
+
+    def play(self, count: int, generator: torch.Generator) -> TensorDict:
+        """Episodes of the deterministic policy, whose returns depend on its parameters."""
+        policy, steps = self.policy, []
+
+        def act(observation: Tensor, time: Tensor, return_so_far: Tensor) -> Tensor:
+            inputs = policy.scale(policy.features(observation, time, return_so_far))
+            steps.append((inputs.detach(), policy.network(inputs)))
+            return policy.head.action(steps[-1][1])
+
+        discount = self.task.discount
+        episodes = rollout(self.simulator, act, count, generator, discount, gradients=True)
+        inputs, output = (torch.stack(part, 1) for part in zip(*steps, strict=True))
+        return episodes.update({"inputs": inputs, "output": output})
+
+    def weights(self, returns: Tensor) -> Tensor:
+        """How much each of this process's returns counts. Over all processes, their mean is 1."""
+        everyone = self.gather(returns)
+        quantiles = torch.stack([quantile(everyone, level) for level in self.objective.levels])
+        width = smoothing_width(self.config, everyone, self.spent)
+        returns = returns.clone().requires_grad_()
+        utility = self.objective.utility(returns, quantiles, width)
+        (slopes,) = torch.autograd.grad(utility.sum(), returns)
+        return slopes / self.average(slopes.mean())
