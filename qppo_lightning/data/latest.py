@@ -23,7 +23,7 @@ def read_latest(
         raise InputError(f"qppo act needs {key}=FILE, with at least the last {rows} rows.")
     chosen = {name: getattr(config, name) for name in _CARRIED_OVER if hasattr(config, name)}
     if trained is not None and trained.holds_returns:
-        chosen["values"] = getattr(config, "values", None)
+        chosen["values"] = trained.unit  # a few rows could not show it
     chosen.update({name: given[name] for name in READ_KEYS if name in given})
     files = convert(given[key], str | list[str] | None, key)
     table = read_reported(files or [], kind, build(ReadOptions, chosen))

@@ -42,9 +42,12 @@ def read_file(
         series = read_series(layout, "demand", options, grid.separator, notes)
         return "demand", by_day(series, layout.dates, notes)
     _add_time_of_day(layout, options)
+    top = layout.body.iloc[:20]
+    plain = [column for column in layout.numeric if not top[column].str.endswith("%").any()]
+    has_percent = not plain
+    if not options.values:  # beside prices, a percentage is a change and no asset
+        layout.numeric = plain or layout.numeric
     series = read_series(layout, "prices", options, grid.separator, notes)
-    first_rows = layout.body[layout.numeric].head(5)
-    has_percent = all(first_rows[column].str.endswith("%").any() for column in first_rows)
     holds = market_values(series, options.values, has_percent, notes)
     return holds, by_date(series, layout.dates, holds, notes)
 

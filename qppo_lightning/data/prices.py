@@ -22,10 +22,12 @@ def market_values(
         return given
     values = pd.concat(series.values()).dropna()
     values = values[~values.isin(_NO_RETURN)]
-    if not has_percent and (values < 0).mean() < 0.1:
+    priced = any(column.min() > 0 and column.median() > 2 for column in series.values())
+    if not has_percent and (priced or (values < 0).mean() < 0.1):
         return "prices"
-    sure = "percent" if has_percent or (values.min() < -1 and values.abs().median() < 15) else None
-    if sure is None and values.abs().max() < 1 and values.abs().median() < 0.06:
+    usual = max(column.abs().median() for column in series.values())
+    sure = "percent" if has_percent or (values.min() < -1 and usual < 15) else None
+    if sure is None and values.abs().max() < 1 and usual < 0.08:
         sure = "returns"
     if sure is None:
         raise InputError(

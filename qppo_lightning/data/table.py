@@ -37,10 +37,14 @@ class Table:
     kind: str
     warnings: list[str]
     source: str = "the table"
-    holds_returns: bool = False
-    """Whether a market's values are returns, as fractions, in place of prices."""
+    unit: str = "prices"
+    """What a market's file held. Both `returns` and `percent` are fractions in `values`."""
     filled: pd.DataFrame | None = None
     """Which of a market's cells the file did not give."""
+
+    @property
+    def holds_returns(self) -> bool:
+        return self.unit != "prices"
 
     @property
     def prices(self) -> pd.DataFrame:
@@ -125,7 +129,7 @@ def read_table(path: Files, kind: str | None = None, options: ReadOptions | None
         if isinstance(found, pd.DataFrame):
             return Table(clean_demand(found, notes), "demand", notes, source)
         values, filled = align(found, holds, notes)
-    table = Table(values, "prices", notes, source, holds != "prices", filled)
+    table = Table(values, "prices", notes, source, holds, filled)
     notes += describe_jumps(table.prices, SPLIT_JUMP)
     return table
 

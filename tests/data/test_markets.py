@@ -190,3 +190,10 @@ def test_a_range_with_only_a_close_in_it_and_tickers_that_are_numbers():
         "600": list(first["close"]),
         "7": list(second["close"]),
     }
+
+
+def test_changes_beside_prices_are_neither_assets_nor_returns():
+    changes = CLEAN["Øst"].pct_change().fillna(0)
+    assert_clean(read(CLEAN.assign(Muutos=changes.map("{:.1%}".format)).to_csv()))
+    with pytest.raises(InputError, match="Muutos has the non-positive price"):
+        read((CLEAN[["Øst"]] / 4).assign(Muutos=100 * changes).to_csv())
