@@ -1,3 +1,4 @@
+import contextlib
 import json
 import struct
 import subprocess
@@ -5,8 +6,10 @@ import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import psutil
+import pytest
 
 import qppo_lightning as qppo
 
@@ -127,3 +130,19 @@ def wandb_history(records):
 
 def wandb_summary(records):
     return {k: v for r in records for k, v in wandb_items(r.summary.update).items()}
+
+
+@contextlib.contextmanager
+def crashing_at(iteration):
+    """The run inside must crash just before this training step's checkpoint."""
+    from qppo_lightning.tracking.checkpoints import Checkpoints
+
+    save = Checkpoints._save
+
+    def crash(self, trainer, module):
+        if module.progress.iterations == iteration:
+            raise SystemError("crash")
+        save(self, trainer, module)
+
+    with mock.patch.object(Checkpoints, "_save", crash), pytest.raises(SystemError):
+        yield

@@ -11,10 +11,10 @@ import torch
 
 import qppo_lightning as qppo
 from qppo_lightning.runs.folder import RunFolder
-from qppo_lightning.tracking.checkpoints import Checkpoints
 from tests.helpers import (
     ALGORITHMS,
     ROOT,
+    crashing_at,
     finish,
     small_run,
     spawn_paused,
@@ -33,20 +33,12 @@ def assert_same_run(first, second):
 
 
 @pytest.mark.parametrize("algo", [*ALGORITHMS, "pathwise"])
-def test_a_crash_between_a_row_and_its_checkpoint_changes_nothing(algo, monkeypatch):
+def test_a_crash_between_a_row_and_its_checkpoint_changes_nothing(algo):
     extra = {"algo.batch_episodes": 72, "env.horizon": 6, "policy.final_std": None}
     settings = {"algo": algo, "env": "portfolio5", "alpha": 0.25, "checkpoint_seconds": 0}
-    whole, save = small_run("whole", extra, **settings), Checkpoints._save
-
-    def crash(self, trainer, module):
-        if module.progress.iterations == 8:
-            raise SystemError("crash")
-        save(self, trainer, module)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoints, "_save", crash)
-        with pytest.raises(SystemError):
-            small_run("broken", extra, **settings)
+    whole = small_run("whole", extra, **settings)
+    with crashing_at(8):
+        small_run("broken", extra, **settings)
     assert_same_run(qppo.resume("broken"), whole)
 
 

@@ -14,8 +14,7 @@ from examples.problems import delta_hedge
 from qppo_lightning.baselines import best_constant
 from qppo_lightning.config.load import load_config
 from qppo_lightning.runs import runner
-from qppo_lightning.tracking.checkpoints import Checkpoints
-from tests.helpers import small_run, without_time, words
+from tests.helpers import crashing_at, small_run, without_time, words
 from tests.toys import GaussianWalk, Level, ThreeBets
 
 HEDGING = {"env": "gym:examples.problems:Hedging-v0", "objective": "cvar", "discount": 1}
@@ -91,21 +90,14 @@ def test_a_policy_that_needs_its_randomness_comes_with_a_warning():
         small_run("run", QUICK, env=Guessing(20), episodes=160)
 
 
-def test_an_open_ended_run_stops_when_validation_does_and_resumes_exactly(monkeypatch):
+def test_an_open_ended_run_stops_when_validation_does_and_resumes_exactly():
     settings = {"env": "tests.toys:Level", "episodes": None, "patience": 3, "checkpoint_seconds": 0}
-    whole, save = small_run("whole", QUICK, **settings), Checkpoints._save
+    whole = small_run("whole", QUICK, **settings)
     assert whole.results["train_episodes"] in range(4 * 800, 10 * 800, 800)
     assert not whole.results["still_improving"]
 
-    def crash(self, trainer, module):
-        if module.progress.iterations == 35:
-            raise SystemError("crash")
-        save(self, trainer, module)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoints, "_save", crash)
-        with pytest.raises(SystemError):
-            small_run("broken", QUICK, **settings)
+    with crashing_at(35):
+        small_run("broken", QUICK, **settings)
     assert without_time(qppo.resume("broken").results) == without_time(whole.results)
     assert Path("broken/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
 
