@@ -89,6 +89,7 @@ class Algorithm(LightningModule, Generic[Config]):
         self.progress = Progress()
         self.budget = Budget(self.task, self.simulator.step_budget)
         self.trust_region = TrustRegion(getattr(self.config, "target_kl", None), self.average)
+        self._assigned_batch = 0
         self.warmed_up = False
         self.diagnostics: dict[str, Tensor] = {}
         self._warned_of_ties = False
@@ -109,7 +110,11 @@ class Algorithm(LightningModule, Generic[Config]):
     def batch_episodes(self) -> int:
         """Episodes in the next batch, over all processes."""
         suitable = suitable_batch(self.simulator.horizon, self.task, self.progress)
-        return self.config.episodes_per_batch(self.task.alpha, suitable)
+        return self._assigned_batch or self.config.episodes_per_batch(self.task.alpha, suitable)
+
+    @batch_episodes.setter
+    def batch_episodes(self, episodes: int) -> None:
+        self._assigned_batch = episodes
 
     @property
     def group_size(self) -> int:

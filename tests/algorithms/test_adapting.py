@@ -89,3 +89,10 @@ def test_only_validations_without_a_gain_spend_the_budget():
         spent.append(budget.spent(Progress(env_steps=100)))
     assert spent == [0.1, 0.1, 0.1, 0.25, 0.5, 0.5]
     assert budget.spent(Progress(env_steps=1200)) == 1
+
+
+def test_a_program_may_assign_the_size_of_a_batch():
+    module = qppo.QPO(GaussianWalk(), task=qppo.Task(episodes=100))
+    module.batch_episodes = 20
+    fit(module)
+    assert module.progress.iterations == 5
