@@ -76,17 +76,25 @@ class _Race(lightning.Callback):
             self.started += time.perf_counter() - paused
 
 
-def ours(settings: dict[str, Any], goal: float | None = None, compiled: bool = False) -> Measured:
+def fit_quietly(module: Any, *callbacks: lightning.Callback) -> None:
     """Training alone, under a bare Trainer."""
-    module = qppo.make_module(settings)
     module.log_batches = False
-    if compiled:
-        module.policy.network.compile()
-    race = _Race(settings["env"], goal)
     quiet = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
-    lightning.Trainer(accelerator="cpu", max_epochs=1, callbacks=[race], **quiet).fit(module)
+    with quiet_libraries():
+        lightning.Trainer(accelerator="cpu", max_epochs=1, callbacks=[*callbacks], **quiet).fit(
+            module
+        )
+
+
+def ours(settings: dict[str, Any], goal: float | None = None, compiled: bool = False) -> Measured:
+    """Training alone, under a bare Trainer."""
+    module = qppo.make_module(settings)
+    if compiled:
+        module.policy.network.compile()
+    race = _Race(settings["env"], goal)
+    fit_quietly(module, race)
     seconds = time.perf_counter() - race.started
     scored = None if goal is None else _score(settings["env"], greedy_actor(module.policy))
     steps = module.progress.env_steps

@@ -13,6 +13,7 @@ from .config.algorithms import QPOConfig as QPOConfig
 from .config.algorithms import QPPOConfig as QPPOConfig
 from .config.algorithms import QPPOGAEConfig as QPPOGAEConfig
 from .config.algorithms import SPSAConfig as SPSAConfig
+from .config.run import LimitConfig as LimitConfig
 from .config.run import PolicyConfig as PolicyConfig
 from .config.run import Task as Task
 from .envs.adapters.to_torchrl import make_env as make_env

@@ -18,6 +18,7 @@ from qppo_lightning.errors import InputError, NonFiniteError, QppoWarning
 from qppo_lightning.evaluation import play
 from qppo_lightning.policies.heads import CategoricalHead, make_head
 from qppo_lightning.risk import MeanCVaR, Objective
+from qppo_lightning.risk.limits import make_limit
 from qppo_lightning.rollout import rollout, rule_actor
 from qppo_lightning.seeding import Stream, make_generator
 from qppo_lightning.spaces import shape_of
@@ -47,13 +48,19 @@ def fit_baselines(
     simulator: Simulator, config: RunConfig, objective: Objective, own: dict[str, Rule]
 ) -> dict[str, Rule]:
     """A user's `own` rules, then the simulator's. With neither, the best constant action."""
+    limit, others = make_limit(config), {}
+    if limit:
+        simulator.note_limit(limit)
     rules = {**simulator.baselines(objective, config.discount)}
     if config.algo.maximises_mean:  # a fair rival is fitted for the mean too
-        objective = MeanCVaR(config.alpha, 1)
+        objective = others["mean"] = MeanCVaR(config.alpha, 1)
+    if limit and limit.of == "return" and limit.sign > 0:  # and one for the limited tail
+        others["limit"] = limit.measure
+    for suffix, other in others.items():
         known = [rule.parameters for rule in rules.values()]
-        for name, rule in simulator.baselines(objective, config.discount).items():
+        for name, rule in simulator.baselines(other, config.discount).items():
             if rule.parameters not in known:
-                rules.setdefault(f"{name}_mean", rule)
+                rules.setdefault(f"{name}_{suffix}", rule)
     rules = {**own, **{name: rule for name, rule in rules.items() if name not in own}}
     return rules or {"best_constant": best_constant(simulator, config, objective)}
 
@@ -61,7 +68,7 @@ def fit_baselines(
 def best_constant(simulator: Simulator, config: RunConfig, objective: Objective) -> Rule:
     """A search along each dimension of the action, on episodes that no evaluation uses."""
     head = make_head(simulator.action_space, simulator.action_kind, PolicyConfig())
-    episodes = config.evaluation.tuning_size(simulator.horizon, config)
+    episodes, limit = config.evaluation.tuning_size(simulator.horizon, config), make_limit(config)
 
     def rule(choice: tuple[float, ...]) -> Rule:
         action = head.action(torch.tensor([choice]))
@@ -71,15 +78,16 @@ def best_constant(simulator: Simulator, config: RunConfig, objective: Objective)
         )
 
     @functools.cache
-    def score(choice: tuple[float, ...]) -> float:
+    def score(choice: tuple[float, ...]) -> tuple[float, float]:
         if score.cache_info().currsize >= _MOST_TRIALS:
-            return -np.inf
+            return -np.inf, -np.inf
         try:
             actor = rule_actor(rule(choice))
             played = play(simulator, actor, config, episodes, Stream.BASELINE_TUNING)
         except NonFiniteError:  # an extreme action may break what a policy never would
-            return -np.inf
-        return float(objective.value(played["return"]))
+            return -np.inf, -np.inf
+        shortfall = limit.shortfall(played[limit.of]) if limit else 0.0
+        return -shortfall, float(objective.value(played["return"]))
 
     def moved(choice: tuple[float, ...], cell: int, value: float) -> tuple[float, ...]:
         return (*choice[:cell], value, *choice[cell + 1 :])

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gymnasium import spaces
@@ -16,6 +17,7 @@ from qppo_lightning.envs.base import Rule, Simulator, Trace
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk import Objective, cvar, quantile, quantile_interval, unbounded_ends
 from qppo_lightning.risk.comparison import paired_difference
+from qppo_lightning.risk.limits import make_limit
 from qppo_lightning.rollout import Actor, greedy_actor, rollout, rule_actor, sampling_actor
 from qppo_lightning.seeding import Stream, make_generator
 
@@ -31,6 +33,44 @@ class Evaluation:
     """The returns of `policy`, `sampled` and each baseline."""
 
 
+class Validated(NamedTuple):
+    """One actor on the validation episodes."""
+
+    returns: Tensor
+    shortfall: float
+    """By how much it misses the run's limit, or zero."""
+
+    def rank(self, objective: Objective) -> tuple[float, float]:
+        """Larger is better. Coming nearer to the limit goes before the objective."""
+        return -self.shortfall, float(objective.value(self.returns))
+
+
+def validate(
+    simulator: Simulator,
+    actor: Actor,
+    task: Task,
+    episodes: int,
+    device: torch.device | str = "cpu",
+    part: int = 0,
+    gather: Callable[[Tensor], Tensor] = lambda values: values,
+) -> Validated:
+    """Play the simulator's validation episodes. `gather` joins those of several processes."""
+    played = play(
+        simulator.for_validation(), actor, task, episodes, Stream.VALIDATION, device, part
+    )
+    limit = make_limit(task)
+    shortfall = limit.shortfall(gather(played[limit.of].to(device))) if limit else 0.0
+    return Validated(gather(played["return"].to(device)).cpu(), shortfall)
+
+
+def rules_on(simulator: Simulator, rules: dict[str, Rule]) -> dict[str, Rule]:
+    """The same rules, ready to play on this simulator."""
+    return {
+        name: (rule.parameters and simulator.restore_rule(name, rule.parameters)) or rule
+        for name, rule in rules.items()
+    }
+
+
 def evaluate_policy(
     simulator: Simulator,
     policy: Policy,
@@ -44,12 +84,15 @@ def evaluate_policy(
     device = policy.scaler.mean.device
     noise = make_generator(Stream.EVALUATION, task.seed, device=device)
     actors = {"policy": greedy_actor(policy), "sampled": sampling_actor(policy, noise)}
-    actors.update({name: rule_actor(rule) for name, rule in rules.items()})
+    actors.update({name: rule_actor(rule) for name, rule in rules_on(simulator, rules).items()})
+    limit = make_limit(task)
     facts = simulator.describe()
     independent = facts.get("holdout", {}).get("independent_windows")
-    returns, figures = {}, {}
+    returns, figures, shortfalls = {}, {}, {}
     for name, actor in actors.items():
         played = play(simulator, actor, task, episodes, Stream.EVALUATION, device)
+        shortfalls[name] = limit.shortfall(played[limit.of]) if limit else 0.0
+        kept = {"limit": limit.report(played[limit.of], independent)} if limit else {}
         returns[name] = played.pop("return")
         totals = played.pop("undiscounted")
         own = {key: float(values.mean()) for key, values in played.items()}
@@ -60,6 +103,7 @@ def evaluate_policy(
             **own,
             "undiscounted_quantile": float(quantile(totals, task.alpha)),
             "undiscounted_mean": float(totals.double().mean()),
+            **kept,
         }
     shared = {"alpha": task.alpha, "episodes": episodes}
 
@@ -69,14 +113,12 @@ def evaluate_policy(
         # With fewer windows, even a win in every one of them could be chance.
         too_few = (independent or episodes) < _FEWEST_TO_JUDGE
         verdict = "level" if too_few else found.verdict
-        return {
-            "difference": found.value,
-            "interval": interval,
-            "verdict": verdict,
-            "too_few": too_few,
-        }
+        outcome = {"difference": found.value, "interval": interval, "too_few": too_few}
+        if name != "sampled" and (shortfalls["policy"] == 0) != (shortfalls[name] == 0):
+            verdict, outcome["by_limit"] = "worse" if shortfalls["policy"] else "better", True
+        return {**outcome, "verdict": verdict}
 
-    strongest = max(rules, key=lambda name: figures[name]["objective_value"])
+    strongest = max(rules, key=lambda name: (-shortfalls[name], figures[name]["objective_value"]))
     results = {
         **shared,
         "objective": objective_name,
@@ -116,6 +158,8 @@ def play(
 
     Each `part` of a stream has episodes of its own.
     """
+    if limit := make_limit(task):
+        simulator.note_limit(limit)
     numbers = simulator.horizon * spaces.flatdim(simulator.observation_space)
     size = min(simulator.max_batch, max(32, _NUMBERS_AT_ONCE // numbers))
     columns = defaultdict(list)
@@ -137,7 +181,9 @@ def trace_episode(
 ) -> dict[str, Trace]:
     """One episode of the policy, and the same episode under the leading classical rule."""
     actors = {"policy": greedy_actor(policy)}
-    actors.update({name: rule_actor(rule) for name, rule in list(rules.items())[:1]})
+    actors.update(
+        {name: rule_actor(rule) for name, rule in list(rules_on(simulator, rules).items())[:1]}
+    )
     traces = {}
     for name, actor in actors.items():
         # The same episode for every seed, so that a report can set policies side by side.

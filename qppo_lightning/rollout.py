@@ -16,7 +16,7 @@ from torch import Tensor
 
 from qppo_lightning.envs.base import Rule, Simulator, Step
 from qppo_lightning.envs.checks import first_observation, first_step
-from qppo_lightning.errors import NonFiniteError
+from qppo_lightning.errors import InputError, NonFiniteError, suggest
 from qppo_lightning.policies.heads import GaussianHead
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.seeding import draw_seeds
@@ -112,7 +112,7 @@ def rollout(
         returns = [times.new_zeros(episodes)]
         running = torch.ones_like(returns[0], dtype=torch.bool)
         never = ~running
-        actions, rewards, flags = [], [], []
+        actions, rewards, flags, infos = [], [], [], []
         for index, time in enumerate(times):
             actions.append(actor(observations[-1], time, returns[-1]))
             step = (
@@ -133,6 +133,7 @@ def rollout(
                 running = running & ~(terminated | truncated)
             observations.append(observation)
             rewards.append(reward)
+            infos.append(simulator.step_info())
             returns.append(returns[-1].add(reward, alpha=discount**index))
             if flags and not running.any():
                 break
@@ -155,6 +156,9 @@ def rollout(
         "terminated": terminated,
         "truncated": truncated,
     }
+    if infos[0]:
+        stacked = {key: torch.stack([info[key] for info in infos], 1) for key in infos[0]}
+        following["info"] = TensorDict(stacked, shape)
     _check_finite(observation=seen, reward=following["reward"])
     batch = {
         "observation": seen[:, :-1],
@@ -164,6 +168,17 @@ def rollout(
         "mask": mask,
     }
     return TensorDict({**batch, "next": TensorDict(following, shape)}, shape)
+
+
+def episode_totals(simulator: Simulator, episodes: TensorDict, name: str) -> Tensor:
+    """What `limit.of` names: each episode's return, or one of the simulator's metrics."""
+    if name == "return":
+        return episodes["next", "return"][:, -1]
+    metrics = simulator.metrics(episodes)
+    if name not in metrics:
+        hint = suggest(name, ["return", *metrics])
+        raise InputError(f"limit.of={name} is no total of this environment. {hint}")
+    return metrics[name]
 
 
 def join(*batches: TensorDict) -> TensorDict:

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from qppo_lightning.algorithms import likelihood
 from qppo_lightning.algorithms.budget import Budget
 from qppo_lightning.algorithms.collecting import Collector, suitable_batch
+from qppo_lightning.algorithms.limiting import Limiter
 from qppo_lightning.algorithms.optimizers import make_optimizer
 from qppo_lightning.algorithms.schedules import Progress, policy_factor
 from qppo_lightning.algorithms.trust_region import TrustRegion
@@ -24,12 +25,13 @@ from qppo_lightning.config.algorithms import AlgorithmConfig
 from qppo_lightning.config.run import EvaluationConfig, PolicyConfig, Task
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.errors import NonFiniteError, QppoWarning
-from qppo_lightning.evaluation import play
+from qppo_lightning.evaluation import Validated, validate
 from qppo_lightning.policies.networks import Network
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk import MeanCVaR, Objective, quantile
+from qppo_lightning.risk.limits import make_limit
 from qppo_lightning.risk.objectives import make_objective
-from qppo_lightning.rollout import greedy_actor
+from qppo_lightning.rollout import episode_totals, greedy_actor
 from qppo_lightning.seeding import Stream, derive_seed, make_generator
 
 Config = TypeVar("Config", bound=AlgorithmConfig)
@@ -83,6 +85,11 @@ class Algorithm(LightningModule, Generic[Config]):
         self.config: Config = config or self.config_class()
         self.config.check_horizon(self.simulator.horizon)
         self.task = task or Task()
+        self.config.check_limit(self.task.limit.bound)
+        self.limit = make_limit(self.task)
+        self.limiter = self.limit and Limiter(self.limit)
+        if self.limit:
+            self.simulator.note_limit(self.limit)
         self.objective = objective or make_objective(
             self.task.objective, self.task.alpha, self.task.mean_weight
         )
@@ -100,6 +107,9 @@ class Algorithm(LightningModule, Generic[Config]):
             self.collector = Collector(self.simulator, self.policy)
             self.config = self.collector.prepare(self.config)
             self.build()
+            if self.limit:  # a total that does not exist is named before anything is written
+                trial = self.sample(self.config.linked_episodes(), make_generator(Stream.WARMUP))
+                episode_totals(self.simulator, trial, self.limit.of)
 
     # Subclasses that follow a likelihood ratio call these helpers as methods.
     happened, policy_output = likelihood.happened, likelihood.policy_output
@@ -110,7 +120,9 @@ class Algorithm(LightningModule, Generic[Config]):
     def batch_episodes(self) -> int:
         """Episodes in the next batch, over all processes."""
         suitable = suitable_batch(self.simulator.horizon, self.task, self.progress)
-        return self._assigned_batch or self.config.episodes_per_batch(self.task.alpha, suitable)
+        return self._assigned_batch or self.config.episodes_per_batch(
+            self.task.rarest_tail, suitable
+        )
 
     @batch_episodes.setter
     def batch_episodes(self, episodes: int) -> None:
@@ -157,6 +169,12 @@ class Algorithm(LightningModule, Generic[Config]):
         """`count` episodes of the sampled policy, to their end or for `steps` steps."""
         return self.collector.sample(self.config, count, generator, self.task.discount, steps)
 
+    def follow_limit(self, episodes: TensorDict) -> None:
+        """The slowest timescale: one step of the limit's multiplier, if there is a limit."""
+        if self.limiter:
+            figures = self.limiter.follow(self.simulator, episodes, self.gather, self.decay)
+            self.diagnostics.update(figures)
+
     def descend(self, loss: Tensor) -> None:
         """One optimiser step, then the projection phi of the paper's recursion."""
         optimizer: Any = self.optimizers()
@@ -192,8 +210,8 @@ class Algorithm(LightningModule, Generic[Config]):
         lr, validated = self.config.lr * self.decay * self.trust_region.scale, None
         self.trust_region.adapt()
         if self.budget.wants_validation(self.progress):
-            validated = self._validation_returns()
-            self.budget.review(validated, self.trained_for)
+            validated = self._validate_together()
+            self.budget.review(validated.returns, self.trained_for, validated.shortfall)
         self.trainer.should_stop |= self.spent == 1
         metrics = dict(zip(self.diagnostics, means.tolist(), strict=True))
         if self.log_batches:
@@ -280,21 +298,14 @@ class Algorithm(LightningModule, Generic[Config]):
     def _generator(self, stream: Stream, *counters: int) -> torch.Generator:
         return make_generator(stream, self.task.seed, *counters, device=self.device)
 
-    def _validation_returns(self) -> Tensor:
+    def _validate_together(self) -> Validated:
         """The deterministic policy on the validation episodes, of which each process plays some."""
         evaluation = getattr(self.task, "evaluation", None) or EvaluationConfig(None, None)
         size = evaluation.validation_size(self.simulator.horizon, self.task)
         share, actor = math.ceil(size / self.trainer.world_size), greedy_actor(self.policy)
-        played = play(
-            self.simulator,
-            actor,
-            self.task,
-            share,
-            Stream.VALIDATION,
-            self.device,
-            self.global_rank,
+        return validate(
+            self.simulator, actor, self.task, share, self.device, self.global_rank, self.gather
         )
-        return self.gather(played["return"].to(self.device)).cpu()
 
     def _update_scaler(self, episodes: TensorDict) -> None:
         """Runs after the update, so that a ratio never compares two different scalings."""

@@ -25,6 +25,8 @@ class Budget:
         self.max_steps = task.max_steps or step_budget
         self.stalls = 0
         self.best: Tensor | None = None
+        self.shortfall = 0.0
+        """By how much the best validation missed the run's limit."""
 
     def spent(self, progress: Progress) -> float:
         """From 0 at the start to 1 at the end."""
@@ -42,15 +44,20 @@ class Budget:
         ended = progress.iterations % _BATCHES_A_ROUND == 0 or self.spent(progress) == 1
         return self.task.episodes is None and ended
 
-    def review(self, returns: Tensor, objective: Objective) -> None:
+    def review(self, returns: Tensor, objective: Objective, shortfall: float = 0.0) -> None:
         """Take the returns of a validation. All validations play the same episodes."""
-        if self.best is None or paired_difference(objective, returns, self.best).likely_better:
-            self.best = returns.cpu()
+        if (
+            self.best is None
+            or shortfall < self.shortfall
+            or (shortfall == 0 and paired_difference(objective, returns, self.best).likely_better)
+        ):
+            self.best, self.shortfall = returns.cpu(), shortfall
         else:
             self.stalls += 1
 
     def state_dict(self) -> dict[str, Any]:
-        return {"stalls": self.stalls, "best": self.best}
+        return {"stalls": self.stalls, "best": self.best, "shortfall": self.shortfall}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.stalls, self.best = state["stalls"], state["best"]
+        self.shortfall = state.get("shortfall", 0.0)

@@ -31,7 +31,7 @@ def suitable_batch(horizon: int, task: Task, progress: Progress) -> int:
     size = _BATCH_STEPS / max(length, horizon / 8)
     if task.episodes is not None:
         size = min(size, task.episodes / _FEWEST_BATCHES)
-    plenty = max(_PLENTY, _PLENTY_IN_THE_TAIL / min(task.alpha, 1 - task.alpha))
+    plenty = max(_PLENTY, _PLENTY_IN_THE_TAIL / task.rarest_tail)
     return int(min(max(size, _FEWEST_EPISODES), plenty))
 
 

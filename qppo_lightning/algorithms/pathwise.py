@@ -7,6 +7,7 @@ objective's smoothed utility.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from qppo_lightning.config.algorithms import PathwiseConfig
 from qppo_lightning.errors import InputError
 from qppo_lightning.policies.heads import GaussianHead
 from qppo_lightning.risk import quantile
-from qppo_lightning.rollout import rollout
+from qppo_lightning.rollout import episode_totals, rollout
 from qppo_lightning.seeding import Stream, make_generator
 
 _INSTEAD = "Use algo=qppo_gae, which needs no gradients."
@@ -39,25 +40,29 @@ class Pathwise(Algorithm[PathwiseConfig]):
             )
         self.policy.head.log_std.requires_grad_(False)  # it plays no part in training
         try:
-            returns = self.play(2, make_generator(Stream.WARMUP))["next", "return"]
+            episodes = self.play(2, make_generator(Stream.WARMUP))
         except RuntimeError as error:
             if "requires grad" not in str(error):
                 raise
             raise InputError(
                 f"The simulator's step drops the gradient ({error}) {_INSTEAD}"
             ) from None
-        if not returns.requires_grad:
-            raise InputError(
-                f"The simulator's rewards carry no gradient from the action. {_INSTEAD}"
-            )
+        for name in ("return", self.task.limit.of):
+            if not episode_totals(self.simulator, episodes, name).requires_grad:
+                what = "rewards carry" if name == "return" else f"{name} carries"
+                raise InputError(f"The simulator's {what} no gradient from the action. {_INSTEAD}")
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         episodes = self.play(self.next_batch_size(), self.generator)
+        self.follow_limit(episodes)
         returns = episodes["next", "return"][:, -1]
         gain = (self.weights(returns.detach()) * returns).mean()
         if self.config.normalize_advantages:
             gain = gain / spread(self.gather(returns.detach()))
+        if limiter := self.limiter:
+            safety = (self.slopes(limiter.utility, limiter.signed) * limiter.signed).mean()
+            gain = limiter.mix(gain, safety / spread(limiter.everyone))
         overshoot = self.policy.head.overshoot(episodes["output"][episodes["mask"]])
         self.descend(self.config.bound_penalty * overshoot - gain)
         return self.conclude(episodes.detach())
@@ -81,7 +86,10 @@ class Pathwise(Algorithm[PathwiseConfig]):
         everyone = self.gather(returns)
         quantiles = torch.stack([quantile(everyone, level) for level in self.objective.levels])
         width = smoothing_width(self.config, everyone, self.spent)
-        returns = returns.clone().requires_grad_()
-        utility = self.objective.utility(returns, quantiles, width)
-        (slopes,) = torch.autograd.grad(utility.sum(), returns)
+        return self.slopes(lambda own: self.objective.utility(own, quantiles, width), returns)
+
+    def slopes(self, utility: Callable[[Tensor], Tensor], totals: Tensor) -> Tensor:
+        """The utility's slope at each total, over the mean slope of all processes."""
+        totals = totals.detach().clone().requires_grad_()
+        (slopes,) = torch.autograd.grad(utility(totals).sum(), totals)
         return slopes / self.average(slopes.mean())

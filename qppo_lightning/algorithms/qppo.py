@@ -45,6 +45,7 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         episodes = self.collect()
+        self.follow_limit(episodes)
         self.measure_signal(episodes)
         updates = (
             (part, rows) for part in self.minibatches(episodes) for rows in self.shuffled_lengths()
@@ -73,9 +74,10 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
         if self.baseline is not None:
             signal = signal - self.baseline(episodes["inputs"][:, 0])[:, rows]
             baseline_loss = signal.square().mean()
-        surrogate = clipped_surrogate(
-            ratio, self.scaled_advantage(signal.detach(), rows), self.config.clip
-        )
+        advantage = self.scaled_advantage(signal.detach(), rows)
+        if self.limiter:
+            advantage = self.limiter.mix(advantage, episodes["safety"][:, -1:])
+        surrogate = clipped_surrogate(ratio, advantage, self.config.clip)
         self.descend(
             baseline_loss - surrogate - self.entropy_gain(output, self.config.entropy_bonus)
         )
@@ -85,6 +87,10 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
     def measure_signal(self, episodes: TensorDict) -> None:
         signal = self.signal(self.at_lengths(episodes["next", "return"]), slice(None))
         self._batch_spread = spread(minus_group_baseline(signal, self.group_size))
+        if self.limiter:
+            episodes["safety"] = self.limiter.advantage(self.group_size)[:, None].expand(
+                episodes.shape
+            )
 
     def scaled_advantage(self, signal: Tensor, rows: Tensor) -> Tensor:
         """Scaled by the whole batch: a minibatch's own spread would mute a rare, large loss."""
@@ -103,7 +109,9 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
 
     def minibatches(self, episodes: TensorDict) -> Iterator[TensorDict]:
         """Whole groups of episodes. The first pass needs no shuffle: they are independent."""
-        needed = episodes.select("inputs", "choice", "log_prob", "mask", ("next", "return"))
+        needed = episodes.select(
+            "inputs", "choice", "log_prob", "mask", "safety", ("next", "return"), strict=False
+        )
         group_size = self.group_size
         groups = len(episodes) // group_size
         size = group_size * math.ceil(groups / self.config.minibatch_count())

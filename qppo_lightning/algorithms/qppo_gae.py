@@ -40,6 +40,7 @@ class QPPOGAE(StepwiseAlgorithm[QPPOGAEConfig]):
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         episodes = self.collect()
+        self.follow_limit(episodes)
         returns = self.gather(episodes["next", "return"][:, -1:])
         self.tracker.step(returns, quantile_step_size(self.config, self.progress))
         advantage, for_critic = self.credit(episodes)

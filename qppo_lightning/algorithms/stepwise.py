@@ -91,6 +91,9 @@ class StepwiseAlgorithm(Algorithm[Config], abc.ABC):
         happened = episodes["mask"].flatten().nonzero().squeeze(1)
         if config.normalize_advantages:
             columns["advantage"][happened] = losses.standardise(columns["advantage"][happened])
+        if self.limiter:  # a total other than the return has no critic, so every step shares it
+            safety = self.limiter.advantage(self.group_size).repeat_interleave(episodes.shape[1])
+            columns["advantage"] = self.limiter.mix(columns["advantage"], safety)
         for rows in self.minibatches(happened, len(episodes)):
             steps = {key: column.index_select(0, rows) for key, column in columns.items()}
             output = self.policy.network.in_parts(steps["inputs"])

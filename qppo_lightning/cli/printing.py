@@ -9,7 +9,7 @@ from typing import Any
 
 from qppo_lightning.config import catalog, environments
 from qppo_lightning.config.fields import Section
-from qppo_lightning.config.run import EvaluationConfig, PolicyConfig, RunConfig, Task
+from qppo_lightning.config.run import EvaluationConfig, LimitConfig, PolicyConfig, RunConfig, Task
 
 
 def choices() -> str:
@@ -47,7 +47,7 @@ def keys_as_markdown() -> str:
 
 def _sections() -> list[Any]:
     """The run's own, then all in the modules that hold an algorithm's or an environment's."""
-    found: list[Any] = [Task, RunConfig, PolicyConfig, EvaluationConfig]
+    found: list[Any] = [Task, RunConfig, LimitConfig, PolicyConfig, EvaluationConfig]
     for group in ("algo", "env"):
         for name in catalog.names(group):
             module = inspect.getmodule(catalog.entry(group, name).load("schema"))

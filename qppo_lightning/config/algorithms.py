@@ -17,6 +17,7 @@ class AlgorithmConfig(Section):
 
     prefix: ClassVar[str] = "algo."
     maximises_mean: ClassVar[bool] = True
+    keeps_limits: ClassVar[bool] = False
 
     batch_episodes: int | None = setting(
         256,
@@ -82,6 +83,11 @@ class AlgorithmConfig(Section):
     def minibatch_count(self) -> int:
         """Gradient steps in one pass over a batch."""
         return 1
+
+    def check_limit(self, bound: float | None) -> None:
+        """Raise InputError if there is a limit that the algorithm would ignore."""
+        if bound is not None and not self.keeps_limits:
+            raise InputError("This algorithm cannot keep a limit. Use pathwise, qppo_gae or qppo.")
 
     def check_horizon(self, horizon: int) -> None:
         """Raise InputError if the settings do not fit episodes of this length."""
@@ -212,6 +218,8 @@ class QPOConfig(TruncationConfig):
 class QPPOConfig(TruncationConfig, ClippedConfig):
     """The settings of `qppo`."""
 
+    keeps_limits: ClassVar[bool] = True
+
     lengths_per_update: int | None = setting(
         None, "Shuffled truncation lengths that share a gradient step; unset, all do.", least=1
     )
@@ -238,6 +246,8 @@ class QPPOConfig(TruncationConfig, ClippedConfig):
 class QPPOGAEConfig(QuantileConfig, GAEConfig):
     """The settings of `qppo_gae`."""
 
+    keeps_limits: ClassVar[bool] = True
+
 
 @dataclass
 class SPSAConfig(TailConfig):
@@ -252,6 +262,8 @@ class SPSAConfig(TailConfig):
 @dataclass
 class PathwiseConfig(TailConfig):
     """The settings of `pathwise`."""
+
+    keeps_limits: ClassVar[bool] = True
 
     smoothing: float = setting(
         0.3, "First width of the kernel around a quantile, in deviations of the return.", above=0

@@ -49,7 +49,7 @@ def load_config(overrides: Mapping[str, Any]) -> RunConfig:
     config = build(RunConfig, values, algo_name=algo.name, env_name=env.name, **sections)
     if config.episodes and config.algo.batch_episodes and "episodes" not in given:
         # A batch that grows for a rare tail must not leave fewer updates.
-        grown = config.algo.episodes_per_batch(config.alpha)
+        grown = config.algo.episodes_per_batch(config.rarest_tail)
         config.episodes = config.episodes * grown // config.algo.batch_episodes
     config.assumed = [key for key in config.env.money_keys if key not in given.get("env", {})]
     if path and ((folder := Path(path).expanduser().parent) / "checkpoints").is_dir():

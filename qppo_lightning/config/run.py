@@ -89,8 +89,43 @@ def _sample_size(task: Task, least: int, affordable: int) -> int:
     """`least` holds for a tail of a tenth or more. A rarer one needs more, within reason."""
     if task.episodes is not None:  # a small budget may mean a slow environment
         affordable = min(affordable, task.episodes * least // 2_000)
-    rarity = min(0.1 / min(task.alpha, 1 - task.alpha), 20)
+    rarity = min(0.1 / task.rarest_tail, 20)
     return max(least, round(least * rarity), affordable)
+
+
+@dataclass
+class LimitConfig(Section):
+    """A limit on the tail of an episode total, for `pathwise`, `qppo_gae` and `qppo`."""
+
+    prefix: ClassVar[str] = "limit."
+
+    of: str = setting(
+        "return",
+        "The total: `return`, one of a simulator's metrics, or a key of a Gymnasium `info`.",
+    )
+    measure: str = setting(
+        "quantile",
+        "What is bounded: `quantile`, `cvar` or `mean`.",
+        choices=("quantile", "cvar", "mean"),
+    )
+    floor: float | None = setting(None, "The least that the lower tail may be.")
+    ceiling: float | None = setting(None, "The most that the upper tail may be.")
+    alpha: float | None = setting(None, "The tail's share; unset, `alpha`.", above=0, below=1)
+
+    @property
+    def bound(self) -> float | None:
+        """The floor or the ceiling. Without one, there is no limit."""
+        return self.ceiling if self.floor is None else self.floor
+
+    def check(self) -> None:
+        if None not in (self.floor, self.ceiling):
+            raise InputError("Set limit.floor or limit.ceiling, not both.")
+        if self.bound is None and (self.of, self.measure, self.alpha) != (
+            "return",
+            "quantile",
+            None,
+        ):
+            raise InputError("A limit needs its bound. Set limit.floor or limit.ceiling.")
 
 
 @dataclass
@@ -119,6 +154,12 @@ class Task(Section):
         "`Simulator`.",
         least=1,
     )
+    limit: LimitConfig = setting(LimitConfig(), "A limit on the tail.")
+
+    @property
+    def rarest_tail(self) -> float:
+        """The smallest share of episodes on which the objective or the limit rests."""
+        return min(min(level, 1 - level) for level in (self.alpha, self.limit.alpha or self.alpha))
 
     def check(self) -> None:
         if self.objective not in OBJECTIVES and not re.fullmatch(r"[\w.]+:\w+", self.objective):
@@ -155,11 +196,17 @@ class RunConfig(Task):
                 raise InputError(f"baselines names {name!r}. Write each rule as module:name.")
         if horizon := getattr(self.env, "horizon", None):
             self.algo.check_horizon(horizon)
+        self.algo.check_limit(self.limit.bound)
         if self.algo.maximises_mean and self.objective not in ("quantile", "mean"):
             raise InputError(
                 f"algo={self.algo_name} maximises the mean, so it cannot take "
                 f"objective={self.objective}. Use qpo, qppo or qppo_gae."
             )
+
+    @property
+    def judged_on(self) -> str:
+        """The objective that the algorithm maximises: the mean, if it knows no other."""
+        return "mean" if self.algo.maximises_mean else self.objective
 
     def to_dict(self) -> dict[str, Any]:
         """The settings in the form of a config file."""

@@ -9,7 +9,7 @@ from qppo_lightning.errors import InputError
 
 Content = dict[str, Any]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 EARLIER_VALUES: Content = {
     "algo.mirror_market": False,
     "env.charge_on_sale": False,
@@ -28,6 +28,12 @@ EARLIER_VALUES: Content = {
     "evaluation.deliver": "last",
     "max_steps": None,
     "patience": 20,
+    # Added in format 3
+    "limit.alpha": None,
+    "limit.ceiling": None,
+    "limit.floor": None,
+    "limit.measure": "quantile",
+    "limit.of": "return",
 }
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from qppo_lightning.errors import InputError
 from qppo_lightning.risk import Objective
+from qppo_lightning.risk.limits import Limit
 
 ActionKind = Literal["plain", "weights", "quantities"]
 Trace = dict[str, dict[str, list[float]]]
@@ -81,6 +82,17 @@ class Simulator(abc.ABC):
         """Figures of this environment's own, one value per episode."""
         return {}
 
+    def step_info(self) -> dict[str, Tensor]:
+        """Values of the last step, a row for each episode. Episodes keep them in `next`, `info`."""
+        return {}
+
+    def note_limit(self, limit: Limit) -> None:  # noqa: B027
+        """Learn of the run's limit, so as to record its total or to fit the rules under it."""
+
+    def restore_rule(self, name: str, parameters: dict[str, Any]) -> Rule | None:
+        """One of the `baselines` from its parameters, if it reads this simulator's state."""
+        return None
+
     def trace(self, episode: TensorDictBase) -> Trace:
         """What a picture of one episode shows."""
         actions = episode["action"].reshape(len(episode), -1)[:, :8].float()
@@ -92,6 +104,10 @@ class Simulator(abc.ABC):
     def mirrored(self) -> Simulator | None:
         """If the noise is symmetric, a twin that turns the same draws into the opposite noise."""
         return None
+
+    def for_validation(self) -> Simulator:
+        """The simulator that chooses among policies; one built on data may keep dates for it."""
+        return self
 
     def for_evaluation(self) -> Simulator:
         """The simulator of the final evaluation; one built on data gives its held-out dates."""

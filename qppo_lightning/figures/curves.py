@@ -23,6 +23,7 @@ def curves_figure(groups: Mapping[str, Sequence[Curves]]) -> Figure:
     columns = next(iter(groups.values()))[0]
     keys = [c.removeprefix("train/") for c in columns if c.startswith("train/")]
     keys = [key for key in keys if key != "tracked_quantile"]
+    keys = [key for key in keys if all(f"train/{key}" in runs[0] for runs in groups.values())]
     figure, axes = grid(1, len(keys), (2.7, 2.3))
     for panel, key in zip(axes[0], keys, strict=True):
         centres = []

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy.stats import gaussian_kde
 
-from qppo_lightning.figures.style import grid, legend, look
+from qppo_lightning.figures.style import grid, legend, literal, look
 from qppo_lightning.text import number
 
 _KDE_POINTS = 1_000
@@ -69,6 +69,24 @@ def tradeoff_figure(points: Mapping[str, Mapping[float, tuple[float, float]]]) -
         for alpha, point in ordered:
             panel.annotate(f"α={alpha:g}", point, (4, 4), textcoords="offset points", fontsize=8)
     panel.set(xlabel="Quantile at the run's α", ylabel="Mean")
+    panel.margins(0.12)
+    legend(panel, list(points))
+    return figure
+
+
+def frontier_figure(
+    points: Mapping[str, Mapping[float, tuple[float, float, bool]]], limited: str, objective: str
+) -> Figure:
+    """`points` maps a label and a bound to (limited value, objective, whether it is met)."""
+    figure, axes = grid(1, 1, (5.6, 3.2))
+    panel = axes[0, 0]
+    for index, by_bound in enumerate(points.values()):
+        ordered, colour = sorted(by_bound.items()), look(index)["color"]
+        panel.plot(*np.array([point[:2] for _, point in ordered]).T, **look(index))
+        for bound, (x, y, met) in ordered:
+            panel.plot(x, y, "o", color=colour, markerfacecolor=colour if met else "white")
+            panel.annotate(f"{bound:g}", (x, y), (4, 4), textcoords="offset points", fontsize=8)
+    panel.set(xlabel=literal(limited), ylabel=literal(objective))
     panel.margins(0.12)
     legend(panel, list(points))
     return figure

@@ -50,7 +50,7 @@ def estimate_bytes(config: RunConfig, simulator: Simulator) -> int:
 def _largest_batch(config: RunConfig, simulator: Simulator) -> int:
     shortest_episodes = Progress(episodes=1, env_steps=1)
     suitable = suitable_batch(simulator.horizon, config, shortest_episodes)
-    return config.algo.episodes_per_batch(config.alpha, suitable)
+    return config.algo.episodes_per_batch(config.rarest_tail, suitable)
 
 
 def memory_limit() -> int:

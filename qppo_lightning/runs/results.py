@@ -40,12 +40,13 @@ def evaluate_run(
     objective: Objective,
 ) -> Evaluation:
     """The final figures, on the objective that the run's algorithm maximises."""
-    name = config.objective
     if config.algo.maximises_mean:
-        name, objective = "mean", MeanCVaR(config.alpha, 1)
+        objective = MeanCVaR(config.alpha, 1)
     seed_globals(config.seed)
     episodes = config.evaluation.final_size(simulator.horizon, config)
-    evaluation = evaluate_policy(simulator, policy, rules, config, episodes, objective, name)
+    evaluation = evaluate_policy(
+        simulator, policy, rules, config, episodes, objective, config.judged_on
+    )
     if message := sampling_warning(evaluation.results):
         warnings.warn(message, QppoWarning, stacklevel=2)
     return evaluation

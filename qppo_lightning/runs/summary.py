@@ -22,6 +22,7 @@ _COMMON = (
     "quantile",
     "quantile_ci",
     "comparison",
+    "limit",
 )
 _VERDICTS = {"better": "better than", "level": "level with", "worse": "WORSE than"}
 
@@ -43,7 +44,9 @@ def print_run(run: Run) -> None:
     console = Console()
     console.width = max(console.width, 130)
     console.print(_table(results, config.algo_name, config.discount))
-    for line in filter(None, (verdict(results), *results.get("advice", ()))):
+    for line in filter(
+        None, (limit_sentence(results), verdict(results), *results.get("advice", ()))
+    ):
         print(line)
     print(
         f"Discounted return on {results['episodes']:,} fresh episodes of {config.env_name}, after "
@@ -60,6 +63,15 @@ def verdict(results: dict[str, Any]) -> str | None:
     """The comparison with the best baseline, as a sentence. Format 1 stored none."""
     if (found := results.get("comparison")) is None:
         return None
+    if found.get("by_limit"):
+        who = (
+            "The policy meets the limit, and no baseline does"
+            if results["limit"]["met"]
+            else "It meets the limit, and the policy does not"
+        )
+        return (
+            f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}. {who}."
+        )
     doubt = f"95% interval {_span(found['interval'])}"
     if found["too_few"]:
         doubt = "on too few independent episodes to tell"
@@ -67,6 +79,32 @@ def verdict(results: dict[str, Any]) -> str | None:
         f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}. The "
         f"difference in {_title(results['objective'], results['alpha'])} is "
         f"{number(found['difference'])} ({doubt})."
+    )
+
+
+def limit_name(limit: dict[str, Any]) -> str:
+    """What a limit bounds, such as `CVaR at 0.05 of final wealth`."""
+    upper = "upper " * ("ceiling" in limit)
+    titles = {
+        "quantile": f"{upper}{limit['alpha']:g}-quantile",
+        "cvar": f"{upper}CVaR at {limit['alpha']:g}",
+    }
+    return f"{titles.get(limit['measure'], 'mean')} of {limit['of'].replace('_', ' ')}"
+
+
+def limit_sentence(results: dict[str, Any]) -> str | None:
+    """Whether the run's limit is met, and else the nearest value that was reached."""
+    if (limit := results.get("limit")) is None:
+        return None
+    side = "floor" if "floor" in limit else "ceiling"
+    found = f"{number(limit['value'])} (95% interval {_span(limit['interval'])})"
+    against = f"against a {side} of {limit[side]:g}"
+    if limit["met"]:
+        return f"Limit: met. The {limit_name(limit)} is {found}, {against}."
+    within = limit["interval"][0] <= limit[side] <= limit["interval"][1]
+    remark = "The miss is within the noise." if within else "It may be that no policy can meet it."
+    return (
+        f"Limit: NOT MET. The nearest {limit_name(limit)} reached is {found}, {against}. {remark}"
     )
 
 
@@ -85,16 +123,22 @@ def _table(results: dict[str, Any], algo: str, discount: float) -> Table:
     if trained != "quantile":
         titles.pop(trained, None)
         titles = {"objective_value": _title(trained, results["alpha"]), **titles}
+    if "limit" in results:
+        titles["limit"] = "limit"
     table = Table("Policy", box=box.SIMPLE_HEAD)
     for title in titles.values():
         table.add_column(Text(title), justify="right")
     actors = {algo: results, f"{algo}, sampled": results["sampled"]}
     for name, figures in [*actors.items(), *results["baselines"].items()]:
-        cells = (
-            interval_text(figures) if k == "quantile_ci" else number(figures[k]) for k in titles
-        )
+        cells = (_cell(figures, key) for key in titles)
         table.add_row(Text(name), *cells, style="bold" if figures is results else None)
     return table
+
+
+def _cell(figures: dict[str, Any], key: str) -> str:
+    if key == "limit":
+        return number(figures[key]["value"]) + " (missed)" * (not figures[key]["met"])
+    return interval_text(figures) if key == "quantile_ci" else number(figures[key])
 
 
 def _title(key: str, alpha: float) -> str:

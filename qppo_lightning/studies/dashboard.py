@@ -61,6 +61,14 @@ def sections() -> dict[str, list[Any]]:
             wr.BarPlot(title="Deterministic policy", metrics=[quantile, mean, cvar]),
             wr.ScatterPlot(title="Mean against quantile", x=quantile, y=mean),
         ],
+        "Limits": [
+            wr.ScatterPlot(
+                title="Frontier: the objective against the limited value",
+                x=wr.SummaryMetric("results/limit/value"),
+                y=wr.SummaryMetric("results/objective_value"),
+            ),
+            *curves("train/limit", "diagnostics/limit_share"),
+        ],
         "Diagnostics": curves(
             "diagnostics/ratio", "diagnostics/clip_fraction", "diagnostics/entropy"
         ),

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from qppo_lightning.errors import InputError
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
-from qppo_lightning.figures.returns import kde_figure, tradeoff_figure
+from qppo_lightning.figures.returns import frontier_figure, kde_figure, tradeoff_figure
 from qppo_lightning.figures.style import render
 from qppo_lightning.files import write_atomically
-from qppo_lightning.runs.summary import interval_text, verdict
+from qppo_lightning.runs.summary import interval_text, limit_name, limit_sentence, verdict
 from qppo_lightning.studies.collection import Group, collect, labels, mean_and_margin
 from qppo_lightning.text import number, safe_name
 
@@ -93,7 +93,36 @@ def _problem(groups: list[Group], gallery: _Gallery) -> dict[str, Any]:
         caption = "Each point is one level α: the deterministic policy's quantile and mean."
         tradeoff = gallery.add(tradeoff_figure(points), f"{name} mean against quantile", caption)
     note = first.runs[0].results.get("holdout", {}).get("note")
-    return {"name": name, "changes": changes, "note": note, "levels": levels, "tradeoff": tradeoff}
+    shown = {"levels": levels, "tradeoff": tradeoff, "frontiers": _frontiers(groups, gallery)}
+    return {"name": name, "changes": changes, "note": note, **shown}
+
+
+def _frontiers(groups: list[Group], gallery: _Gallery) -> list[dict[str, Any]]:
+    """A figure for each objective and limited measure that was run at several bounds."""
+    points: Any = defaultdict(lambda: defaultdict(dict))
+    for group in groups:
+        if limit := (results := group.runs[0].results).get("limit"):
+            objective = results["objective"]
+            objective += f" at {results['alpha']:g}" * (objective != "mean")
+            changes = [
+                f"{k}={v}" for k, v in group.changes().items() if k.startswith(("algo.", "policy."))
+            ]
+            line = points[limit_name(limit), objective][
+                " ".join([group.settings["algo"], *changes])
+            ]
+            line[limit.get("floor", limit.get("ceiling"))] = (
+                group.figure("limit", "value").mean(),
+                group.figure("objective_value").mean(),
+                group.figure("limit", "met").all(),
+            )
+    caption = "Each point is one bound, as labelled. It is hollow if any seed missed that bound."
+    return [
+        gallery.add(
+            frontier_figure(lines, *titles), f"{groups[0].settings['env']} frontier", caption
+        )
+        for titles, lines in points.items()
+        if any(len(line) > 1 for line in lines.values())
+    ]
 
 
 def _level(named: dict[str, Group], title: str, gallery: _Gallery) -> dict[str, Any]:
@@ -138,7 +167,7 @@ def _level(named: dict[str, Group], title: str, gallery: _Gallery) -> dict[str, 
         f"{label}, seed {run.seed}. {sentence}"
         for label, group in named.items()
         for run in group.runs
-        if (sentence := verdict(run.results))
+        for sentence in filter(None, (limit_sentence(run.results), verdict(run.results)))
     ]
     return {"rows": rows, "figures": figures, "settings": settings, "verdicts": verdicts}
 

@@ -14,7 +14,7 @@ from qppo_lightning.tracking.validation import Validation
 
 _ROWS = 200
 _SMALLEST_WINDOW, _LARGEST_WINDOW = 200, 10_000
-_DIAGNOSTICS = ("ratio", "clip_fraction", "approx_kl", "entropy", "loss", "lr")
+_DIAGNOSTICS = ("ratio", "clip_fraction", "approx_kl", "entropy", "loss", "lr", "limit_share")
 
 
 class Curves(Callback):

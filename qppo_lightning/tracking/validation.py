@@ -11,12 +11,11 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from qppo_lightning.config.run import EvaluationConfig
-from qppo_lightning.evaluation import play, summarise
+from qppo_lightning.evaluation import Validated, summarise, validate
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import save_policy
 from qppo_lightning.risk.comparison import paired_difference
 from qppo_lightning.rollout import greedy_actor
-from qppo_lightning.seeding import Stream
 
 _FINALISTS, _RECENT = 3, 4
 _PLAY_OFF = 2**20  # a part of the validation stream that no process plays in training
@@ -40,22 +39,24 @@ class Validation(Callback):
         self.write_best(module)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
-        self.fresh, returns = {}, outputs.get("validated")  # as an open-ended run does itself
+        self.fresh, found = {}, outputs.get("validated")  # as an open-ended run does itself
         if self._stage_of(module) != self._stage:
             self._stage = self._stage_of(module)
             size = self.config.validation_size(module.simulator.horizon, module.task)
-            returns = _returns(module, module.policy, size)
-        if returns is None:
+            found = _validate(module, module.policy, size)
+        if found is None:
             return
+        returns = found.returns
         self.recent = [*self.recent, returns][-_RECENT:]
         self.fresh = summarise(returns, module.task.alpha)
         objective = module.trained_for if self.config.deliver == "best" else module.objective
         entry = {
             "score": float(objective.value(returns)),
+            "shortfall": found.shortfall,
             "episodes": module.progress.episodes,
             "state": {k: v.to("cpu", copy=True) for k, v in module.policy.state_dict().items()},
         }
-        self.finalists = sorted([entry, *self.finalists], key=lambda f: -f["score"])[:_FINALISTS]
+        self.finalists = sorted([entry, *self.finalists], key=_rank, reverse=True)[:_FINALISTS]
         if self.finalists[0] is entry:
             self.write_best(module)
 
@@ -69,20 +70,29 @@ class Validation(Callback):
 
         The highest of many noisy scores is partly luck. So the finalists that scored above the
         last policy meet it again on more episodes, and one that is likely better replaces it.
+        Under a limit all finalists do, and one that comes nearer to the limit goes first.
         """
         chosen, objective = (module.policy, module.progress.episodes), module.trained_for
         last_score = float(objective.value(self.recent[-1])) if self.recent else -torch.inf
-        rivals = [finalist for finalist in self.finalists if finalist["score"] > last_score]
+        rivals = [
+            finalist
+            for finalist in self.finalists
+            if module.limit or finalist["score"] > last_score
+        ]
         if self.config.deliver == "last" or not rivals:
             return chosen
         size = self.config.final_size(module.simulator.horizon, module.task)
-        last, lead = _returns(module, module.policy, size, _PLAY_OFF), 0.0
+        last = _validate(module, module.policy, size, _PLAY_OFF)
+        best = last.rank(objective)
         for rival in rivals:
             policy = copy.deepcopy(module.policy)
             policy.load_state_dict(rival["state"])
-            found = paired_difference(objective, _returns(module, policy, size, _PLAY_OFF), last)
-            if found.likely_better and found.value > lead:
-                chosen, lead = (policy, rival["episodes"]), found.value
+            found = _validate(module, policy, size, _PLAY_OFF)
+            gain = paired_difference(objective, found.returns, last.returns)
+            if (gain.likely_better or found.shortfall < last.shortfall) and found.rank(
+                objective
+            ) > best:
+                chosen, best = (policy, rival["episodes"]), found.rank(objective)
         return chosen
 
     def still_improving(self, module: Any) -> bool:
@@ -105,7 +115,10 @@ class Validation(Callback):
         self.finalists, self.recent = state["finalists"], state["recent"]
 
 
-def _returns(module: Any, policy: Policy, episodes: int, part: int = 0) -> Tensor:
+def _rank(finalist: dict[str, Any]) -> tuple[float, float]:
+    return -finalist.get("shortfall", 0.0), finalist["score"]
+
+
+def _validate(module: Any, policy: Policy, episodes: int, part: int = 0) -> Validated:
     actor, device = greedy_actor(policy), policy.scaler.mean.device
-    played = play(module.simulator, actor, module.task, episodes, Stream.VALIDATION, device, part)
-    return played["return"]
+    return validate(module.simulator, actor, module.task, episodes, device, part)

@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import TimeLimit
+from tensordict import TensorDictBase
 from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator, Step
-from qppo_lightning.errors import InputError, NonFiniteError
+from qppo_lightning.errors import InputError, NonFiniteError, suggest
+from qppo_lightning.risk.limits import Limit
 from qppo_lightning.seeding import draw_seeds
 from qppo_lightning.spaces import ObservationEncoder, check_spaces, to_space
 
@@ -44,6 +46,8 @@ class GymnasiumSimulator(Simulator):
         self.horizon = horizon or _time_limit(first)
         self._make = make
         self._copies = [first]
+        self._summed: str | None = None
+        self._info_keys: set[str] = set()
         self._encoder = ObservationEncoder(first.observation_space)
 
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
@@ -62,9 +66,13 @@ class GymnasiumSimulator(Simulator):
         actions = to_space(action, self.action_space)
         rewards = np.zeros(len(actions), np.float32)
         terminated, truncated = np.zeros((2, len(actions)), bool)
+        self._values = np.zeros(len(actions), np.float32)
         for i in self._running:
             result = self._copies[i].step(actions[i])
-            self._latest[i], rewards[i], terminated[i], truncated[i], _ = result
+            self._latest[i], rewards[i], terminated[i], truncated[i], info = result
+            if self._summed:
+                self._values[i] = info.get(self._summed, 0)
+                self._info_keys.update(info)
         ended = (terminated | truncated).tolist()
         self._running = [i for i in self._running if not ended[i]]
         outcome = (
@@ -73,6 +81,22 @@ class GymnasiumSimulator(Simulator):
         if not np.isfinite(rewards).all():
             raise NonFiniteError("The environment gave a NaN or infinite reward.")
         return Step(self._observe(), *outcome)
+
+    def note_limit(self, limit: Limit) -> None:
+        self._summed = None if limit.of == "return" else limit.of
+
+    def step_info(self) -> dict[str, Tensor]:
+        return (
+            {"summed": torch.as_tensor(self._values, device=self._device)} if self._summed else {}
+        )
+
+    def metrics(self, episodes: TensorDictBase) -> dict[str, Tensor]:
+        if not self._summed:
+            return {}
+        if self._summed not in self._info_keys:
+            hint = suggest(self._summed, ["return", *self._info_keys])
+            raise InputError(f"limit.of={self._summed} is no key of the environment's info. {hint}")
+        return {self._summed: (episodes["next", "info", "summed"] * episodes["mask"]).sum(1)}
 
     def close(self) -> None:
         for copy in self._copies:

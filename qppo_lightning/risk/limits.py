@@ -1,0 +1,90 @@
+"""A floor or a ceiling on the tail of an episode total, and the multiplier that enforces it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qppo_lightning.config.run import Task
+from qppo_lightning.risk.comparison import paired_difference
+from qppo_lightning.risk.measures import quantile, quantile_interval
+from qppo_lightning.risk.objectives import make_objective
+
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.2, 2.0, 8.0
+_MARGIN = 0.04
+
+
+class Limit:
+    """A ceiling on a total is a floor on its negative, so all tails here are lower ones."""
+
+    def __init__(self, task: Task) -> None:
+        self.config, self.of = task.limit, task.limit.of
+        self.sign = -1.0 if task.limit.floor is None else 1.0
+        self.floor = self.sign * (task.limit.bound or 0.0)
+        self.alpha = task.limit.alpha or task.alpha
+        self.measure = make_objective(task.limit.measure, self.alpha, 1.0)
+
+    def slack(self, totals: Tensor) -> Tensor:
+        """How far the measure lies inside the limit, along the first dimension."""
+        return self.measure.value(self.sign * totals) - self.floor
+
+    def shortfall(self, totals: Tensor) -> float:
+        """By how much the limit is missed, or zero."""
+        return max(-float(self.slack(totals.double())), 0.0)
+
+    def tail_width(self, totals: Tensor) -> Tensor:
+        """The scale on which the measure moves. A long tail on the other side plays no part."""
+        signed, spread = self.sign * totals, totals.std(correction=0)
+        if self.config.measure == "mean":
+            return spread
+        near = quantile(signed, min(2 * self.alpha, 1)) - quantile(signed, self.alpha / 2)
+        return near + 0.05 * spread
+
+    def report(self, totals: Tensor, independent: int | None = None) -> dict[str, Any]:
+        """The measure of a sample, its 95% interval, and whether it meets the limit."""
+        signed = self.sign * totals.double()
+        if self.config.measure == "quantile":
+            ends = quantile_interval(
+                signed, self.alpha, independent and min(independent, len(signed))
+            )
+        else:
+            ends = paired_difference(self.measure, signed, 0 * signed, independent)[1:]
+        return {
+            "value": self.sign * float(self.measure.value(signed)),
+            "interval": sorted(self.sign * end for end in ends),
+            "met": self.shortfall(totals) == 0,
+            "of": self.of,
+            "measure": self.config.measure,
+            "alpha": self.alpha,
+            "floor" if self.sign > 0 else "ceiling": self.config.bound,
+        }
+
+
+def make_limit(task: Task) -> Limit | None:
+    return None if task.limit.bound is None else Limit(task)
+
+
+class Multiplier(nn.Module):
+    """The limit's share of the learning signal, lambda / (1 + lambda), on the slowest timescale.
+
+    log lambda sums the violations, so that it finds any scale. A term in the latest violation
+    damps the swings of that sum (Stooke, Achiam and Abbeel, 2020). It aims a little inside the
+    limit, since a policy that sits on it misses it in half of all evaluations.
+    """
+
+    total: Tensor
+    share: Tensor
+
+    def __init__(self, limit: Limit) -> None:
+        super().__init__()
+        self.limit = limit
+        self.register_buffer("total", torch.zeros(()))
+        self.register_buffer("share", torch.tensor(0.5))
+
+    @torch.no_grad()
+    def step(self, totals: Tensor, decay: float) -> None:
+        """Take a batch's totals. `decay` is the factor on the policy's own step size."""
+        width = self.limit.tail_width(totals) + 1e-12
+        violation = (_MARGIN - self.limit.slack(totals) / width).clamp(-1, 1)
+        self.total.add_(_INTEGRAL_GAIN * decay * violation).clamp_(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+        self.share.copy_((self.total + _PROPORTIONAL_GAIN * violation).sigmoid())
