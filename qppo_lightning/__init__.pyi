@@ -37,5 +37,6 @@ from .runs.api import make_module as make_module
 from .runs.api import resume as resume
 from .runs.api import train as train
 from .runs.summary import Run as Run
+from .studies.backtest import backtest as backtest
 
 __version__: str

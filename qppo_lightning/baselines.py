@@ -19,7 +19,7 @@ from qppo_lightning.evaluation import play
 from qppo_lightning.policies.heads import CategoricalHead, make_head
 from qppo_lightning.risk import MeanCVaR, Objective
 from qppo_lightning.risk.limits import make_limit
-from qppo_lightning.rollout import rollout, rule_actor
+from qppo_lightning.rollout import part_sizes, rollout, rule_actor
 from qppo_lightning.seeding import Stream, make_generator
 from qppo_lightning.spaces import shape_of
 
@@ -40,7 +40,15 @@ def user_rules(simulator: Simulator, config: RunConfig, given: UserRules) -> dic
             warnings.warn(message, QppoWarning, stacklevel=2)
     rules = {name: _as_rule(simulator, name, rule) for name, rule in found.items()}
     for rule in rules.values():
-        rollout(simulator, rule_actor(rule), 2, make_generator(Stream.BASELINE_TUNING), 1, steps=1)
+        episodes = part_sizes(simulator, 2, training=False)[0]
+        rollout(
+            simulator,
+            rule_actor(rule),
+            episodes,
+            make_generator(Stream.BASELINE_TUNING),
+            1,
+            steps=1,
+        )
     return rules
 
 
@@ -48,7 +56,7 @@ def fit_baselines(
     simulator: Simulator, config: RunConfig, objective: Objective, own: dict[str, Rule]
 ) -> dict[str, Rule]:
     """A user's `own` rules, then the simulator's. With neither, the best constant action."""
-    limit, others = make_limit(config), {}
+    limit, others = make_limit(config), dict[str, Objective]()
     if limit:
         simulator.note_limit(limit)
     rules = {**simulator.baselines(objective, config.discount)}
@@ -71,11 +79,14 @@ def best_constant(simulator: Simulator, config: RunConfig, objective: Objective)
     episodes, limit = config.evaluation.tuning_size(simulator.horizon, config), make_limit(config)
 
     def rule(choice: tuple[float, ...]) -> Rule:
-        action = head.action(torch.tensor([choice]))
-        return Rule(
-            lambda seen: action.to(seen.device).repeat_interleave(len(seen), 0),
-            {"action": action[0].tolist()},
-        )
+        def act(seen: Tensor, action_mask: Tensor | None = None) -> Tensor:
+            chosen = torch.tensor([choice]).repeat(len(seen), 1)
+            if isinstance(head, CategoricalHead) and action_mask is not None:  # the nearest allowed
+                distance = (torch.arange(head.options) - chosen[..., None]).abs().flatten(1)
+                chosen = head.mode(head.restrict(-distance.float(), action_mask.cpu()))
+            return head.action(chosen).to(seen.device)
+
+        return Rule(act, {"action": act(torch.zeros(1))[0].tolist()}, observes_mask=True)
 
     @functools.cache
     def score(choice: tuple[float, ...]) -> tuple[float, float]:
@@ -120,9 +131,9 @@ def _as_rule(simulator: Simulator, name: str, rule: Any) -> Rule:
     shape, unflatten = shape_of(simulator.action_space), spaces.unflatten
     whole = not np.issubdtype(simulator.action_space.dtype, np.floating)
 
-    def act(seen: Tensor, *time: int) -> Tensor:
+    def act(seen: Tensor, *time: int, **mask: Tensor) -> Tensor:
         if isinstance(rule, Rule):
-            actions = torch.as_tensor(rule.act(seen, *time))
+            actions = torch.as_tensor(rule.act(seen, *time, **mask))
         else:
             rows = (unflatten(simulator.observation_space, row) for row in seen.cpu().numpy())
             actions = torch.as_tensor(np.array([rule(row) for row in rows], float))

@@ -18,7 +18,14 @@ from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk import Objective, cvar, quantile, quantile_interval, unbounded_ends
 from qppo_lightning.risk.comparison import paired_difference
 from qppo_lightning.risk.limits import make_limit
-from qppo_lightning.rollout import Actor, greedy_actor, rollout, rule_actor, sampling_actor
+from qppo_lightning.rollout import (
+    Actor,
+    greedy_actor,
+    part_sizes,
+    rollout,
+    rule_actor,
+    sampling_actor,
+)
 from qppo_lightning.seeding import Stream, make_generator
 
 _NUMBERS_AT_ONCE = 2**23
@@ -65,10 +72,7 @@ def validate(
 
 def rules_on(simulator: Simulator, rules: dict[str, Rule]) -> dict[str, Rule]:
     """The same rules, ready to play on this simulator."""
-    return {
-        name: (rule.parameters and simulator.restore_rule(name, rule.parameters)) or rule
-        for name, rule in rules.items()
-    }
+    return {name: simulator.restore_rule(rule.parameters) or rule for name, rule in rules.items()}
 
 
 def evaluate_policy(
@@ -166,13 +170,14 @@ def play(
     for index in range(math.ceil(episodes / size)):
         generator = make_generator(stream, task.seed, index + (part << 24), device=device)
         count = min(size, episodes - index * size)
-        batch = rollout(simulator, actor, count, generator, task.discount)
-        for key, values in {
-            "return": batch["next", "return"][:, -1],
-            "undiscounted": batch["next", "reward"].sum(1),
-            **simulator.metrics(batch),
-        }.items():
-            columns[key].append(values.to("cpu", copy=True))
+        for episodes_at_once in part_sizes(simulator, count, training=False):
+            batch = rollout(simulator, actor, episodes_at_once, generator, task.discount)
+            for key, values in {
+                "return": batch["next", "return"][:, -1],
+                "undiscounted": batch["next", "reward"].sum(1),
+                **simulator.metrics(batch),
+            }.items():
+                columns[key].append(values.to("cpu", copy=True))
     return {key: torch.cat(parts) for key, parts in columns.items()}
 
 

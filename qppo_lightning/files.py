@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import csv
 import io
 import json
 import os
 import zipfile
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from qppo_lightning.config.versions import FORMAT_VERSION, migrate, stored_version
 from qppo_lightning.errors import InputError
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class DamagedFileError(InputError):
@@ -70,3 +74,17 @@ def read_tensors(path: Path) -> dict[str, Any]:
     if not (isinstance(content, dict) and "format_version" in content):
         raise DamagedFileError(f"{path} is damaged, or holds more than tensors and plain values.")
     return migrate(content, path)
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A table for a spreadsheet, in which no text can be taken for a formula."""
+
+    def inert(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(map(inert, header))
+    writer.writerows(map(inert, row) for row in rows)
+    text = buffer.getvalue()
+    write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # for Excel

@@ -3,7 +3,8 @@
 The keys follow TorchRL: `observation`, `action`, and under `next` the `observation`, `reward`,
 `terminated` and `truncated`. Beside them stand `mask` (the steps that happened), `time`, and
 the discounted `return` before the step and, under `next`, after it. A sampled policy adds its
-`inputs` (scaled), `choice` and `log_prob`.
+`inputs` (scaled), `choice` and `log_prob`. A simulator may add an `action_mask`, and under
+`next` its `info`.
 """
 
 from __future__ import annotations
@@ -15,28 +16,36 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.envs.base import Rule, Simulator, Step
-from qppo_lightning.envs.checks import first_observation, first_step
+from qppo_lightning.envs.checks import allowed_actions, first_observation, first_step
 from qppo_lightning.errors import InputError, NonFiniteError, suggest
 from qppo_lightning.policies.heads import GaussianHead
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.seeding import draw_seeds
 
-Actor = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""(observation, time, return so far) -> action"""
+Actor = Callable[..., Tensor]
+"""(observation, time, return so far) -> action. An action mask comes as a fourth argument."""
 
 
 def rule_actor(rule: Rule) -> Actor:
-    if rule.observes_time:
-        return lambda observation, time, return_so_far: rule.act(observation, int(time))
-    return lambda observation, time, return_so_far: rule.act(observation)
+    def act(observation: Tensor, time: Tensor, _: Tensor, mask: Tensor | None = None) -> Tensor:
+        masks = {"action_mask": mask} if rule.observes_mask and mask is not None else {}
+        return rule.act(observation, *([int(time)] if rule.observes_time else []), **masks)
+
+    return act
 
 
 def greedy_actor(policy: Policy) -> Actor:
-    return lambda *state: policy(policy.features(*state))
+    return lambda *state: policy(policy.features(*state[:3]), *state[3:])
 
 
 def sampling_actor(policy: Policy, noise: torch.Generator) -> Actor:
-    return lambda *state: policy.sample(policy.features(*state), noise)
+    return lambda *state: policy.sample(policy.features(*state[:3]), noise, *state[3:])
+
+
+def part_sizes(simulator: Simulator, episodes: int, training: bool) -> list[int]:
+    """The parts in which the simulator can play this many episodes."""
+    width = simulator.most_at_once(training) or episodes
+    return [min(width, episodes - first) for first in range(0, episodes, width)]
 
 
 class _Recorder:
@@ -51,9 +60,11 @@ class _Recorder:
         self._held = noise.get_state() if hold and isinstance(policy.head, GaussianHead) else None
         self._steps: list[tuple[Tensor, Tensor, Tensor]] = []
 
-    def __call__(self, observation: Tensor, time: Tensor, return_so_far: Tensor) -> Tensor:
+    def __call__(
+        self, observation: Tensor, time: Tensor, return_so_far: Tensor, mask: Tensor | None = None
+    ) -> Tensor:
         inputs = self.policy.scale(self.policy.features(observation, time, return_so_far))
-        output = self.policy.network(inputs)
+        output = self.policy.output(inputs, mask)
         if self._held is not None:
             self.noise.set_state(self._held)
         choice = self.policy.head.sample(output, self.noise, self.antithetic)
@@ -85,9 +96,12 @@ def sample_episodes(
     `replay` of one generator state meets the same luck with other action noise.
     """
     noise = torch.Generator(generator.device).manual_seed(draw_seeds(generator, 1)[0] + replay)
-    sampler = _Recorder(policy, noise, antithetic and group_size % 2 == 0, hold_noise)
-    batch = rollout(simulator, sampler, episodes, generator, discount, group_size, steps)
-    return batch.update(sampler.record())
+    parts = []
+    for count in part_sizes(simulator, episodes, training=True):
+        sampler = _Recorder(policy, noise, antithetic and group_size % 2 == 0, hold_noise)
+        batch = rollout(simulator, sampler, count, generator, discount, group_size, steps)
+        parts.append(batch.update(sampler.record()))
+    return join(*parts) if len(parts) > 1 else parts[0]
 
 
 def rollout(
@@ -112,9 +126,11 @@ def rollout(
         returns = [times.new_zeros(episodes)]
         running = torch.ones_like(returns[0], dtype=torch.bool)
         never = ~running
-        actions, rewards, flags, infos = [], [], [], []
+        actions, rewards, flags, infos, masks = [], [], [], [], []
         for index, time in enumerate(times):
-            actions.append(actor(observations[-1], time, returns[-1]))
+            allowed = allowed_actions(simulator, running, index)
+            masks += allowed
+            actions.append(actor(observations[-1], time, returns[-1], *allowed))
             step = (
                 Step(*simulator.step(actions[-1]))
                 if index
@@ -167,6 +183,8 @@ def rollout(
         "return": earned[:, :-1],
         "mask": mask,
     }
+    if masks:
+        batch["action_mask"] = torch.stack(masks, 1)
     return TensorDict({**batch, "next": TensorDict(following, shape)}, shape)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import gc
+import io
 import logging
 import os
 import platform
@@ -18,6 +19,9 @@ from qppo_lightning.errors import QppoError, QppoWarning
 
 _LOGGERS = ("lightning.pytorch", "lightning.fabric", "lightning", "torchrl", "matplotlib")
 _LIBRARIES = r"(lightning|torch|torchrl|tensordict|wandb|matplotlib|openpyxl|qppo_lightning)\b"
+TALLY_VARIABLE = "QPPO_TALLY_FILE"
+"""Names a file to which a command adds its exit status, since a W&B agent does not tell."""
+_CUBLAS = "CUBLAS_WORKSPACE_CONFIG"
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -54,6 +58,27 @@ def torch_threads(count: int) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def torch_flags() -> Iterator[None]:
+    """Undo what a Trainer's `deterministic` and `benchmark` set for the whole process."""
+    import torch
+
+    strict = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    benchmark, workspace = torch.backends.cudnn.benchmark, os.environ.get(_CUBLAS)
+    try:
+        yield
+    finally:
+        if (strict, warn_only) != (
+            torch.are_deterministic_algorithms_enabled(),
+            torch.is_deterministic_algorithms_warn_only_enabled(),
+        ):
+            torch.use_deterministic_algorithms(strict, warn_only=warn_only)
+        torch.backends.cudnn.benchmark = benchmark
+        os.environ.pop(_CUBLAS, None)
+        os.environ.update({} if workspace is None else {_CUBLAS: workspace})
+
+
+@contextlib.contextmanager
 def lasting_imports() -> Iterator[None]:
     """Keep the garbage collector away from what is imported here, now and later.
 
@@ -86,6 +111,9 @@ def exit_status_of(command: Callable[[], object], own_warnings: bool = True) -> 
     """Run a command as this process's program. An expected error is printed, not raised."""
     if os.getcwd() not in sys.path:  # for env=gym:module:ID and objective=module:Class
         sys.path.append(os.getcwd())
+    for stream in (sys.stdout, sys.stderr):  # a console may not have every character of a name
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     previous = signal.signal(signal.SIGTERM, _interrupt)
     try:
         with quiet_libraries(own_warnings):

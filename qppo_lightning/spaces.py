@@ -78,6 +78,24 @@ def choices(space: Space[Any]) -> tuple[np.ndarray, np.ndarray]:
     return np.full(shape_of(space), 2), np.zeros(shape_of(space), np.int64)
 
 
+def check_mask(mask: Tensor, space: Space[Any], rows: int) -> Tensor:
+    """An action mask as booleans of shape [rows, choices], if it has that size."""
+    if isinstance(space, spaces.Box):
+        raise InputError("An action mask needs Discrete, MultiDiscrete or MultiBinary actions.")
+    if mask.numel() != rows * (wanted := int(choices(space)[0].sum())):
+        raise InputError(
+            f"The action mask has shape {list(mask.shape)}. It needs {wanted} flags, one for each "
+            f"choice, for each of {rows} observations."
+        )
+    return mask.reshape(rows, wanted) != 0
+
+
+def allows_nothing(mask: Tensor, space: Space[Any]) -> Tensor:
+    """The rows in which some cell of the action has no choice left."""
+    cells = mask.split(choices(space)[0].ravel().tolist(), 1)
+    return ~torch.stack([cell.any(1) for cell in cells]).all(0)
+
+
 def shape_of(space: Space[Any]) -> tuple[int, ...]:
     return tuple(space.shape or ())
 

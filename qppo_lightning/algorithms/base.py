@@ -14,7 +14,7 @@ from lightning.pytorch import LightningModule
 from tensordict import TensorDict
 from torch import Tensor, nn
 
-from qppo_lightning.algorithms import likelihood
+from qppo_lightning.algorithms import likelihood, recipe
 from qppo_lightning.algorithms.budget import Budget
 from qppo_lightning.algorithms.collecting import Collector, suitable_batch
 from qppo_lightning.algorithms.limiting import Limiter
@@ -24,7 +24,7 @@ from qppo_lightning.algorithms.trust_region import TrustRegion
 from qppo_lightning.config.algorithms import AlgorithmConfig
 from qppo_lightning.config.run import EvaluationConfig, PolicyConfig, Task
 from qppo_lightning.envs.adapters.factory import as_simulator
-from qppo_lightning.errors import NonFiniteError, QppoWarning
+from qppo_lightning.errors import InputError, NonFiniteError, QppoWarning
 from qppo_lightning.evaluation import Validated, validate
 from qppo_lightning.policies.networks import Network
 from qppo_lightning.policies.policy import Policy
@@ -64,7 +64,8 @@ class Algorithm(LightningModule, Generic[Config]):
     """A policy and its simulator. `fit` needs no data, and stops when the budget is spent.
 
     `env` is a built-in name, `gym:ID`, `module:Class`, a function that makes a Gymnasium
-    environment, a batched TorchRL environment or a `Simulator`.
+    environment, a vector or a batched TorchRL environment, a `Simulator`, or a mapping of a `name`
+    and its keys. `load_from_checkpoint` needs `env=` again only for one that was made in Python.
     """
 
     config_class: ClassVar[type[Any]] = AlgorithmConfig
@@ -82,9 +83,12 @@ class Algorithm(LightningModule, Generic[Config]):
         super().__init__()
         self.automatic_optimization = False
         self.simulator = as_simulator(env)
-        self.config: Config = config or self.config_class()
+        self.config: Config = recipe.section(self.config_class, config)
         self.config.check_horizon(self.simulator.horizon)
-        self.task = task or Task()
+        self.task, policy = recipe.section(Task, task), recipe.section(PolicyConfig, policy)
+        objective = recipe.restore_objective(objective)
+        self.recipe = recipe.describe(env, self.config, self.task, policy, objective)
+        """The arguments as plain values, from which `load_from_checkpoint` rebuilds the module."""
         self.config.check_limit(self.task.limit.bound)
         self.limit = make_limit(self.task)
         self.limiter = self.limit and Limiter(self.limit)
@@ -103,7 +107,7 @@ class Algorithm(LightningModule, Generic[Config]):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(Stream.WEIGHTS, self.task.seed))
             spaces = (self.simulator.observation_space, self.simulator.action_space)
-            self.policy = Policy(*spaces, self.simulator.action_kind, policy or PolicyConfig())
+            self.policy = Policy(*spaces, self.simulator.action_kind, policy)
             self.collector = Collector(self.simulator, self.policy)
             self.config = self.collector.prepare(self.config)
             self.build()
@@ -190,9 +194,9 @@ class Algorithm(LightningModule, Generic[Config]):
     def conclude(self, episodes: TensorDict) -> StepOutput:
         """Count the batch, and report it for all processes together."""
         self.diagnostics["loss"] = torch.stack(self._losses).mean()
-        self.diagnostics["entropy"] = self.policy.head.entropy(
-            self.policy.network(episodes["inputs"][:, 0])
-        )
+        first = episodes.select("inputs", "action_mask", strict=False)[:, 0]
+        output = self.policy.output(first["inputs"], first.get("action_mask", None))
+        self.diagnostics["entropy"] = self.policy.head.entropy(output)
         self.diagnostics.update({k: v.mean() for k, v in self.simulator.metrics(episodes).items()})
         means = self.average(torch.stack(list(self.diagnostics.values())))
         if not (means.sum() + sum(p.sum() for p in self.parameters())).isfinite():
@@ -237,6 +241,16 @@ class Algorithm(LightningModule, Generic[Config]):
         return self.total(values) / self.trainer.world_size
 
     # --- Lightning's hooks
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise InputError(
+                "Apple's MPS has no float64, in which the statistics are kept, and networks this "
+                'small run well on the CPU. Set Trainer(accelerator="cpu").'
+            )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = self.recipe
 
     def train_dataloader(self) -> Iterator[int]:
         return itertools.count()

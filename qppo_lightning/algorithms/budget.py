@@ -10,6 +10,7 @@ from qppo_lightning.risk import Objective
 from qppo_lightning.risk.comparison import paired_difference
 
 _BATCHES_A_ROUND = 10
+_LONGER_UNDER_A_LIMIT = 3  # while the multiplier settles, many validations miss the limit
 
 
 class Budget:
@@ -23,6 +24,7 @@ class Budget:
     def __init__(self, task: Task, step_budget: int) -> None:
         self.task = task
         self.max_steps = task.max_steps or step_budget
+        self.patience = task.patience * (1 if task.limit.bound is None else _LONGER_UNDER_A_LIMIT)
         self.stalls = 0
         self.best: Tensor | None = None
         self.shortfall = 0.0
@@ -32,12 +34,12 @@ class Budget:
         """From 0 at the start to 1 at the end."""
         if self.task.episodes is not None:
             return min(progress.episodes / self.task.episodes, 1)
-        return min(max(self.stalls / self.task.patience, progress.env_steps / self.max_steps), 1)
+        return min(max(self.stalls / self.patience, progress.env_steps / self.max_steps), 1)
 
     @property
     def settled(self) -> bool:
         """Whether validation has stopped improving."""
-        return self.task.episodes is None and self.stalls >= self.task.patience
+        return self.task.episodes is None and self.stalls >= self.patience
 
     def wants_validation(self, progress: Progress) -> bool:
         """Whether a round has ended, or the run."""

@@ -6,6 +6,7 @@ import warnings
 from typing import TypeVar
 
 import torch
+from gymnasium import spaces
 from lightning.pytorch.utilities.seed import isolate_rng
 from tensordict import TensorDict
 
@@ -15,7 +16,7 @@ from qppo_lightning.config.run import Task
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.policies.policy import Policy
-from qppo_lightning.rollout import join, rollout, sample_episodes
+from qppo_lightning.rollout import join, part_sizes, rollout, sample_episodes
 from qppo_lightning.seeding import Stream, make_generator, seed_globals
 
 Config = TypeVar("Config", bound=AlgorithmConfig)
@@ -52,10 +53,13 @@ class Collector:
         if config.mirror_market and self.mirror is None:
             message = "algo.mirror_market has no effect here: the simulator has no mirror."
             warnings.warn(message, QppoWarning, stacklevel=3)
-        if config.group_size is not None:
-            return config
         with isolate_rng():
             seed_globals()
+            if not isinstance(self.simulator.action_space, spaces.Box):
+                self.simulator.reset(1, make_generator(Stream.WARMUP), 1)
+                self.policy.masked = self.simulator.action_masks() is not None
+            if config.group_size is not None:
+                return config
             first, again = self._trial(1), self._trial(1)
             self.detected = first.equal(again)
             self.replays = self.detected and not self._shares_within_groups()
@@ -103,14 +107,16 @@ class Collector:
     def _trial(self, group_size: int) -> torch.Tensor:
         """All that happens on fixed seeds, under random actions that a group has in common."""
         noise = make_generator(Stream.WARMUP)
-        head = self.policy.head
+        head, draws = self.policy.head, part_sizes(self.simulator, _PROBED_DRAWS, training=True)[0]
 
-        def act(*_: torch.Tensor) -> torch.Tensor:
-            choice = head.sample(torch.zeros(_PROBED_DRAWS, head.outputs), noise, antithetic=False)
+        def act(*state: torch.Tensor) -> torch.Tensor:
+            mask = state[3][::group_size] if state[3:] else None
+            output = head.restrict(torch.zeros(draws, head.outputs), mask)
+            choice = head.sample(output, noise, antithetic=False)
+            if mask is not None and not mask.repeat_interleave(group_size, 0).equal(state[3]):
+                raise InputError("The group does not share its luck.")
             return head.action(choice).repeat_interleave(group_size, 0)
 
         luck = make_generator(Stream.WARMUP, 0, 0, 0)
-        played = rollout(self.simulator, act, _PROBED_DRAWS * group_size, luck, 1, group_size)[
-            "next"
-        ]
+        played = rollout(self.simulator, act, draws * group_size, luck, 1, group_size)["next"]
         return torch.cat([played["observation"].flatten(1), played["reward"]], 1)

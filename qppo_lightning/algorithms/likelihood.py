@@ -19,7 +19,9 @@ def happened(module: Any, episodes: TensorDict, key: str) -> Tensor:
 
 def policy_output(module: Any, episodes: TensorDict) -> Tensor:
     """The network's output under the present parameters, a row for each step that happened."""
-    return module.policy.network.in_parts(happened(module, episodes, "inputs"))
+    mask = happened(module, episodes, "action_mask") if "action_mask" in episodes else None
+    output = module.policy.network.in_parts(happened(module, episodes, "inputs"))
+    return module.policy.head.restrict(output, mask)
 
 
 def log_prob(module: Any, episodes: TensorDict, output: Tensor | None = None) -> Tensor:

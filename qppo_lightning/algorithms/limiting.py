@@ -18,8 +18,12 @@ _SMOOTHING = 0.25  # of the tail's width
 class Limiter(nn.Module):
     """Follows the limited total over a batch. Every process takes the same multiplier step."""
 
+    exchange: Tensor
+    """For `pathwise`: what a unit of the limited total is worth at first, in units of return."""
+
     def __init__(self, limit: Limit) -> None:
         super().__init__()
+        self.register_buffer("exchange", torch.ones(()))
         self.limit = limit
         self.multiplier = Multiplier(limit)
 

@@ -15,6 +15,7 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.algorithms.base import Algorithm, StepOutput, networks_only_autocast
+from qppo_lightning.algorithms.limiting import Limiter
 from qppo_lightning.algorithms.losses import spread
 from qppo_lightning.algorithms.quantile import smoothing_width
 from qppo_lightning.config.algorithms import PathwiseConfig
@@ -54,27 +55,53 @@ class Pathwise(Algorithm[PathwiseConfig]):
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
-        episodes = self.play(self.next_batch_size(), self.generator)
+        episodes = self.play(self.next_batch_size(), self.generator, self.config.random_rounding)
         self.follow_limit(episodes)
-        returns = episodes["next", "return"][:, -1]
-        gain = (self.weights(returns.detach()) * returns).mean()
-        if self.config.normalize_advantages:
-            gain = gain / spread(self.gather(returns.detach()))
+        gain, unit = (
+            self.gain(episodes),
+            spread(self.gather(episodes["next", "return"][:, -1].detach())),
+        )
         if limiter := self.limiter:
-            safety = (self.slopes(limiter.utility, limiter.signed) * limiter.signed).mean()
-            gain = limiter.mix(gain, safety / spread(limiter.everyone))
+            gain = limiter.mix(gain, limiter.exchange * self.safety(limiter))
+            unit = limiter.mix(unit, limiter.exchange * limiter.width)
+        if self.config.normalize_advantages:
+            gain = gain / unit
         overshoot = self.policy.head.overshoot(episodes["output"][episodes["mask"]])
         self.descend(self.config.bound_penalty * overshoot - gain)
         return self.conclude(episodes.detach())
 
-    def play(self, count: int, generator: torch.Generator) -> TensorDict:
+    def warm_start(self, episodes: TensorDict) -> None:
+        """A limit's multiplier starts where its gradient is as large as the objective's."""
+        if limiter := self.limiter:
+            episodes = self.play(len(episodes), self._generator(Stream.WARMUP, self.global_rank))
+            limiter.follow(self.simulator, episodes, self.gather, 0.0)
+            sizes = [
+                torch.autograd.grad(term, self.policy.network.output.weight, retain_graph=True)[
+                    0
+                ].norm()
+                for term in (self.gain(episodes), self.safety(limiter))
+            ]
+            of_gain, of_safety = self.average(torch.stack(sizes))
+            limiter.exchange.fill_(of_gain / of_safety if min(of_gain, of_safety) > 0 else 1.0)
+
+    def gain(self, episodes: TensorDict) -> Tensor:
+        """A term whose gradient is that of the objective."""
+        returns = episodes["next", "return"][:, -1]
+        return (self.weights(returns.detach()) * returns).mean()
+
+    def safety(self, limiter: Limiter) -> Tensor:
+        """A term whose gradient is that of the limited measure."""
+        return (self.slopes(limiter.utility, limiter.signed) * limiter.signed).mean()
+
+    def play(self, count: int, generator: torch.Generator, dither: bool = False) -> TensorDict:
         """Episodes of the deterministic policy, whose returns depend on its parameters."""
         policy, steps = self.policy, []
 
         def act(observation: Tensor, time: Tensor, return_so_far: Tensor) -> Tensor:
             inputs = policy.scale(policy.features(observation, time, return_so_far))
             steps.append((inputs.detach(), policy.network(inputs)))
-            return policy.head.action(steps[-1][1])
+            output = steps[-1][1]
+            return policy.head.action(policy.head.dither(output, generator) if dither else output)
 
         discount = self.task.discount
         episodes = rollout(self.simulator, act, count, generator, discount, gradients=True)

@@ -110,7 +110,14 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
     def minibatches(self, episodes: TensorDict) -> Iterator[TensorDict]:
         """Whole groups of episodes. The first pass needs no shuffle: they are independent."""
         needed = episodes.select(
-            "inputs", "choice", "log_prob", "mask", "safety", ("next", "return"), strict=False
+            "inputs",
+            "choice",
+            "log_prob",
+            "mask",
+            "action_mask",
+            "safety",
+            ("next", "return"),
+            strict=False,
         )
         group_size = self.group_size
         groups = len(episodes) // group_size

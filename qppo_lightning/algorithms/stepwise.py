@@ -85,7 +85,8 @@ class StepwiseAlgorithm(Algorithm[Config], abc.ABC):
         """Passes of the clipped surrogate and the critic's loss over the steps that happened."""
         config, head = self.config, self.policy.head
         advantage = losses.minus_group_baseline(advantage, self.group_size, self.collector.detected)
-        columns = {key: episodes[key] for key in ("inputs", "choice", "log_prob")}
+        keys = ("inputs", "choice", "log_prob", "action_mask")
+        columns = {key: episodes[key] for key in keys if key in episodes}
         columns.update(for_critic, advantage=advantage)
         columns = {key: column.flatten(0, 1) for key, column in columns.items()}
         happened = episodes["mask"].flatten().nonzero().squeeze(1)
@@ -96,7 +97,9 @@ class StepwiseAlgorithm(Algorithm[Config], abc.ABC):
             columns["advantage"] = self.limiter.mix(columns["advantage"], safety)
         for rows in self.minibatches(happened, len(episodes)):
             steps = {key: column.index_select(0, rows) for key, column in columns.items()}
-            output = self.policy.network.in_parts(steps["inputs"])
+            output = head.restrict(
+                self.policy.network.in_parts(steps["inputs"]), steps.get("action_mask")
+            )
             log_ratio = head.log_prob(output, steps["choice"]) - steps["log_prob"]
             ratio = losses.ratio_from(log_ratio)
             if self.trust_region.is_left(log_ratio):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 import sys
 from collections.abc import Sequence
 
@@ -10,7 +11,7 @@ from qppo_lightning import __version__
 from qppo_lightning.cli.commands import COMMANDS
 from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.runs.ranks import is_first_rank
-from qppo_lightning.runtime import exit_status_of
+from qppo_lightning.runtime import TALLY_VARIABLE, exit_status_of
 
 _INTRODUCTION = "Reinforcement learning that maximises a quantile of the return."
 
@@ -18,7 +19,14 @@ _INTRODUCTION = "Reinforcement learning that maximises a quantile of the return.
 def main(argv: Sequence[str] | None = None) -> int:
     """0 if done, 2 for bad input, and another status for a failed or interrupted run."""
     words = list(sys.argv[1:] if argv is None else argv)
-    return exit_status_of(lambda: _dispatch(words), is_first_rank())
+    status = 1
+    try:
+        status = exit_status_of(lambda: _dispatch(words), is_first_rank())
+    finally:
+        if tally := os.environ.get(TALLY_VARIABLE):
+            with open(tally, "a", encoding="utf-8") as file:
+                print(status, file=file)
+    return status
 
 
 def _dispatch(words: list[str]) -> None:

@@ -87,6 +87,24 @@ def sweep(words: list[str]) -> None:
     run_sweep(Path(file), settings)
 
 
+def backtest(words: list[str]) -> None:
+    """qppo backtest [key=value ...] [folds=N] [out=DIR]
+
+    Walk forward over your data: train on the past alone, then play the dates that follow.
+
+    It takes the keys of `qppo train`, with env=replenishment or env=allocation. The held-out rows
+    are cut into 4 folds, which train in parallel (jobs=N). A rerun skips finished folds. It writes
+    backtest.json, decisions.csv and report.html.
+    """
+    settings = parse_words(words)
+    with warnings.catch_warnings(action="ignore"):
+        load_config({k: v for k, v in settings.items() if k not in ("folds", "jobs")})
+    with _importing_for_a_run():
+        from qppo_lightning.studies.backtest import backtest
+        from qppo_lightning.studies.backtest_report import print_backtest
+    print_backtest(backtest(settings))
+
+
 def report(words: list[str]) -> None:
     """qppo report DIR... [out=FILE]
 
@@ -138,10 +156,16 @@ def inspect(words: list[str]) -> None:
 def act(words: list[str]) -> None:
     """qppo act RUN ...
 
-    Print today's target weights or order quantities as JSON, from your latest data.
+    Decide today's orders or trades, from your latest data.
 
-    Portfolio:  qppo act RUN prices=FILE [holdings={NAME: SHARES, ...}]
-    Inventory:  qppo act RUN sales=FILE stock=[UNITS] [open_orders=[UNITS, ...]]
+    replenishment:      qppo act RUN sales=FILE stock=FILE [in_stock=FILE] [out=orders.csv]
+    allocation:         qppo act RUN prices=FILE holdings=FILE [out=trades.csv]
+    Other portfolios:   qppo act RUN prices=FILE [holdings={NAME: SHARES, ...}]
+    Other inventories:  qppo act RUN sales=FILE stock=[UNITS] [open_orders=[UNITS, ...]]
+
+    The first two write a file and print a summary as JSON. They take rule=NAME to use a classical
+    rule, or rule=auto for whatever won in validation; replenishment also takes items=FILE and
+    calendar=FILE. The others print their decision as JSON.
 
     open_orders lists what arrives in each coming period, soonest first; with several echelons
     it is a list for each. A policy trained with policy.observe also needs time= or
@@ -207,15 +231,12 @@ def _run_and_keys(command: str, words: list[str], *keys: str) -> tuple[RunFolder
 def _print_json(compute: Callable[[], dict[str, Any]]) -> None:
     with contextlib.redirect_stdout(sys.stderr):  # whatever a user's environment prints
         content = compute()
-    text = json.dumps(content, indent=2, ensure_ascii=False)
-    try:
-        print(text)
-    except UnicodeEncodeError:  # the terminal cannot show these names
-        print(json.dumps(content, indent=2))
+    is_unicode = (sys.stdout.encoding or "utf").lower().startswith("utf")
+    print(json.dumps(content, indent=2, ensure_ascii=not is_unicode))
 
 
 COMMANDS: dict[str, Callable[[list[str]], None]] = {
-    **{f.__name__: f for f in (train, resume, evaluate, sweep, report, dashboard)},
+    **{f.__name__: f for f in (train, resume, evaluate, sweep, backtest, report, dashboard)},
     **{f.__name__: f for f in (inspect, act, export)},
     "list": list_choices,
 }

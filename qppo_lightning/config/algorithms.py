@@ -269,3 +269,9 @@ class PathwiseConfig(TailConfig):
         0.3, "First width of the kernel around a quantile, in deviations of the return.", above=0
     )
     final_smoothing: float | None = setting(0.1, "The width shrinks to this by the end.", above=0)
+    _: KW_ONLY
+    random_rounding: bool = setting(
+        True,
+        "In training, round whole-number actions up or down at random, so that one settles near "
+        "the best whole number and not on the border between two.",
+    )

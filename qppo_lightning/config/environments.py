@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -49,18 +49,23 @@ class ReadOptions(EnvConfig):
     )
 
 
-READ_KEYS = tuple(ReadOptions.__dataclass_fields__)
+READ_KEYS = tuple(field.name for field in fields(ReadOptions))
+FILE_KEYS = ("file", "in_stock", "items", "calendar")
+"""The `env.*` keys that name data files, of which a run folder keeps copies."""
 
 
 @dataclass
-class HistoryConfig(ReadOptions):
-    """`portfolio_history` and `inventory_history`."""
+class DataConfig(ReadOptions):
+    """Every environment on your own data."""
+
+    may_hold_out_nothing: ClassVar[bool] = True
 
     file: str | list[str] | None = setting(
         None, "The file of prices or sales; for prices also a list or a folder, one asset a file."
     )
-    holdout: str = setting("0.25", "The share of rows held out, or the first held-out date.")
-    block: int = setting(14, "Rows in a bootstrap block; whole weeks for daily sales.", least=1)
+    holdout: str = setting(
+        "0.25", "The share or the number of rows held out, or the first held-out date."
+    )
 
     def check(self) -> None:
         super().check()
@@ -74,19 +79,32 @@ class HistoryConfig(ReadOptions):
         """The files behind `file`."""
         return list_files(self.file or [])
 
-    def split(self) -> float | datetime.date:
-        """`holdout` as a share or a date."""
+    def split(self) -> float | int | datetime.date:
+        """`holdout` as a share, a number of rows or a date."""
         try:
             if self.holdout.count("-") == 2:
                 return datetime.date.fromisoformat(self.holdout)
             if 0 < float(self.holdout) < 1:
                 return float(self.holdout)
+            if (rows := float(self.holdout)).is_integer() and (
+                rows > 1 or (rows == 0 and self.may_hold_out_nothing)
+            ):
+                return int(rows)
         except ValueError:
             pass
         raise InputError(
-            "env.holdout must be a share between 0 and 1 or a date like 2024-06-30, "
-            f"not {self.holdout}."
+            "env.holdout must be a share between 0 and 1, a number of rows from 2 up, or a date "
+            f"like 2024-06-30, not {self.holdout}."
         )
+
+
+@dataclass
+class HistoryConfig(DataConfig):
+    """`portfolio_history` and `inventory_history`."""
+
+    may_hold_out_nothing: ClassVar[bool] = False
+
+    block: int = setting(14, "Rows in a bootstrap block; whole weeks for daily sales.", least=1)
 
 
 @dataclass
@@ -98,4 +116,11 @@ class ExternalConfig(EnvConfig):
     )
     kwargs: dict[str, Any] = setting(
         {}, "Arguments for `gymnasium.make`, your class or your function."
+    )
+    _: KW_ONLY
+    workers: int = setting(
+        1, "Processes that step the copies of a Gymnasium environment.", least=1, most=1024
+    )
+    action_masks: bool = setting(
+        True, "Obey the action masks of a Gymnasium or TorchRL environment."
     )

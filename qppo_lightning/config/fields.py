@@ -9,6 +9,8 @@ import operator
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+from omegaconf import OmegaConf
+
 from qppo_lightning.errors import InputError, suggest
 
 _LIMITS = {
@@ -35,6 +37,8 @@ class Section:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
+            if OmegaConf.is_config(given := getattr(self, field.name)):
+                setattr(self, field.name, OmegaConf.to_container(given, resolve=True))
             for value in _items(getattr(self, field.name)):
                 _check_value(self.prefix + field.name, value, field)
         self.check()

@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 
 from qppo_lightning.config import catalog
+from qppo_lightning.config.environments import FILE_KEYS
 from qppo_lightning.config.parse import merge, nest, read_yaml
 from qppo_lightning.config.passthrough import WANDB_TEXT_KEYS
 from qppo_lightning.config.run import RunConfig
@@ -24,8 +25,8 @@ def load_config(overrides: Mapping[str, Any]) -> RunConfig:
     if path := convert(given.pop("config", None), str | None, "config"):
         given = merge(_from_file(Path(path).expanduser(), given), given)
 
-    algo = catalog.entry("algo", _pop_name(given, "algo", RunConfig.algo_name))
     env = catalog.entry("env", _pop_name(given, "env", RunConfig.env_name))
+    algo = catalog.entry("algo", _pop_name(given, "algo", env.get("algo") or RunConfig.algo_name))
     layers = [algo, env]
     if preset := convert(given.get("preset"), str | None, "preset"):
         layers.append(catalog.entry("preset", preset))
@@ -40,6 +41,8 @@ def load_config(overrides: Mapping[str, Any]) -> RunConfig:
     own = algo_schema.__dataclass_fields__
     tuned["algo"] = {key: value for key, value in tuned.get("algo", {}).items() if key in own}
 
+    if algo_schema.maximises_mean:
+        tuned.pop("objective", None)
     values = merge(tuned, given)
     _type_wandb_text(values)
     sections = {
@@ -84,11 +87,12 @@ def _from_file(path: Path, overrides: dict[str, Any]) -> dict[str, Any]:
             del values[group]
     if values.pop("format_version", None):
         values = merge(_earlier_values(values), values)
-    file = values.get("env", {}).get("file")
-    if isinstance(file, list):
-        values["env"]["file"] = [_beside(path, name) for name in file]
-    elif isinstance(file, str):
-        values["env"]["file"] = _beside(path, file)
+    for key in FILE_KEYS:
+        file = values.get("env", {}).get(key)
+        if isinstance(file, list):
+            values["env"][key] = [_beside(path, name) for name in file]
+        elif isinstance(file, str):
+            values["env"][key] = _beside(path, file)
     return values
 
 

@@ -14,11 +14,13 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from omegaconf import ListConfig
 
 from qppo_lightning.errors import InputError, QppoWarning, suggest
 from qppo_lightning.text import decode, read_bytes
 
 _MAX_VALUES = 2_000_000  # YAML aliases can describe far more values than the file has bytes
+GROUPS = ("algo", "env", "evaluation", "limit", "policy", "trainer", "wandb")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -36,7 +38,10 @@ def parse_words(words: Iterable[str]) -> dict[str, Any]:
         key, equals, value = word.partition("=")
         if not (equals and key.strip("-")):
             raise InputError(f"Expected key=value, not {word!r}. For example: alpha=0.1")
-        values[key.lstrip("-")] = Untyped(value)
+        if (key := key.lstrip("-")) in GROUPS and value.lstrip().startswith("{"):
+            values.update(flatten({key: _parse(value, key)}))  # as a W&B agent passes a group
+        else:
+            values[key] = Untyped(value)
     return values
 
 
@@ -100,6 +105,10 @@ def merge(base: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
     """Both dictionaries; the later one wins. OmegaConf's merge would forget what is `Untyped`."""
     merged = dict(base)
     for key, value in later.items():
+        if isinstance(merged.get(key), dict):  # a group that was typed as one word
+            value = expand(value, key)
+        elif isinstance(value, dict) and key in merged:
+            merged[key] = expand(merged[key], key)
         both = isinstance(value, dict) and isinstance(merged.get(key), dict)
         merged[key] = merge(merged[key], value) if both else value
     return merged
@@ -116,7 +125,9 @@ def _plain(value: Any) -> Any:
         return os.fspath(value)
     if hasattr(value, "tolist"):  # NumPy and torch values
         return value.tolist()
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+    return (
+        [_plain(item) for item in value] if isinstance(value, list | tuple | ListConfig) else value
+    )
 
 
 def _parse(text: str, source: str) -> Any:

@@ -24,8 +24,8 @@ class PolicyConfig(Section):
 
     body: str = setting(
         "mlp",
-        "Dense layers, or `temporal` convolutions over the rows.",
-        choices=("mlp", "temporal"),
+        "Dense layers, `temporal` convolutions over the rows, or one network `shared` by the rows.",
+        choices=("mlp", "temporal", "shared"),
     )
     widths: list[int] = setting([64, 64], "Units or channels in each hidden layer.", least=1)
     activation: str = setting("relu", "The hidden layers' activation.", choices=("relu", "tanh"))
@@ -146,7 +146,8 @@ class Task(Section):
     seed: int = setting(0, "Fixes every random number of the run.", least=0, below=2**63)
     _: KW_ONLY
     patience: int = setting(
-        20, "With `episodes` unset: the validations without a gain that end a run.", least=1
+        20, "With `episodes` unset: the validations without a gain that end a run; under a limit, "
+"three times as many.", least=1
     )
     max_steps: int | None = setting(
         None,

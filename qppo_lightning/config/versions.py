@@ -29,6 +29,9 @@ EARLIER_VALUES: Content = {
     "max_steps": None,
     "patience": 20,
     # Added in format 3
+    "algo.random_rounding": False,
+    "env.action_masks": False,
+    "env.workers": 1,
     "limit.alpha": None,
     "limit.ceiling": None,
     "limit.floor": None,

@@ -68,7 +68,7 @@ def _bare(column: Any) -> Any:
     if not (_MAY_BE_PADDING[first].any() or _MAY_BE_PADDING[last].any()):
         return column
     column = pc.utf8_trim(column, " \t\n\xa0\u202f\u3000")
-    marked = pc.or_(pc.starts_with(column, "="), pc.starts_with(column, "'"))
+    marked = pc.match_substring_regex(column, r"""^('|="|=[-+]?[0-9.,]+$)""")
     if pc.any(marked).as_py():
         return pc.if_else(marked, pc.utf8_trim(pc.utf8_ltrim(column, "="), "\"'"), column)
     return column

@@ -30,16 +30,16 @@ def name_series(
     if (blank := (parts == "").any(1)).any():
         line = body.index[firsts[blank][0]]
         notes.append(f"Rows with an empty key, as on line {line}, form a series named (blank).")
-    spelled = ["/".join(map(_spelling, row)) or "total" for row in parts]
+    spelled = ["/".join(map(spelling, row)) or "total" for row in parts]
     merged, names = pd.factorize(np.array(spelled, object))
-    if len(names) < len({tuple(map(_spelling, row)) for row in parts}):
+    if len(names) < len({tuple(map(spelling, row)) for row in parts}):
         raise InputError("two series get the same name, as their keys hold `/`. Choose other keys.")
     if len(twins := names[pd.Index([name.casefold() for name in names]).duplicated(False)]):
         notes.append(f"Names that differ only in letter case stay apart: {', '.join(twins[:6])}.")
     return merged[codes], list(names)
 
 
-def _spelling(cell: str) -> str:
+def spelling(cell: str) -> str:
     """One spelling for a name that programs write in several ways, as 7 and 7.0."""
     text = unicodedata.normalize("NFKC", cell.removeprefix(EXACT))
     return re.sub(r"^(\d+)\.0$", r"\1", text) or "(blank)"

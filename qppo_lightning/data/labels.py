@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import pandas as pd
 
 
@@ -12,3 +14,11 @@ def label(row: object) -> str:
 def labels(rows: pd.Index, most: int = 5) -> str:
     more = f" and {len(rows) - most:,} more" if len(rows) > most else ""
     return ", ".join(map(label, rows[:most])) + more
+
+
+def listing(names: Iterable[str], most: int = 10) -> str:
+    """Names of series for a message."""
+    every = list(names)
+    return ", ".join(every[:most]) + (
+        f" and {len(every) - most:,} more" if len(every) > most else ""
+    )

@@ -16,17 +16,19 @@ _FAR = 1.5
 
 
 def read_latest(
-    given: dict[str, Any], key: str, kind: str, rows: int, config: object, trained: Table | None
+    given: dict[str, Any],
+    key: str,
+    kind: str,
+    rows: int,
+    config: object,
+    trained: Table | None,
+    ragged: bool = False,
 ) -> Table:
     """The file that was given under `key`, with the same series chosen as in training."""
     if key not in given:
         raise InputError(f"qppo act needs {key}=FILE, with at least the last {rows} rows.")
-    chosen = {name: getattr(config, name) for name in _CARRIED_OVER if hasattr(config, name)}
-    if trained is not None and trained.holds_returns:
-        chosen["values"] = trained.unit  # a few rows could not show it
-    chosen.update({name: given[name] for name in READ_KEYS if name in given})
     files = convert(given[key], str | list[str] | None, key)
-    table = read_reported(files or [], kind, build(ReadOptions, chosen))
+    table = read_reported(files or [], kind, latest_options(given, config, trained), ragged)
     if trained is not None:
         check_frequency(table, trained)
     if len(table.values) < rows:
@@ -34,6 +36,17 @@ def read_latest(
             f"{table.source} has {len(table.values)} rows. The policy needs the last {rows}."
         )
     return table
+
+
+def latest_options(
+    given: dict[str, Any], config: object, trained: Table | None = None
+) -> ReadOptions:
+    """The reading keys that were given, and the run's own choice of series."""
+    chosen = {name: getattr(config, name) for name in _CARRIED_OVER if hasattr(config, name)}
+    if trained is not None and trained.holds_returns:
+        chosen["values"] = trained.unit  # a few rows could not show it
+    chosen.update({name: given[name] for name in READ_KEYS if name in given})
+    return build(ReadOptions, chosen)
 
 
 def check_frequency(table: Table, trained: Table) -> None:

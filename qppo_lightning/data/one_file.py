@@ -9,6 +9,7 @@ from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.cells import read_grid
 from qppo_lightning.data.date_columns import clock_of
 from qppo_lightning.data.dates import parse_dates
+from qppo_lightning.data.flags import flags_as_numbers
 from qppo_lightning.data.layout import Layout, find_layout, first_table
 from qppo_lightning.data.prices import by_date, market_values
 from qppo_lightning.data.sales import by_day, read_sales
@@ -19,17 +20,22 @@ Found: TypeAlias = pd.DataFrame | dict[str, pd.Series]
 
 
 def read_file(
-    path: Path, kind: str | None, options: ReadOptions, notes: list[str]
+    path: Path, kind: str | None, options: ReadOptions, notes: list[str], flags: bool = False
 ) -> tuple[str, Found]:
-    """`demand` with sums by day, or `prices`, `returns` or `percent` with each asset's series."""
+    """`demand` with sums by day, or `prices`, `returns` or `percent` with each asset's series.
+
+    With `flags`, words like True and no count as 1 and 0.
+    """
     grid = read_grid(path, options, notes)
-    cells = first_table(grid.cells, notes)
+    cells = first_table(flags_as_numbers(grid.cells) if flags else grid.cells, notes)
     if (table := read_sideways(cells, options, grid.separator, notes)) is not None:
         whole = (table.fillna(0) % 1 == 0).all(axis=None) and not options.values
         dates = pd.Series(table.index) if isinstance(table.index, pd.DatetimeIndex) else None
         series = dict(table.reset_index(drop=True).items())
         if (kind or ("demand" if whole else "prices")) == "demand":
-            return "demand", by_day(series, dates, notes)
+            sums = by_day(series, dates, notes)
+            sums.attrs = table.attrs
+            return "demand", sums
         holds = market_values(series, options.values, False, notes)
         return holds, by_date(series, dates, holds, notes)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from qppo_lightning.data.labels import label, labels
+from qppo_lightning.data.labels import label, labels, listing
 from qppo_lightning.errors import InputError
 
 UNIT_JUMP = 5.0
@@ -68,10 +68,7 @@ def align(
     columns: dict[str, pd.Series], holds: str, notes: list[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """One complete table, and which of its cells were filled in."""
-    dated = {isinstance(values.index, pd.DatetimeIndex) for values in columns.values()}
-    if dated != {True} and (len(dated) > 1 or len({len(v) for v in columns.values()}) > 1):
-        raise InputError("the assets have different numbers of rows, and no dates to align them.")
-    whole = pd.DataFrame(columns).sort_index()
+    whole = _side_by_side(columns)
     table = _common_dates(whole, notes)
     missing, filler = (
         table.isna(),
@@ -81,7 +78,7 @@ def align(
         notes.append(
             f"{name} has a gap on {labels(table.index[missing[name]])}, filled with {filler}."
         )
-    if dated == {True} and len(table) > 2:
+    if isinstance(table.index, pd.DatetimeIndex) and len(table) > 2:
         steps = table.index.to_series().diff()
         long = steps[steps > max(1.6 * steps.median(), pd.Timedelta(days=6))]
         for end, step in long.head(5).items():
@@ -93,6 +90,32 @@ def align(
         return table.fillna(0), missing
     table = whole.ffill().loc[table.index]
     return table, missing
+
+
+def align_ragged(
+    columns: dict[str, pd.Series], holds: str, notes: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Every date on which any asset has a value, and which cells were filled in: short gaps."""
+    table = _side_by_side(columns).dropna(how="all")
+    rows = pd.DataFrame(
+        np.where(table.isna(), np.nan, np.arange(len(table))[:, None]), table.index, table.columns
+    )
+    filled = table.isna() & (rows.bfill() - rows.ffill() <= _LONGEST_GAP + 1)
+    table = table.mask(filled, table.ffill() if holds == "prices" else 0)
+    for cells, sentence in (
+        (filled, "Short gaps are filled with the price before them in {}."),
+        (table.isna(), "Assets that lack prices on some dates take part only on the others: {}."),
+    ):
+        if len(names := table.columns[cells.any()]):
+            notes.append(sentence.format(listing(names)))
+    return table, filled
+
+
+def _side_by_side(columns: dict[str, pd.Series]) -> pd.DataFrame:
+    dated = {isinstance(values.index, pd.DatetimeIndex) for values in columns.values()}
+    if dated != {True} and (len(dated) > 1 or len({len(v) for v in columns.values()}) > 1):
+        raise InputError("the assets have different numbers of rows, and no dates to align them.")
+    return pd.DataFrame(columns).sort_index()
 
 
 def describe_long_gaps(missing: pd.DataFrame | None) -> list[str]:

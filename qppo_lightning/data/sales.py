@@ -61,6 +61,7 @@ def read_sales(
         for header in values
     ]
     if len(tables) == 1:
+        tables[0].attrs["keys"] = [layout.headers[key] for key in keys]
         return tables[0]
     return pd.concat([t.add_suffix(f"/{h}") for t, h in zip(tables, values, strict=True)], axis=1)
 

@@ -58,6 +58,7 @@ def read_sideways(
     notes.append(
         f"Each row is a series, and {len(columns)} columns from {headers[columns[0]]} are periods."
     )
+    table.attrs["keys"] = [headers[key] for key in keys]
     if dates is None:
         return table.set_axis(range(1, len(table) + 1))
     return table.set_axis(pd.DatetimeIndex(parse_dates(dates, options.date_format)))

@@ -21,7 +21,7 @@ from qppo_lightning.data.demand import clean_demand
 from qppo_lightning.data.keys import select
 from qppo_lightning.data.labels import label
 from qppo_lightning.data.one_file import read_file
-from qppo_lightning.data.prices import SPLIT_JUMP, align, describe_jumps
+from qppo_lightning.data.prices import SPLIT_JUMP, align, align_ragged, describe_jumps
 from qppo_lightning.errors import InputError, QppoWarning, suggest
 from qppo_lightning.text import find_name, list_files
 
@@ -41,6 +41,8 @@ class Table:
     """What a market's file held. Both `returns` and `percent` are fractions in `values`."""
     filled: pd.DataFrame | None = None
     """Which of a market's cells the file did not give."""
+    keys: tuple[str, ...] = ()
+    """The headers of the columns whose values make the names of sales series."""
 
     @property
     def holds_returns(self) -> bool:
@@ -98,8 +100,10 @@ class Table:
             "warnings": [*self.warnings, *([short] if rows < _SHORT else [])],
         }
 
-    def first_held_out(self, split: float | datetime.date) -> int:
+    def first_held_out(self, split: float | int | datetime.date) -> int:
         """The row at which the held-out share, or the held-out dates, begin."""
+        if isinstance(split, int):
+            return max(len(self.values) - split, 0)
         if isinstance(split, float):
             return len(self.values) - round(split * len(self.values))
         if not self.is_dated:
@@ -107,16 +111,19 @@ class Table:
         return int(self.values.index.searchsorted(pd.Timestamp(split)))
 
 
-def read_table(path: Files, kind: str | None = None, options: ReadOptions | None = None) -> Table:
+def read_table(
+    path: Files, kind: str | None = None, options: ReadOptions | None = None, ragged: bool = False
+) -> Table:
     """Read `prices` or `demand`; with no kind, the headers decide.
 
-    A list of files, or a folder, is a market with an asset in each file.
+    A list of files, or a folder, is a market with an asset in each file. A `ragged` market keeps
+    all dates, with NaN before an asset's first value, after its last and in long gaps.
     """
     if kind is not None and kind not in _KINDS:
         raise InputError(f"kind cannot be {kind!r}. {suggest(kind, _KINDS)}")
     options, notes, files = options or ReadOptions(), list[str](), list_files(path)
     source = str(path) if isinstance(path, str | os.PathLike) else ", ".join(map(str, path))
-    with _naming(source):
+    with naming(source):
         if not files:
             raise InputError("no file is given.")
         alone = isinstance(path, str | os.PathLike) and files == [Path(path).expanduser()]
@@ -127,8 +134,9 @@ def read_table(path: Files, kind: str | None = None, options: ReadOptions | None
         else:
             holds, found = _read_assets(files, options, notes)
         if isinstance(found, pd.DataFrame):
-            return Table(clean_demand(found, notes), "demand", notes, source)
-        values, filled = align(found, holds, notes)
+            keys = tuple(found.attrs.pop("keys", ()))
+            return Table(clean_demand(found, notes), "demand", notes, source, keys=keys)
+        values, filled = (align_ragged if ragged else align)(found, holds, notes)
     table = Table(values, "prices", notes, source, holds, filled)
     notes += describe_jumps(table.prices, SPLIT_JUMP)
     return table
@@ -148,7 +156,7 @@ def _read_assets(
     columns, kinds = {}, set()
     for index in select(stems, assets):
         own: list[str] = []
-        with _naming(files[index].name):
+        with naming(files[index].name):
             each = dataclasses.replace(options, columns=fields or None)
             holds, found = read_file(files[index], "prices", each, own)
         notes += [f"{files[index].name}: {note}" for note in own]
@@ -163,16 +171,21 @@ def _read_assets(
 
 
 @contextlib.contextmanager
-def _naming(source: str) -> Iterator[None]:
+def naming(source: str) -> Iterator[None]:
+    """Put the file's name before any complaint about it."""
     try:
         yield
     except InputError as error:
-        raise InputError(str(error) if source in str(error) else f"{source}: {error}") from None
+        raise type(error)(str(error) if source in str(error) else f"{source}: {error}") from None
 
 
-def read_reported(path: Files, kind: str, options: ReadOptions) -> Table:
+def read_reported(path: Files, kind: str, options: ReadOptions, ragged: bool = False) -> Table:
     """Read a file, and warn of all that the reader has to say about it."""
-    table = read_table(path, kind, options)
-    for note in table.warnings:
-        warnings.warn(f"{Path(table.source).name}: {note}", QppoWarning, stacklevel=2)
+    table = read_table(path, kind, options, ragged)
+    report(table.source, table.warnings)
     return table
+
+
+def report(source: str, notes: list[str]) -> None:
+    for note in notes:
+        warnings.warn(f"{Path(source).name}: {note}", QppoWarning, stacklevel=3)

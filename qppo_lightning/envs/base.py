@@ -35,12 +35,14 @@ class Rule:
     """A classical policy, and the `parameters` that a run's results show for it.
 
     `act` maps flat observations, [episodes, features], to their actions. If the rule
-    `observes_time`, its second argument is the number of steps taken so far.
+    `observes_time`, its second argument is the number of steps taken so far. If it
+    `observes_mask`, it also gets `action_mask=` where the environment has one.
     """
 
     act: Callable[..., Tensor]
     parameters: dict[str, Any] = field(default_factory=dict)
     observes_time: bool = False
+    observes_mask: bool = False
 
 
 class Simulator(abc.ABC):
@@ -82,6 +84,17 @@ class Simulator(abc.ABC):
         """Figures of this environment's own, one value per episode."""
         return {}
 
+    def action_masks(self) -> Tensor | None:
+        """The discrete actions that are allowed now, as booleans of shape [episodes, choices].
+
+        The choices of several cells stand one after the other. None allows all.
+        """
+        return None
+
+    def most_at_once(self, training: bool) -> int | None:
+        """The most episodes that `reset` should start. A larger batch is played in parts."""
+        return None
+
     def step_info(self) -> dict[str, Tensor]:
         """Values of the last step, a row for each episode. Episodes keep them in `next`, `info`."""
         return {}
@@ -89,7 +102,7 @@ class Simulator(abc.ABC):
     def note_limit(self, limit: Limit) -> None:  # noqa: B027
         """Learn of the run's limit, so as to record its total or to fit the rules under it."""
 
-    def restore_rule(self, name: str, parameters: dict[str, Any]) -> Rule | None:
+    def restore_rule(self, parameters: dict[str, Any]) -> Rule | None:
         """One of the `baselines` from its parameters, if it reads this simulator's state."""
         return None
 

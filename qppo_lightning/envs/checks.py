@@ -9,8 +9,8 @@ from gymnasium import Space, spaces
 from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator, Step
-from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import check_spaces
+from qppo_lightning.errors import InputError, RunError
+from qppo_lightning.spaces import allows_nothing, check_mask, check_spaces
 
 
 def check_declarations(simulator: Simulator) -> None:
@@ -58,6 +58,22 @@ def first_step(simulator: Simulator, observation: Tensor, action: Tensor) -> Ste
             "with x = x + 1 in place of x += 1, or return a clone."
         )
     return step
+
+
+def allowed_actions(simulator: Simulator, running: Tensor, step: int) -> list[Tensor]:
+    """The simulator's action mask, in a list if it has one. Ended episodes may take any action."""
+    if (given := simulator.action_masks()) is None:
+        return []
+    mask = check_mask(
+        torch.as_tensor(given, device=running.device), simulator.action_space, len(running)
+    )
+    mask = mask | ~running[:, None]
+    if allows_nothing(mask, simulator.action_space).any():
+        raise RunError(
+            f"The action mask leaves no allowed action at step {step}. End the episode before "
+            "such a state, or always allow one action, such as doing nothing."
+        )
+    return [mask]
 
 
 def _check_tensor(where: str, name: str, value: Any, shape: tuple[int, ...]) -> None:

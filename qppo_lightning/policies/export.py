@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from qppo_lightning.errors import InputError
 from qppo_lightning.files import write_atomically
 from qppo_lightning.policies.policy import EXTRA_ARGUMENTS, Policy
-from qppo_lightning.spaces import shape_of
+from qppo_lightning.spaces import choices, shape_of
 
 
 class _Deterministic(nn.Module):
@@ -24,7 +24,8 @@ class _Deterministic(nn.Module):
     def forward(self, inputs: list[Tensor]) -> Tensor:
         leaves = len(self.policy.encoder.leaves)
         extras = [extra.unsqueeze(1) for extra in inputs[leaves:]]
-        return self.policy(torch.cat([self.policy.encoder(*inputs[:leaves]), *extras], 1))
+        mask = extras.pop()[:, 0] != 0 if self.policy.masked else None
+        return self.policy(torch.cat([self.policy.encoder(*inputs[:leaves]), *extras], 1), mask)
 
 
 def export_onnx(policy: Policy, path: Path) -> dict[str, list[int | str]]:
@@ -36,6 +37,8 @@ def export_onnx(policy: Policy, path: Path) -> dict[str, list[int | str]]:
         for keys, leaf in policy.encoder.leaves
     }
     shapes.update({EXTRA_ARGUMENTS[name]: () for name in policy.extras})
+    if policy.masked:
+        shapes["action_mask"] = (int(choices(policy.action_space)[0].sum()),)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         program = torch.onnx.export(
@@ -44,6 +47,7 @@ def export_onnx(policy: Policy, path: Path) -> dict[str, list[int | str]]:
             input_names=list(shapes),
             output_names=["action"],
             dynamic_shapes=([{0: "batch"} for _ in shapes],),
+            dynamo=True,
             verbose=False,
         )
     assert program is not None

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from qppo_lightning.config.run import PolicyConfig
 from qppo_lightning.envs.base import ActionKind
+from qppo_lightning.errors import InputError
 from qppo_lightning.spaces import choices, shape_of, whole
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -54,6 +55,19 @@ class Head(nn.Module, abc.ABC):
     def overshoot(self, output: Tensor) -> Tensor | float:
         """How far the rows lie, on average, where no exploration changes the action."""
         return 0.0
+
+    def restrict(self, output: Tensor, allowed: Tensor | None) -> Tensor:
+        """The output with no chance left for what an action mask forbids."""
+        if allowed is not None:
+            raise InputError(
+                "An action mask needs actions that are choices. For order quantities, set "
+                "policy.order_head=categorical."
+            )
+        return output
+
+    def dither(self, choice: Tensor, generator: torch.Generator) -> Tensor:
+        """The choice with noise that makes any rounding in `action` unbiased."""
+        return choice
 
     def _constant(self, name: str, values: np.ndarray, dtype: torch.dtype) -> None:
         self.register_buffer(name, torch.tensor(values.ravel(), dtype=dtype), persistent=False)
@@ -142,6 +156,12 @@ class RangeHead(GaussianHead):
         beyond = (output - output.detach().clamp(self.least, self.most)).abs()
         return (beyond - self.log_std.detach().exp()).relu().sum(1).mean()
 
+    def dither(self, choice: Tensor, generator: torch.Generator) -> Tensor:
+        if not self.whole:
+            return choice
+        noise = torch.rand(choice.shape, generator=generator, device=choice.device) - 0.5
+        return choice + noise / self.radius.clamp(min=0.5)
+
     def action(self, choice: Tensor) -> Tensor:
         value = torch.addcmul(self.centre, choice, self.radius).clamp(self.low, self.high)
         if self.whole:
@@ -154,6 +174,7 @@ class CategoricalHead(Head):
 
     counts: Tensor
     starts: Tensor
+    places: Tensor
 
     def __init__(self, space: Space[Any]) -> None:
         super().__init__(space)
@@ -163,6 +184,12 @@ class CategoricalHead(Head):
         self.outputs = self.cells * self.options
         self._constant("counts", counts, torch.long)
         self._constant("starts", starts, torch.long)
+        firsts = counts.ravel().cumsum() - counts.ravel()
+        places = firsts[:, None] + np.minimum(np.arange(self.options), counts.reshape(-1, 1) - 1)
+        self._constant("places", places, torch.long)  # each output's column in a mask
+
+    def restrict(self, output: Tensor, allowed: Tensor | None) -> Tensor:
+        return output if allowed is None else torch.where(allowed[:, self.places], output, -1e9)
 
     def _logits(self, output: Tensor) -> Tensor:
         """[cells, options, rows]: with rows last, a softmax over few options is vectorised."""
@@ -175,7 +202,8 @@ class CategoricalHead(Head):
     def sample(self, output: Tensor, generator: torch.Generator, antithetic: bool) -> Tensor:
         cumulative = self._logits(output).softmax(1).cumsum(1)
         draw = torch.rand((self.cells, 1, len(output)), generator=generator, device=output.device)
-        return torch.minimum((cumulative <= draw).sum(1).T, self.counts - 1)
+        possible = (cumulative < cumulative[:, -1:]).sum(1)  # the sum may round to less than 1
+        return torch.minimum((cumulative <= draw).sum(1), possible).T
 
     def mode(self, output: Tensor) -> Tensor:
         return self._logits(output).argmax(1).T

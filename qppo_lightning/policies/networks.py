@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from typing import Any
 import itertools
 import math
 
@@ -24,23 +25,37 @@ class Network(nn.Module):
     low_precision: torch.dtype | None = None
 
     def __init__(
-        self, shape: tuple[int, ...], extras: int, outputs: int, config: PolicyConfig
+        self,
+        shape: tuple[int, ...],
+        extras: int,
+        outputs: int,
+        config: PolicyConfig,
+        for_actions: bool = False,
     ) -> None:
         super().__init__()
-        body = TemporalBody if config.body == "temporal" else DenseBody
-        self.body = body(shape, extras, config)
-        self.output = nn.Linear(self.body.features, outputs)
+        body = {"mlp": DenseBody, "temporal": TemporalBody, "shared": SharedBody}[config.body]
+        self.body: Any = body(shape, extras, config)
+        self.shared, self.by_row = config.body == "shared", config.body == "shared" and for_actions
+        if self.by_row and outputs % shape[0]:
+            raise InputError("policy.body=shared needs an action for each row of the observation.")
+        self.output = nn.Linear(self.body.features, outputs // shape[0] if self.by_row else outputs)
         nn.init.orthogonal_(self.output.weight, 0.01)
         nn.init.zeros_(self.output.bias)
 
     def forward(self, inputs: Tensor) -> Tensor:
         """[rows, features] -> [rows, outputs]"""
         if self.low_precision is None:
-            return self.output(self.body(inputs))
+            return self._finish(self.body(inputs))
         # Autocast's cache would keep the weights of before an optimiser step.
         with torch.autocast(inputs.device.type, self.low_precision, cache_enabled=False):
             hidden = self.body(inputs)
-        return self.output(hidden.float())
+        return self._finish(hidden.float())
+
+    def _finish(self, hidden: Tensor) -> Tensor:
+        """Of a shared body, a policy takes each row's output, and a critic their mean."""
+        if not self.shared:
+            return self.output(hidden)
+        return self.output(hidden).flatten(1) if self.by_row else self.output(hidden.mean(1))
 
     def in_parts(self, inputs: Tensor) -> Tensor:
         """`forward` for many rows, at a cost per row that does not grow with their number.
@@ -64,6 +79,29 @@ class DenseBody(nn.Module):
         for layer in self.layers:
             hidden = self.activation(layer(hidden))
         return hidden
+
+
+class SharedBody(DenseBody):
+    """The same dense layers for each row of a [rows, channels] observation, in any order."""
+
+    def __init__(self, shape: tuple[int, ...], extras: int, config: PolicyConfig) -> None:
+        if len(shape) != 2:
+            raise InputError(
+                f"policy.body=shared needs observations of shape (rows, channels), not {shape}."
+            )
+        super().__init__(shape[1:], extras, config)
+        self.shape = shape
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        return super().forward(_by_row(hidden, *self.shape))
+
+
+def _by_row(inputs: Tensor, rows: int, channels: int) -> Tensor:
+    """[batch, features] -> [batch, rows, channels + extras]. Extra inputs join every row."""
+    hidden = inputs[:, : rows * channels].reshape(-1, rows, channels)
+    if inputs.shape[1] == rows * channels:
+        return hidden
+    return torch.cat([hidden, inputs[:, None, rows * channels :].expand(-1, rows, -1)], 2)
 
 
 class TemporalBody(nn.Module):
@@ -92,10 +130,7 @@ class TemporalBody(nn.Module):
         self.features = periods * channels
 
     def forward(self, inputs: Tensor) -> Tensor:
-        size = self.periods * self.channels
-        hidden = inputs[:, :size].reshape(-1, self.periods, self.channels)
-        if inputs.shape[1] > size:  # extra inputs join every period
-            hidden = torch.cat([hidden, inputs[:, None, size:].expand(-1, self.periods, -1)], 2)
+        hidden = _by_row(inputs, self.periods, self.channels)
         for kernel, layer in zip(self.kernels, self.layers, strict=True):
             positions = hidden.shape[1] - kernel + 1
             windows = torch.cat([hidden[:, k : k + positions] for k in range(kernel)], 2)

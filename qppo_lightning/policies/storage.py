@@ -29,6 +29,7 @@ def save_policy(
         "observation_space": spaces.describe(policy.observation_space),
         "action_space": spaces.describe(policy.action_space),
         "action_kind": policy.action_kind,
+        "masked": policy.masked,
         "config": dataclasses.asdict(policy.config),
         "state": {key: value.cpu() for key, value in (state or policy.state_dict()).items()},
     }
@@ -57,6 +58,7 @@ def load_policy(path: str | os.PathLike[str], best: bool | None = None) -> Polic
                 PolicyConfig(**{**earlier, **content["config"]}),
             )
         policy.load_state_dict(content["state"])
+        policy.masked = content.get("masked", False)
     except (KeyError, TypeError, RuntimeError) as error:
         raise DamagedFileError(f"{file} is not a policy file ({error!r}).") from None
     return policy

@@ -10,8 +10,9 @@ from qppo_lightning.risk.comparison import paired_difference
 from qppo_lightning.risk.measures import quantile, quantile_interval
 from qppo_lightning.risk.objectives import make_objective
 
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.2, 2.0, 8.0
-_MARGIN = 0.04
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.06, 0.8, 8.0
+_RECENT_SHARE = 0.2
+_MARGIN = 0.025
 
 
 class Limit:
@@ -67,24 +68,27 @@ def make_limit(task: Task) -> Limit | None:
 class Multiplier(nn.Module):
     """The limit's share of the learning signal, lambda / (1 + lambda), on the slowest timescale.
 
-    log lambda sums the violations, so that it finds any scale. A term in the latest violation
+    log lambda sums the violations, so that it finds any scale. A term in the recent violations
     damps the swings of that sum (Stooke, Achiam and Abbeel, 2020). It aims a little inside the
     limit, since a policy that sits on it misses it in half of all evaluations.
     """
 
     total: Tensor
+    recent: Tensor
     share: Tensor
 
     def __init__(self, limit: Limit) -> None:
         super().__init__()
         self.limit = limit
         self.register_buffer("total", torch.zeros(()))
+        self.register_buffer("recent", torch.zeros(()))
         self.register_buffer("share", torch.tensor(0.5))
 
     @torch.no_grad()
     def step(self, totals: Tensor, decay: float) -> None:
         """Take a batch's totals. `decay` is the factor on the policy's own step size."""
         width = self.limit.tail_width(totals) + 1e-12
-        violation = (_MARGIN - self.limit.slack(totals) / width).clamp(-1, 1)
+        violation = (_MARGIN - self.limit.slack(totals) / width).clamp(-2, 2)
         self.total.add_(_INTEGRAL_GAIN * decay * violation).clamp_(-_LARGEST_LOGIT, _LARGEST_LOGIT)
-        self.share.copy_((self.total + _PROPORTIONAL_GAIN * violation).sigmoid())
+        self.share.copy_((self.total + _PROPORTIONAL_GAIN * self.recent).sigmoid())
+        self.recent.lerp_(violation, _RECENT_SHARE)

@@ -1,10 +1,12 @@
 """What a user should know about a result, and what to try next. Imports no torch."""
 
+import shlex
 from typing import Any
 
 from qppo_lightning.config.algorithms import GAEConfig, PathwiseConfig
 from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.run import RunConfig
+from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.text import number
 
 _LONG_EPISODE = 20
@@ -39,8 +41,19 @@ def next_step(config: RunConfig, results: dict[str, Any]) -> str | None:
             return f"Try algo={per_step}, which credits each step and often learns more."
     if not lost:
         return None
-    other = "" if config.algo_name == per_step else f"algo={per_step}, "
+    other = "" if config.algo_name in (per_step, "pathwise") else f"algo={per_step}, "
     return f"Prefer the baseline for now. To do better, try {other}a larger budget or another seed."
+
+
+def rule_won(results: dict[str, Any], folder: RunFolder) -> str | None:
+    """A sentence, if a rule did better than the policy on the validation dates."""
+    if (winner := results.get("validation", {}).get("winner", "policy")) == "policy":
+        return None
+    scores, run = results["validation"]["scores"], shlex.quote(str(folder.path))
+    return (
+        f"The rule {winner} won in validation, with {number(scores[winner])} against the policy's "
+        f"{number(scores['policy'])}. To use it: qppo act {run} rule={winner} ..."
+    )
 
 
 def assumed_note(config: RunConfig) -> str:

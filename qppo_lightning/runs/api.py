@@ -11,12 +11,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.baselines import IN_PYTHON, UserRules, fit_baselines, user_rules
 from qppo_lightning.config.load import load_config
-from qppo_lightning.config.parse import check_keys, flatten
+from qppo_lightning.config.parse import check_keys, flatten, merge, nest
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator, name_and_source
@@ -45,6 +47,7 @@ from qppo_lightning.runs.summary import Run
 from qppo_lightning.runtime import quiet_libraries, torch_threads
 from qppo_lightning.seeding import seed_globals
 from qppo_lightning.spaces import shape_of
+from qppo_lightning.tracking.account import sweep_values
 from qppo_lightning.tracking.checkpoints import latest_checkpoint
 
 PathLike = str | os.PathLike[str]
@@ -56,10 +59,16 @@ def train(*words: dict[str, Any], **settings: Any) -> Run:
     Dotted keys go in a dictionary, as in `train({"env.fee": 0}, algo="qppo")`. `env` may be a
     `Simulator`, a function that makes a Gymnasium environment, or a batched TorchRL environment.
     `objective` may be an `Objective`. `baselines` may map names to rules of your own, each a
-    `Rule` or a function from one observation to its action.
+    `Rule` or a function from one observation to its action. `callbacks` and `logger` take
+    Lightning's, as its Trainer does.
+
+    A W&B run that is open is logged to. In a W&B sweep, its values go before these settings.
     """
     with quiet_libraries(is_first_rank()):
-        return _start(_make_job(words, settings))
+        job = _make_job(words, settings, sweep_values())
+        devices, module = resolve_devices(job.config.trainer), build_module(job)
+        with contextlib.closing(module.simulator):
+            return _start(job, module, devices)
 
 
 def make_module(*words: dict[str, Any], **settings: Any) -> Algorithm[Any]:
@@ -67,10 +76,9 @@ def make_module(*words: dict[str, Any], **settings: Any) -> Algorithm[Any]:
     return build_module(_make_job(words, settings))
 
 
-def _start(job: Job) -> Run:
+def _start(job: Job, module: Algorithm[Any], devices: dict[str, Any]) -> Run:
     """Everything that can be refused is checked before the folder is made."""
     config = job.config
-    devices, module = resolve_devices(config.trainer), build_module(job)
     if not is_first_rank():
         runner.follow(job, module, devices)
         return Run(Path(), config, {})
@@ -93,17 +101,27 @@ def resume(
 ) -> Run:
     """Go on from the last checkpoint, to the old budget or to a larger `episodes`.
 
-    An environment, objective or baselines that were Python objects must be passed again.
+    An environment, objective, baselines, callbacks or loggers that were Python objects must
+    be passed again.
     """
-    given_rules = _pop_rules(settings)
+    given_rules, hooks = _pop_rules(settings), _pop_hooks(settings)
     check_keys("resume", flatten(settings), *RESUME_KEYS)
     folder, leading = RunFolder.existing(path), is_first_rank()
-    with quiet_libraries(leading), folder.locked() if leading else contextlib.nullcontext():
+    with quiet_libraries(leading), contextlib.ExitStack() as stack:
+        if leading:
+            stack.enter_context(folder.locked())
         old, config = stored_config(folder), stored_config(folder, settings)
         if (config.episodes or math.inf) < (old.episodes or 0):
             raise InputError(f"episodes cannot be lowered: the run's budget is {old.episodes:,}.")
-        job = Job(config, env, _objective(config, objective), latest_checkpoint(folder.checkpoints))
+        job = Job(
+            config,
+            env,
+            _objective(config, objective),
+            latest_checkpoint(folder.checkpoints),
+            **hooks,
+        )
         devices, module = resolve_devices(config.trainer), build_module(job)
+        stack.callback(module.simulator.close)
         if not leading:
             runner.follow(job, module, devices)
             return Run(Path(), config, {})
@@ -126,7 +144,7 @@ def evaluate(
 
     Under changed `env.*` keys, the baselines stay as fitted for training, like the policy.
     """
-    if isinstance(env, dict):
+    if isinstance(env, Mapping):
         settings["env"], env = env, None
     given_rules = _pop_rules(settings)
     settings = flatten(settings)
@@ -158,10 +176,12 @@ def evaluate(
         return evaluate_run(tested, policy, rules, config, objective).results
 
 
-def _make_job(words: tuple[dict[str, Any], ...], settings: dict[str, Any]) -> Job:
+def _make_job(
+    words: tuple[dict[str, Any], ...], settings: dict[str, Any], swept: dict[str, Any] | None = None
+) -> Job:
     values = {key: value for part in (*words, settings) for key, value in part.items()}
     source = objective = None
-    if "env" in values and not isinstance(values["env"], dict):
+    if "env" in values and not isinstance(values["env"], Mapping):
         values["env"], source = name_and_source(values["env"])
     if isinstance(values.get("objective"), Objective):
         objective = values["objective"]
@@ -169,7 +189,25 @@ def _make_job(words: tuple[dict[str, Any], ...], settings: dict[str, Any]) -> Jo
         values.setdefault("alpha", objective.alpha)
     if rules := _pop_rules(values):
         values["baselines"] = [IN_PYTHON + name for name in rules]
-    return Job(load_config(values), source, objective, rules=rules)
+    hooks = _pop_hooks(values)
+    return Job(
+        load_config(merge(nest(values), nest(swept or {}))), source, objective, rules=rules, **hooks
+    )
+
+
+def _pop_hooks(settings: dict[str, Any]) -> dict[str, Any]:
+    """Take out Lightning's callbacks and loggers, each given alone or in a list."""
+    hooks: dict[str, Any] = {"callbacks": [], "loggers": []}
+    for key, name, kind in (
+        ("callbacks", "callbacks", Callback),
+        ("logger", "loggers", Logger),
+        ("loggers", "loggers", Logger),
+    ):
+        given = settings.pop(key, None) or []
+        hooks[name] += given if isinstance(given, list | tuple) else [given]
+        if not all(isinstance(hook, kind) for hook in hooks[name]):
+            raise InputError(f"{key} takes lightning.pytorch {kind.__name__} objects, in Python.")
+    return hooks
 
 
 def _pop_rules(settings: dict[str, Any]) -> UserRules:

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, field
 from typing import Any
+
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
 
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.baselines import UserRules
@@ -23,14 +27,22 @@ class Job:
     objective: Objective | None = None
     checkpoint: dict[str, Any] | None = None
     rules: UserRules = field(default_factory=dict)
+    callbacks: list[Callback] = field(default_factory=list)
+    loggers: list[Logger] = field(default_factory=list)
 
 
 def build_module(job: Job) -> Algorithm[Any]:
     config = job.config
     simulator = make_simulator(config.env_name, config.env, job.env)
-    check_memory(config, simulator)
     algorithm = catalog.entry("algo", config.algo_name).load("class")
-    module: Algorithm[Any] = algorithm(simulator, config.algo, config, config.policy, job.objective)
+    with contextlib.ExitStack() as on_failure:
+        on_failure.callback(simulator.close)
+        check_memory(config, simulator)
+        module: Algorithm[Any] = algorithm(
+            simulator, config.algo, config, config.policy, job.objective
+        )
+        on_failure.pop_all()
+    module.recipe["env"] = config.to_dict()["env"]
     if job.checkpoint is not None:
         module.load_state_dict(job.checkpoint["state_dict"])
     return module

@@ -3,28 +3,37 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import socket
 import subprocess
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import torch
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from qppo_lightning.errors import InputError, QppoWarning, RunError
 from qppo_lightning.runs.build import Job
-from qppo_lightning.runs.ranks import launched_processes
+from qppo_lightning.runs.clusters import LocalCluster, SrunCluster
+from qppo_lightning.runs.ranks import launched_processes, srun_tasks
 
 READY = b"ready"
+_SLURM_GPUS = ("SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_PER_TASK")
 
 
 def resolve_devices(settings: dict[str, Any]) -> dict[str, Any]:
@@ -36,11 +45,15 @@ def resolve_devices(settings: dict[str, Any]) -> dict[str, Any]:
     if devices in ("auto", -1):
         devices = max(gpus, 1) if accelerator != "cpu" else 1
     count = len(devices) if isinstance(devices, list) else devices
+    needed = 1 if srun_tasks() > 1 else count  # a task may see only the GPU that it was given
     if accelerator == "auto":
-        accelerator = "cuda" if gpus >= count else "cpu"
-    if accelerator != "cpu" and gpus < count:
+        accelerator = "cuda" if gpus >= needed else "cpu"
+        if accelerator == "cpu" and (gpus or any(os.environ.get(key) for key in _SLURM_GPUS)):
+            message = f"This run uses the CPU: {gpus} CUDA devices work, and it needs {needed}."
+            warnings.warn(message, QppoWarning, stacklevel=2)
+    if accelerator != "cpu" and gpus < needed:
         raise InputError(
-            f"trainer.accelerator={accelerator} needs {count} working CUDA devices, and there are "
+            f"trainer.accelerator={accelerator} needs {needed} working CUDA devices, and there are "
             f"{gpus}. Set trainer.accelerator=cpu."
         )
     if accelerator == "cpu" and (isinstance(devices, list) or count > 8 * (os.cpu_count() or 1)):
@@ -65,10 +78,25 @@ def process_count(settings: dict[str, Any]) -> int:
 def make_trainer(
     settings: dict[str, Any],
     callbacks: list[Callback],
-    logger: Logger | None = None,
-    cluster: LocalCluster | None = None,
+    loggers: list[Logger] | None = None,
+    cluster: ClusterEnvironment | None = None,
+    folder: Path = Path(os.devnull),
 ) -> Trainer:
-    options: dict[str, Any] = {**settings, "enable_progress_bar": False, "strategy": "auto"}
+    options: dict[str, Any] = {**settings, "strategy": "auto"}
+    for key, kind in (("enable_progress_bar", ProgressBar), ("enable_checkpointing", Checkpoint)):
+        options[key] = any(isinstance(callback, kind) for callback in callbacks)  # a user's own
+    if settings.get("deterministic") and settings["accelerator"] != "cpu":
+        options["deterministic"] = "warn"  # CUDA has no deterministic cumsum, and would raise
+    if srun_tasks() > 1:
+        own = (
+            1
+            if settings["accelerator"] == "cpu"
+            else [int(os.environ.get("SLURM_LOCALID", 0)) % _working_gpus()]
+        )
+        cluster = SrunCluster()
+        options.update(devices=own, num_nodes=srun_tasks())
+    elif cluster is None and launched_processes():
+        cluster = TorchElasticEnvironment()
     if process_count(settings) > 1:
         # The modules keep their own buffers equal, so DDP need not broadcast them.
         options["strategy"] = DDPStrategy(cluster_environment=cluster, broadcast_buffers=False)
@@ -77,41 +105,16 @@ def make_trainer(
     try:
         return Trainer(
             **options,
-            logger=logger or False,
+            logger=loggers or False,
             callbacks=callbacks,
             max_epochs=1,
-            enable_checkpointing=False,
+            # Under SLURM, Lightning would resume any hpc_ckpt file in the working folder.
+            default_root_dir=folder / "lightning",
             enable_model_summary=False,
             use_distributed_sampler=False,
         )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"Lightning refuses the trainer.* settings: {error}") from None
-
-
-class LocalCluster(LightningEnvironment):
-    """Processes on this machine that we started, and that meet on the loopback interface."""
-
-    def __init__(self, rank: int, port: int) -> None:
-        super().__init__()
-        self._rank, self._port = rank, port
-
-    @property
-    def main_port(self) -> int:
-        return self._port
-
-    @property
-    def creates_processes_externally(self) -> bool:
-        return True
-
-    @property
-    def main_address(self) -> str:
-        return "127.0.0.1"
-
-    def local_rank(self) -> int:
-        return self._rank
-
-    def node_rank(self) -> int:
-        return 0
 
 
 @contextlib.contextmanager
@@ -137,7 +140,7 @@ def workers(job: Job, settings: dict[str, Any]) -> Iterator[LocalCluster | None]
     try:
         for rank, child in enumerate(children, 1):
             assert child.stdin is not None
-            for part in (sys.path, (job, settings, rank, port)):
+            for part in (sys.path, (dataclasses.replace(job, loggers=[]), settings, rank, port)):
                 cloudpickle.dump(part, child.stdin)
             child.stdin.flush()
         if not all(child.stdout and child.stdout.read(len(READY)) == READY for child in children):

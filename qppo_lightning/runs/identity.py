@@ -7,13 +7,14 @@ import json
 from pathlib import Path
 from typing import Any
 
+from qppo_lightning.config.environments import FILE_KEYS
 from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.versions import EARLIER_VALUES
 from qppo_lightning.text import list_files
 
 _NOT_LEARNING = (
-    *("seed", "out", "threads", "checkpoint_seconds", "format_version"),
+    *("seed", "out", "threads", "checkpoint_seconds", "format_version", "env.workers"),
     *("trainer.enable_progress_bar", "trainer.accelerator"),
 )
 
@@ -21,9 +22,10 @@ _NOT_LEARNING = (
 def learning_settings(values: dict[str, Any]) -> dict[str, Any]:
     """The flat settings on which seeds of one experiment agree. A data file counts by content."""
     flat = flatten(values)
-    paths = list_files(flat.get("env.file") or [])
-    if paths and all(path.is_file() for path in paths):
-        flat["env.file"] = ", ".join(f"{path.name} ({_digest(path)})" for path in paths)
+    for key in (f"env.{name}" for name in FILE_KEYS):
+        paths = list_files(flat.get(key) or [])
+        if paths and all(path.is_file() for path in paths):
+            flat[key] = ", ".join(f"{path.name} ({_digest(path)})" for path in paths)
     return {k: v for k, v in flat.items() if k not in _NOT_LEARNING and not k.startswith("wandb.")}
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 from pathlib import Path
 
 import psutil
@@ -17,7 +18,8 @@ from qppo_lightning.policies.heads import make_head
 
 _GB = 2**30
 _LIBRARIES = _GB // 2
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUP_LIMITS = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))  # versions 2 and 1
 
 
 def check_memory(config: RunConfig, simulator: Simulator) -> None:
@@ -54,9 +56,20 @@ def _largest_batch(config: RunConfig, simulator: Simulator) -> int:
 
 
 def memory_limit() -> int:
-    """The machine's memory, or its container's share of it."""
+    """The machine's memory, or the least that a container, a job or any group above it allows."""
     limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.is_file() else []
+    for group in (Path(line.split(":", 2)[-1].lstrip("/")) for line in ["", *lines]):
+        for folder, (mount, name) in itertools.product((group, *group.parents), _CGROUP_LIMITS):
+            path = _CGROUPS / mount / folder / name
+            if path.is_file() and (text := path.read_text().strip()).isdigit():
+                limits.append(int(text))
+    env = {
+        key: int(value)
+        for key, value in os.environ.items()
+        if key.startswith("SLURM_") and value.isdecimal()
+    }
+    megabytes = env.get("SLURM_MEM_PER_NODE") or env.get("SLURM_MEM_PER_CPU", 0) * env.get(
+        "SLURM_CPUS_ON_NODE", 0
+    )
+    return min(*limits, megabytes * 2**20 or limits[0])

@@ -13,12 +13,19 @@ def launched_processes() -> tuple[int, int] | None:
     env = os.environ
     if int(env.get("WORLD_SIZE", 1)) > 1 and "LOCAL_WORLD_SIZE" in env:
         return int(env["LOCAL_WORLD_SIZE"]), int(env["WORLD_SIZE"]) // int(env["LOCAL_WORLD_SIZE"])
-    if int(env.get("SLURM_STEP_NUM_TASKS", 1)) > 1:  # set by srun, but not in a bare allocation
-        nodes = int(env.get("SLURM_NNODES", 1))
-        return int(env["SLURM_STEP_NUM_TASKS"]) // nodes, nodes
+    if (tasks := srun_tasks()) > 1:
+        nodes = int(env.get("SLURM_STEP_NUM_NODES") or env.get("SLURM_NNODES", "1"))
+        return (1, tasks) if tasks % nodes else (tasks // nodes, nodes)
     return None
 
 
+def srun_tasks() -> int:
+    """How many processes srun started with this one. A batch script or a shell runs alone."""
+    in_shell = "SLURM_PTY_PORT" in os.environ and os.isatty(0)  # as after `srun --pty bash`
+    by_torchrun = "LOCAL_WORLD_SIZE" in os.environ
+    return 1 if in_shell or by_torchrun else int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
+
+
 def is_first_rank() -> bool:
-    rank = os.environ.get("RANK") or os.environ.get("SLURM_PROCID")
+    rank = os.environ.get("SLURM_PROCID" if srun_tasks() > 1 else "RANK")
     return launched_processes() is None or int(rank or 0) == 0

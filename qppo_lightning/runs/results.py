@@ -11,7 +11,7 @@ from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.errors import QppoWarning
-from qppo_lightning.evaluation import Evaluation, evaluate_policy, trace_episode
+from qppo_lightning.evaluation import Evaluation, evaluate_policy, rules_on, trace_episode, validate
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import kde_figure
@@ -24,7 +24,8 @@ from qppo_lightning.policies.storage import (
     save_policy,
 )
 from qppo_lightning.risk import MeanCVaR, Objective
-from qppo_lightning.runs.advice import assumed_note, next_step, sampling_warning
+from qppo_lightning.rollout import greedy_actor, rule_actor
+from qppo_lightning.runs.advice import assumed_note, next_step, rule_won, sampling_warning
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.seeding import seed_globals
 from qppo_lightning.tracking.pictures import Pictures
@@ -94,7 +95,9 @@ def write_results(
         "delivered_episodes": delivered_episodes,
         "still_improving": validation.still_improving(module),
     }
-    results["advice"] = list(filter(None, [next_step(config, results)]))
+    if module.simulator.for_validation() is not module.simulator:
+        results["validation"] = _contest(module, policy, rules, config)
+    results["advice"] = list(filter(None, [rule_won(results, folder), next_step(config, results)]))
     if config.assumed:
         results["advice"].append(assumed_note(config))
     if results["still_improving"]:
@@ -105,3 +108,18 @@ def write_results(
         results["advice"].append(f"The run was still improving when its budget ended. {go_on}")
     write_json(folder.results, results)
     return results
+
+
+def _contest(
+    module: Algorithm[Any], policy: Policy, rules: dict[str, Rule], config: RunConfig
+) -> dict[str, Any]:
+    """The policy against the rules, on the dates that were kept for validation."""
+    simulator = module.simulator.for_validation()
+    actors = {name: rule_actor(rule) for name, rule in rules_on(simulator, rules).items()}
+    size = config.evaluation.validation_size(simulator.horizon, config)
+    ranks = {
+        name: validate(simulator, actor, config, size).rank(module.trained_for)
+        for name, actor in {"policy": greedy_actor(policy), **actors}.items()
+    }
+    scores = {name: score for name, (_, score) in ranks.items()}
+    return {"winner": max(ranks, key=lambda name: ranks[name]), "scores": scores}

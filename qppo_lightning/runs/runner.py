@@ -15,16 +15,19 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.baselines import fit_baselines
 from qppo_lightning.config.catalog import is_external
+from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import OBJECTIVES
 from qppo_lightning.envs.base import Rule
 from qppo_lightning.errors import NonFiniteError, RunError, RunInterrupted
 from qppo_lightning.policies.storage import BEST_POLICY_FILE, POLICY_FILE
 from qppo_lightning.runs.build import Job
-from qppo_lightning.runs.devices import LocalCluster, make_trainer, workers
+from qppo_lightning.runs.clusters import LocalCluster
+from qppo_lightning.runs.devices import make_trainer, workers
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_identity
 from qppo_lightning.runs.results import write_results
-from qppo_lightning.runtime import torch_threads
+from qppo_lightning.runs.stored import stored_config
+from qppo_lightning.runtime import torch_flags, torch_threads
 from qppo_lightning.seeding import seed_globals
 from qppo_lightning.tracking.checkpoints import Checkpoints, RestoreOptimizer
 from qppo_lightning.tracking.curves import Curves
@@ -62,9 +65,16 @@ def lead(
             callbacks = [*_on_every_rank(job, stop), validation, curves, pictures, checkpoints]
             if settings.get("enable_progress_bar", True):
                 callbacks.append(ProgressBar(curves))
+            for logger in job.loggers:
+                logger.log_hyperparams(flatten(config.to_dict()))
+            module.recipe["env"] = stored_config(folder).to_dict()[
+                "env"
+            ]  # with its copy of any data
             if module.spent < 1:
                 with workers(job, settings) as cluster:
-                    make_trainer(settings, callbacks, log, cluster).fit(module)
+                    make_trainer(
+                        settings, callbacks, [log, *job.loggers], cluster, folder.path
+                    ).fit(module)
         if stop.received:
             raise RunInterrupted(
                 f"Stopped at episode {module.progress.episodes:,}, with everything saved. "
@@ -95,7 +105,7 @@ class _SeedGlobals(Callback):
 
 
 def _on_every_rank(job: Job, stop: GracefulStop) -> list[Callback]:
-    callbacks: list[Callback] = [stop]
+    callbacks: list[Callback] = [stop, *job.callbacks]
     if is_external(job.config.env_name) or job.config.objective not in OBJECTIVES:
         callbacks.append(_SeedGlobals())
     if job.checkpoint:
@@ -105,8 +115,13 @@ def _on_every_rank(job: Job, stop: GracefulStop) -> list[Callback]:
 
 @contextlib.contextmanager
 def _isolated(job: Job, module: Algorithm[Any]) -> Iterator[None]:
-    module.log_batches = False
-    with torch_threads(job.config.threads), isolate_rng(), contextlib.closing(module.simulator):
+    module.log_batches = bool(job.callbacks)  # which may monitor what is logged
+    with (
+        torch_threads(job.config.threads),
+        torch_flags(),
+        isolate_rng(),
+        contextlib.closing(module.simulator),
+    ):
         seed_globals(job.config.seed)
         yield
 

@@ -7,19 +7,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from qppo_lightning.config.environments import HistoryConfig
+from qppo_lightning.config.environments import FILE_KEYS, DataConfig
 from qppo_lightning.config.load import dump_config, load_config
 from qppo_lightning.config.parse import read_yaml
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.trust import refuse_code_in
 from qppo_lightning.files import write_atomically
 from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.text import list_files
 
 RESUME_KEYS = (
     "episodes",
     "max_steps",
     "patience",
     "threads",
+    "env.workers",
     "checkpoint_seconds",
     "trainer.*",
     "wandb.*",
@@ -29,17 +31,22 @@ EVALUATE_KEYS = ("episodes", "seed", "alpha", "best", "baselines", "env.*")
 
 def store_config(config: RunConfig, folder: RunFolder) -> None:
     """Write `config.yaml`, pointing at the folder's own copy of any data file."""
-    if isinstance(config.env, HistoryConfig) and config.env.file:
-        names = []
-        for source in config.env.files():
-            copy = folder.data / source.name
-            if not (copy.exists() and copy.samefile(source)):
-                write_atomically(copy, source.read_bytes())
-            names.append(copy.relative_to(folder.path).as_posix())
-        several = isinstance(config.env.file, list) or Path(config.env.file).expanduser().is_dir()
-        env = dataclasses.replace(config.env, file=names if several else names[0])
-        config = dataclasses.replace(config, env=env)
+    if isinstance(config.env, DataConfig):
+        copies: dict[str, Any] = {}
+        for key in FILE_KEYS:
+            if given := getattr(config.env, key, None):
+                place = folder.data if key == "file" else folder.data / key
+                names = [_copy(source, place / source.name, folder) for source in list_files(given)]
+                several = isinstance(given, list) or Path(given).expanduser().is_dir()
+                copies[key] = names if several else names[0]
+        config = dataclasses.replace(config, env=dataclasses.replace(config.env, **copies))
     write_atomically(folder.config, dump_config(config))
+
+
+def _copy(source: Path, copy: Path, folder: RunFolder) -> str:
+    if not (copy.exists() and copy.samefile(source)):
+        write_atomically(copy, source.read_bytes())
+    return copy.relative_to(folder.path).as_posix()
 
 
 def stored_config(

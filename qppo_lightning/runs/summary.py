@@ -72,12 +72,12 @@ def verdict(results: dict[str, Any]) -> str | None:
         return (
             f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}. {who}."
         )
-    doubt = f"95% interval {_span(found['interval'])}"
+    doubt = f"95% interval {span(found['interval'])}"
     if found["too_few"]:
         doubt = "on too few independent episodes to tell"
     return (
         f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}. The "
-        f"difference in {_title(results['objective'], results['alpha'])} is "
+        f"difference in {title(results['objective'], results['alpha'])} is "
         f"{number(found['difference'])} ({doubt})."
     )
 
@@ -97,7 +97,7 @@ def limit_sentence(results: dict[str, Any]) -> str | None:
     if (limit := results.get("limit")) is None:
         return None
     side = "floor" if "floor" in limit else "ceiling"
-    found = f"{number(limit['value'])} (95% interval {_span(limit['interval'])})"
+    found = f"{number(limit['value'])} (95% interval {span(limit['interval'])})"
     against = f"against a {side} of {limit[side]:g}"
     if limit["met"]:
         return f"Limit: met. The {limit_name(limit)} is {found}, {against}."
@@ -119,15 +119,15 @@ def _table(results: dict[str, Any], algo: str, discount: float) -> Table:
     trained = results.get("objective", "quantile")
     keys = ["quantile", "quantile_ci", *(key for key in results["sampled"] if key not in _COMMON)]
     keys += ["undiscounted_mean"] * (discount < 1 and "undiscounted_mean" in results)
-    titles = {key: _title(key, results["alpha"]) for key in keys}
+    titles = {key: title(key, results["alpha"]) for key in keys}
     if trained != "quantile":
         titles.pop(trained, None)
-        titles = {"objective_value": _title(trained, results["alpha"]), **titles}
+        titles = {"objective_value": title(trained, results["alpha"]), **titles}
     if "limit" in results:
         titles["limit"] = "limit"
     table = Table("Policy", box=box.SIMPLE_HEAD)
-    for title in titles.values():
-        table.add_column(Text(title), justify="right")
+    for text in titles.values():
+        table.add_column(Text(text), justify="right")
     actors = {algo: results, f"{algo}, sampled": results["sampled"]}
     for name, figures in [*actors.items(), *results["baselines"].items()]:
         cells = (_cell(figures, key) for key in titles)
@@ -141,10 +141,10 @@ def _cell(figures: dict[str, Any], key: str) -> str:
     return interval_text(figures) if key == "quantile_ci" else number(figures[key])
 
 
-def _title(key: str, alpha: float) -> str:
+def title(key: str, alpha: float) -> str:
     titles = {"quantile": f"{alpha:g}-quantile", "quantile_ci": "95% interval", "cvar": "CVaR"}
     return titles.get(key, key.rpartition(":")[2].replace("_", " "))
 
 
-def _span(interval: list[float]) -> str:
+def span(interval: list[float]) -> str:
     return " to ".join(map(number, interval))

@@ -15,7 +15,8 @@ def main() -> None:
 
     from qppo_lightning.errors import QppoError
     from qppo_lightning.runs.build import build_module
-    from qppo_lightning.runs.devices import READY, LocalCluster
+    from qppo_lightning.runs.clusters import LocalCluster
+    from qppo_lightning.runs.devices import READY
     from qppo_lightning.runs.runner import follow
     from qppo_lightning.runtime import keep_freed_memory, quiet_libraries
 

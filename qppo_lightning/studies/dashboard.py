@@ -8,7 +8,7 @@ from typing import Any
 import wandb
 
 from qppo_lightning.errors import InputError, RunError
-from qppo_lightning.tracking.account import DEFAULT_PROJECT, has_wandb_key
+from qppo_lightning.tracking.account import DEFAULT_PROJECT, explain, has_wandb_key
 
 TITLE = "Quantile policy optimization"
 GROUPED_BY = ("env", "algo", "alpha")
@@ -29,7 +29,7 @@ def publish(entity: str | None, project: str | None) -> dict[str, str]:
             "Report": build_report(entity, project).save().url,
         }
     except Exception as error:  # the client raises types from several libraries
-        raise RunError(f"W&B could not save the dashboard in {project}: {error}") from None
+        raise RunError(f"The dashboard was not saved in {project}. {explain(error)}") from None
 
 
 def sections() -> dict[str, list[Any]]:

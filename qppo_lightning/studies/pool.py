@@ -29,6 +29,7 @@ from qppo_lightning.runs.identity import fingerprint, learning_settings, run_nam
 from qppo_lightning.runs.summary import print_run
 from qppo_lightning.runtime import exit_status_of, keep_freed_memory
 from qppo_lightning.text import safe_name
+from qppo_lightning.tracking.account import ONE_RUN_VARIABLES
 
 _PRELOADED = ["qppo_lightning.studies.preload"]
 
@@ -62,13 +63,17 @@ class _Planned:
             for stream in (sys.stdout, sys.stderr):
                 os.dup2(file.fileno(), stream.fileno())
         keep_freed_memory()
+        for name in (*ONE_RUN_VARIABLES, "WANDB_SERVICE"):
+            os.environ.pop(name, None)
         begin = functools.partial(api.train, parse_words(self.words), out=self.folder.path)
         if self.folder.config.exists():
             begin = functools.partial(api.resume, self.folder.path)
         sys.exit(exit_status_of(lambda: print_run(begin())))
 
 
-def run_locally(runs: list[list[str]], out: Path, jobs: int | None = None) -> list[Path]:
+def run_locally(
+    runs: list[list[str]], out: Path, jobs: int | None = None, what: str = "sweep"
+) -> list[Path]:
     """Train each list of `key=value` words, in a folder named after its resolved settings."""
     planned: dict[Path, _Planned] = {}
     failures: list[str] = []
@@ -96,14 +101,15 @@ def run_locally(runs: list[list[str]], out: Path, jobs: int | None = None) -> li
                     running.pop(process), process.exitcode, len(waiting) + len(running)
                 )
     except KeyboardInterrupt as error:
-        message = "The sweep stopped. The same command goes on with it."
+        message = f"The {what} stopped. The same command goes on with it."
         raise RunInterrupted(message, *(error.args or (2,))) from None
     finally:
         for process in running:
             process.terminate()  # each saves a checkpoint
         for process in running:
             process.join()
-    print(f"Compare the runs with: qppo report {shlex.quote(str(out))}")
+    if what == "sweep":
+        print(f"Compare the runs with: qppo report {shlex.quote(str(out))}")
     if failures:
         raise RunError("\n  ".join([f"{len(failures)} of {total} runs failed:", *failures]))
     return list(planned)

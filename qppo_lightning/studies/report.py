@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-import base64
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from qppo_lightning.errors import InputError
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import frontier_figure, kde_figure, tradeoff_figure
-from qppo_lightning.figures.style import render
-from qppo_lightning.files import write_atomically
 from qppo_lightning.runs.summary import interval_text, limit_name, limit_sentence, verdict
 from qppo_lightning.studies.collection import Group, collect, labels, mean_and_margin
-from qppo_lightning.text import number, safe_name
+from qppo_lightning.studies.pages import Gallery, write_page
+from qppo_lightning.text import number
 
 _POLICIES_IN_A_ROW = 4
 
@@ -32,31 +28,10 @@ def write_report(folders: Sequence[Path], out: Path, figures: Path | None = None
     groups, left_out = collect(folders)
     if not (groups or left_out):
         raise InputError(f"There are no runs under {', '.join(map(str, folders))}.")
-    gallery = _Gallery(figures)
+    gallery = Gallery(figures)
     problems = [_problem(members, gallery) for members in _split(groups, _problem_key)]
-    loader = jinja2.PackageLoader("qppo_lightning.studies", "templates")
-    template = jinja2.Environment(loader=loader, autoescape=True).get_template("report.html")
     runs = sum(len(group.runs) for group in groups)
-    write_atomically(out, template.render(problems=problems, left_out=left_out, runs=runs))
-
-
-class _Gallery:
-    """Turns figures into inline images, and saves them too if it has a folder."""
-
-    def __init__(self, folder: Path | None) -> None:
-        self.folder = folder
-        self.count = 0
-
-    def add(self, figure: Figure, title: str, caption: str) -> dict[str, Any]:
-        self.count += 1
-        if self.folder:
-            for kind in ("pdf", "png"):
-                path = self.folder / f"{self.count:02d}-{safe_name(title)}.{kind}"
-                write_atomically(path, render(figure, kind, dpi=200))
-        png = render(figure, dpi=144)
-        width = int.from_bytes(png[16:20]) * 96 / 144  # a PNG's header holds its width
-        data = base64.b64encode(png).decode()
-        return {"data": data, "title": title, "caption": caption, "width": width}
+    write_page(out, "report.html", problems=problems, left_out=left_out, runs=runs)
 
 
 def _problem_key(group: Group) -> str:
@@ -74,7 +49,7 @@ def _split(groups: Sequence[Group], key: Any) -> list[list[Group]]:
     return list(parts.values())
 
 
-def _problem(groups: list[Group], gallery: _Gallery) -> dict[str, Any]:
+def _problem(groups: list[Group], gallery: Gallery) -> dict[str, Any]:
     first = groups[0]
     name = first.settings["env"]
     changes = {k: v for k, v in first.changes().items() if k.startswith(("env.", "discount"))}
@@ -97,7 +72,7 @@ def _problem(groups: list[Group], gallery: _Gallery) -> dict[str, Any]:
     return {"name": name, "changes": changes, "note": note, **shown}
 
 
-def _frontiers(groups: list[Group], gallery: _Gallery) -> list[dict[str, Any]]:
+def _frontiers(groups: list[Group], gallery: Gallery) -> list[dict[str, Any]]:
     """A figure for each objective and limited measure that was run at several bounds."""
     points: Any = defaultdict(lambda: defaultdict(dict))
     for group in groups:
@@ -125,7 +100,7 @@ def _frontiers(groups: list[Group], gallery: _Gallery) -> list[dict[str, Any]]:
     ]
 
 
-def _level(named: dict[str, Group], title: str, gallery: _Gallery) -> dict[str, Any]:
+def _level(named: dict[str, Group], title: str, gallery: Gallery) -> dict[str, Any]:
     """The table and figures of one environment at one alpha."""
     rows = [_row(label, group) for label, group in named.items()]
     # Baselines are fitted to the objective, so each objective has its own.

@@ -7,16 +7,24 @@ import shlex
 import subprocess
 import sys
 import sysconfig
+import tempfile
 from pathlib import Path
 from typing import Any
 
 from qppo_lightning.config.parse import guess_types, parse_words
 from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import InputError, RunError
+from qppo_lightning.runtime import TALLY_VARIABLE
 from qppo_lightning.studies.pool import run_locally
 from qppo_lightning.studies.sweep_file import agent_words, fixed_words, points, read_sweep
 from qppo_lightning.text import safe_name
-from qppo_lightning.tracking.account import DEFAULT_PROJECT, has_wandb_key
+from qppo_lightning.tracking.account import (
+    DEFAULT_PROJECT,
+    ONE_RUN_VARIABLES,
+    explain,
+    has_wandb_key,
+    open_run,
+)
 
 
 def run_sweep(path: Path, settings: dict[str, Any]) -> None:
@@ -41,7 +49,8 @@ def _logged_in() -> bool:
     import wandb
 
     found = has_wandb_key()
-    wandb.teardown()  # else local runs would inherit, and share, this process's W&B service
+    if open_run() is None:
+        wandb.teardown()  # else local runs would inherit, and share, this process's W&B service
     return found
 
 
@@ -62,14 +71,23 @@ def _run_online(sweep: dict[str, Any], extra: list[str], count: int | None) -> N
         )
         path = f"{entity or wandb.Api().default_entity}/{project}/{name}"
     except wandb.Error as error:
-        raise RunError(f"W&B could not create the sweep: {error}") from None
+        raise RunError(f"The sweep was not created. {explain(error)}") from None
     print(f"More machines join with: wandb agent {shlex.quote(path)}", file=sys.stderr)
     # The agent looks for `qppo` on the PATH, where an inactive virtual environment is not.
     search = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
     limit = ["--count", str(count)] if count else []
     agent = [sys.executable, "-m", "wandb", "agent", *limit, path]
-    if status := subprocess.run(agent, env={**os.environ, "PATH": search}, check=False).returncode:
-        raise RunError(f"The W&B agent ended with status {status}.")
+    inherited = {key: value for key, value in os.environ.items() if key not in ONE_RUN_VARIABLES}
+    with tempfile.TemporaryDirectory() as folder:
+        (tally := Path(folder, "statuses")).touch()
+        environment = {**inherited, "PATH": search, TALLY_VARIABLE: str(tally)}
+        if status := subprocess.run(agent, env=environment, check=False).returncode:
+            raise RunError(f"The W&B agent ended with status {status}.")
+        statuses = tally.read_text().split()
+    if failed := len(statuses) - statuses.count("0"):
+        raise RunError(f"{failed} of {len(statuses)} runs failed. Their messages are above.")
+    if not statuses and {"qppo", "qppo_lightning"} & set(map(str, command)):
+        raise RunError("The W&B agent ended before any run did. Its messages are above.")
 
 
 def _positive(value: Any, key: str) -> int | None:

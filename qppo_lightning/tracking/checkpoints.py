@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import lightning
 from lightning.pytorch import Callback, Trainer
 
 from qppo_lightning.errors import InputError, QppoWarning
@@ -51,6 +52,8 @@ class Checkpoints(Callback):
             "state_dict": module.state_dict(),
             "optimizer": trainer.optimizers[0].state_dict(),
             "precision": trainer.precision_plugin.state_dict(),
+            "hyper_parameters": module.recipe,  # these two serve `load_from_checkpoint`
+            "pytorch-lightning_version": lightning.__version__,
             "seed": module.task.seed,
             "world_size": trainer.world_size,
             "train_seconds": self.train_seconds,

@@ -64,7 +64,7 @@ class Curves(Callback):
         self._append(row)
         self.latest = {key: value for key, value in row.items() if value is not None}
         for logger in trainer.loggers:
-            logger.log_metrics(self.latest)
+            logger.log_metrics(self.latest, step=progress.episodes)
 
     def _append(self, row: dict[str, Any]) -> None:
         cells = (

@@ -83,12 +83,13 @@ class Validation(Callback):
             return chosen
         size = self.config.final_size(module.simulator.horizon, module.task)
         last = _validate(module, module.policy, size, _PLAY_OFF)
-        best = last.rank(objective)
+        best, facts = last.rank(objective), module.simulator.for_validation().describe()
+        independent = facts.get("holdout", {}).get("independent_windows")  # windows may overlap
         for rival in rivals:
             policy = copy.deepcopy(module.policy)
             policy.load_state_dict(rival["state"])
             found = _validate(module, policy, size, _PLAY_OFF)
-            gain = paired_difference(objective, found.returns, last.returns)
+            gain = paired_difference(objective, found.returns, last.returns, independent)
             if (gain.likely_better or found.shortfall < last.shortfall) and found.rank(
                 objective
             ) > best:

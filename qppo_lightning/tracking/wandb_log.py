@@ -11,17 +11,30 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import wandb
 from lightning.pytorch.loggers import WandbLogger
 
 from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.errors import QppoWarning
-from qppo_lightning.files import write_atomically
+from qppo_lightning.files import read_json, write_atomically, write_json
 from qppo_lightning.text import safe_name
-from qppo_lightning.tracking.account import DEFAULT_PROJECT, has_wandb_key
+from qppo_lightning.tracking.account import DEFAULT_PROJECT, explain, has_wandb_key, open_run
 
 _START_SECONDS, _UPLOAD_SECONDS = 20, 120
+_BACKTEST_ROWS = 200
+_HOME_FILE = "wandb_project.json"
+_PREFIXES = ("train/", "validation/", "diagnostics/", "figures/", "backtest/")
+_used_ids: set[str] = set()
+
+
+def _new_id() -> str:
+    """`WANDB_RUN_ID` names the first run of a process, and no other."""
+    inherited = os.environ.get("WANDB_RUN_ID")
+    chosen = inherited if inherited and inherited not in _used_ids else secrets.token_hex(6)
+    _used_ids.add(chosen)
+    return chosen
 
 
 class WandbLog(WandbLogger):
@@ -34,43 +47,53 @@ class WandbLog(WandbLogger):
         self._failed = False
         self._owns_service = "WANDB_SERVICE" not in os.environ
         mode = config.wandb.get("mode") or os.environ.get("WANDB_MODE") or "online"
+        self._borrowed = mode != "disabled" and open_run() is not None
         if mode == "disabled":
             return
-        if not (id_file := folder / "wandb_id.txt").exists():
-            write_atomically(id_file, os.environ.get("WANDB_RUN_ID") or secrets.token_hex(6))
-        with self._guarded():
-            identity = {**identity, "id": safe_name(id_file.read_text(encoding="utf-8"))}
-            self._start(config, identity, online=mode == "online" and has_wandb_key())
-
-    def _start(self, config: RunConfig, identity: dict[str, Any], online: bool) -> None:
         # Flat keys are the ones that a sweep sets, so swept and single runs group alike.
         values = flatten({**config.to_dict(), "wandb": {}})
-        options: dict[str, Any] = {
-            "project": os.environ.get("WANDB_PROJECT", DEFAULT_PROJECT),
-            **identity,
-            **config.wandb,
+        if not (id_file := folder / "wandb_id.txt").exists():
+            write_atomically(id_file, open_run().id if self._borrowed else _new_id())
+        with self._guarded():
+            if self._borrowed:
+                self._run = open_run()
+                self._run.config.update(values, allow_val_change=True)
+            else:
+                identity = {**identity, "id": safe_name(id_file.read_text(encoding="utf-8"))}
+                options = {**identity, **self._home(), **config.wandb, "config": values}
+                self._start(options, online=mode == "online" and has_wandb_key())
+            self._experiment = self._run
+            write_json(
+                folder / _HOME_FILE, {"project": self._run.project, "entity": self._run.entity}
+            )
+            # W&B's own step starts again at 0 when an offline run is resumed.
+            for name in _PREFIXES if self._borrowed else ("",):
+                self._run.define_metric(f"{name}*", step_metric="episodes")
+
+    def _home(self) -> dict[str, str]:
+        """The project and the entity in which the run began, or else the usual project."""
+        stored = read_json(path) if (path := self._folder / _HOME_FILE).exists() else {}
+        began = {key: stored[key] for key in ("project", "entity") if stored.get(key)}
+        return {"project": os.environ.get("WANDB_PROJECT", DEFAULT_PROJECT), **began}
+
+    def _start(self, options: dict[str, Any], online: bool) -> None:
+        settings = wandb.Settings(
+            silent=True, console="off", init_timeout=_START_SECONDS, finish_timeout=_UPLOAD_SECONDS
+        )
+        options = {
+            **options,
             "dir": self._folder.resolve(),
-            "config": values,
             "reinit": "create_new",
-            "settings": wandb.Settings(
-                silent=True,
-                console="off",
-                init_timeout=_START_SECONDS,
-                finish_timeout=_UPLOAD_SECONDS,
-            ),
+            "settings": settings,
         }
         if online:
             try:
                 self._run = wandb.init(**{**options, "mode": "online", "resume": "allow"})
             except Exception as error:
-                cause = " ".join(str(error).split())
-                message = f"W&B cannot be reached ({cause}). This run logs offline."
-                warnings.warn(message, QppoWarning, stacklevel=2)
+                warnings.warn(f"{explain(error)} This run logs offline.", QppoWarning, stacklevel=2)
                 if not self._stop_service():
                     options["id"] += "-offline"
-        self._experiment = self._run = self._run or wandb.init(**{**options, "mode": "offline"})
-        # W&B's own step starts again at 0 when an offline run is resumed.
-        self._run.define_metric("*", step_metric="episodes")
+        self._run = self._run or wandb.init(**{**options, "mode": "offline"})
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -127,15 +150,41 @@ class WandbLog(WandbLogger):
         with self._guarded():
             table = wandb.Table(columns=columns, data=rows)
             self.log_metrics({"results/table": table, "episodes": results["train_episodes"]})
-            summary = {f"results/{k.replace('.', '/')}": v for k, v in flatten(results).items()}
-            self._run.summary.update(summary)
+            self._summarise(results)
             artifact = wandb.Artifact(f"policy-{self._run.id}", type="model")
-            artifact.add_file(str(policy), policy="immutable", skip_cache=True)
+            # Offline, an artifact is a path until it is synced, and a resume replaces the policy.
+            kept = self._folder / "wandb" / "policies" / secrets.token_hex(6) / policy.name
+            write_atomically(kept, policy.read_bytes())
+            artifact.add_file(str(kept.resolve()), policy="immutable", skip_cache=True)
             self._run.log_artifact(artifact)
 
+    def log_backtest(
+        self,
+        series: Mapping[str, list[float]],
+        results: dict[str, Any],
+        pictures: Mapping[str, Path],
+    ) -> None:
+        """Each actor's running total over the tested rows, then the pictures and the summary."""
+        if not self.live:
+            return
+        totals = {f"backtest/{name}": np.cumsum(values) for name, values in series.items()}
+        rows = len(totals["backtest/policy"])
+        for row in np.unique(np.linspace(0, rows - 1, _BACKTEST_ROWS).astype(int)).tolist():
+            self.log_metrics(
+                {"episodes": row + 1, **{key: total[row] for key, total in totals.items()}}
+            )
+        self.log_pictures(pictures, rows)
+        self._summarise(results)
+
+    def _summarise(self, results: dict[str, Any]) -> None:
+        with self._guarded():
+            self._run.summary.update(
+                {f"results/{k.replace('.', '/')}": v for k, v in flatten(results).items()}
+            )
+
     def close(self, succeeded: bool) -> str:
-        """Finish the W&B run, and say where it is."""
-        if self._run is None:
+        """Finish the W&B run, and say where it is. One that the caller opened stays open."""
+        if self._run is None or self._borrowed:
             return ""
         where = ""
         with self._guarded():

@@ -1,6 +1,7 @@
 """What reaches W&B, read back from real offline runs."""
 
 import json
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -92,6 +93,7 @@ def test_with_a_key_it_goes_online_and_falls_back_if_that_fails(monkeypatch):
 def test_every_dashboard_key_is_one_that_runs_log(records):
     logged = {key.split(".")[0] for row in wandb_history(records) for key in row}
     logged |= set(wandb_summary(records))
+    logged |= {"results/limit/value", "train/limit", "diagnostics/limit_share"}  # see test_limits
     workspace, report = dashboard.build_workspace("e", "p"), dashboard.build_report("e", "p")
     grids = [block for block in report.blocks if isinstance(block, wr.PanelGrid)]
     for panel in (panel for part in (*workspace.sections, *grids) for panel in part.panels):
@@ -120,3 +122,14 @@ def test_the_dashboard_command(cli, monkeypatch):
         )
     outcome = cli("dashboard", "wandb.entity=team", "wandb.project=tails")
     assert outcome.out == "Workspace: team/tails\nReport: team/tails\n"
+
+
+def test_an_offline_artifact_outlives_a_resume_and_an_inherited_id_names_one_run(monkeypatch):
+    monkeypatch.setenv("WANDB_RUN_ID", "inherited")
+    run = small_run("run", {"wandb.mode": "offline"})
+    logged = (run.path / "policy.pt").read_bytes()
+    (artifact,) = (r.artifact for r in wandb_records("run")[0] if r.artifact.type == "model")
+    qppo.resume("run", episodes=1280, **{"wandb.mode": "disabled"})
+    assert Path(artifact.manifest.contents[0].local_path).read_bytes() == logged
+    assert (run.path / "policy.pt").read_bytes() != logged
+    assert (run.path / "wandb_id.txt").read_text() == "inherited" != wandb_log._new_id()

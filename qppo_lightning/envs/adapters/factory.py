@@ -5,16 +5,18 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
 
 from qppo_lightning.config import catalog
-from qppo_lightning.config.environments import EnvConfig, ExternalConfig, HistoryConfig
+from qppo_lightning.config.environments import DataConfig, EnvConfig, ExternalConfig
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.trust import import_named
 from qppo_lightning.data.table import read_reported
-from qppo_lightning.envs.adapters.from_gymnasium import GymnasiumSimulator, make_registered
+from qppo_lightning.envs.adapters.copies import OLD_INTERFACE, make_registered
+from qppo_lightning.envs.adapters.from_gymnasium import from_copies, from_vector
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.envs.checks import check_declarations
 from qppo_lightning.errors import InputError
@@ -23,15 +25,19 @@ from qppo_lightning.errors import InputError
 def make_simulator(name: str, config: EnvConfig, source: Any = None) -> Simulator:
     """The named environment, or the Python object `source`, under the given settings."""
     entry = catalog.entry("env", name)
-    if isinstance(config, HistoryConfig):
-        table = read_reported(config.file or [], entry.get("reads"), config)
+    if isinstance(config, DataConfig):
+        if entry.get("reader"):
+            table = entry.load("reader")(config)
+        else:
+            table = read_reported(config.file or [], entry.get("reads"), config)
         return entry.load("class")(config, table, range(table.first_held_out(config.split())))
     if not isinstance(config, ExternalConfig):
         return entry.load("class")(config)
     if source is None and name.startswith("python:"):
         raise InputError(
-            f"This run's environment, {name}, was made in Python, and a run folder holds no "
-            "code. Pass it again in Python, as in qppo.resume(RUN, env=make_env)."
+            f"This run's environment, {name}, was made in Python, and what is stored holds "
+            "no code. Pass it again in Python, as in qppo.resume(RUN, env=make_env) or "
+            "load_from_checkpoint(PATH, env=make_env)."
         )
     if source is None and name.startswith("gym:"):
         source = functools.partial(make_registered, name.removeprefix("gym:"), config.horizon)
@@ -41,9 +47,12 @@ def make_simulator(name: str, config: EnvConfig, source: Any = None) -> Simulato
 
 
 def as_simulator(env: Any, **settings: Any) -> Simulator:
-    """A simulator from a name or an object. `settings` are its `env.*` keys."""
+    """A simulator from a name, a mapping or an object. `settings` are its `env.*` keys."""
     if isinstance(env, Simulator):
         return _with_horizon(env, settings.get("horizon"))
+    if isinstance(env, Mapping):  # a `name` and its keys
+        settings = {**env, **settings}
+        env = settings.pop("name", None)
     name, source = name_and_source(env)
     return make_simulator(name, load_config({"env": {"name": name, **settings}}).env, source)
 
@@ -67,12 +76,20 @@ def _adapt(source: Any, config: ExternalConfig) -> Simulator:
         )
     is_factory = callable(source) and not isinstance(source, EnvBase)
     env = _call(source, config.kwargs) if is_factory else source
+    if isinstance(env, gymnasium.Env):
+        return from_copies(env, [functools.partial(source, **config.kwargs)], config)
+    if isinstance(env, gymnasium.vector.VectorEnv):
+        return from_vector(env, config, owned=is_factory)
+    if config.workers > 1:
+        raise InputError(
+            "env.workers applies to Gymnasium environments. This one is batched already."
+        )
     if isinstance(env, Simulator):
         return _with_horizon(env, config.horizon)
     if isinstance(env, EnvBase):
-        return TorchRLSimulator(env, config.horizon)
-    if isinstance(env, gymnasium.Env):
-        return GymnasiumSimulator(env, functools.partial(source, **config.kwargs), config.horizon)
+        return TorchRLSimulator(env, config.horizon, config.action_masks)
+    if any(base.__module__.startswith("gym.") for base in type(env).__mro__):
+        raise InputError(OLD_INTERFACE)
     raise InputError(
         "env must be a name, a Simulator, a function that makes a Gymnasium environment, or a "
         f"batched TorchRL environment, not {type(env).__name__}."

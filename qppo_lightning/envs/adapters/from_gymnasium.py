@@ -2,34 +2,71 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium
 import numpy as np
 import torch
+from gymnasium import Space, spaces
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import TimeLimit
 from tensordict import TensorDictBase
 from torch import Tensor
 
+from qppo_lightning.config.environments import ExternalConfig
+from qppo_lightning.envs.adapters.copies import Copies, Env
+from qppo_lightning.envs.adapters.copy_workers import CopiesInWorkers
+from qppo_lightning.envs.adapters.vector_copies import VectorCopies
 from qppo_lightning.envs.base import Simulator, Step
-from qppo_lightning.errors import InputError, NonFiniteError, suggest
+from qppo_lightning.errors import InputError, NonFiniteError, QppoWarning, suggest
 from qppo_lightning.risk.limits import Limit
 from qppo_lightning.seeding import draw_seeds
-from qppo_lightning.spaces import ObservationEncoder, check_spaces, to_space
+from qppo_lightning.spaces import ObservationEncoder, check_mask, check_spaces, choices, to_space
 
-Env = gymnasium.Env[Any, Any]
 NO_TIME_LIMIT = (
     "The environment has no time limit. Set env.horizon to the most steps that an episode may take."
 )
+_COPIES_IN_EVALUATION = 32
 
 
-def make_registered(env_id: str, horizon: int | None, /, **kwargs: Any) -> Env:
-    try:
-        return gymnasium.make(env_id, max_episode_steps=horizon, disable_env_checker=True, **kwargs)
-    except (gymnasium.error.Error, ImportError, TypeError, ValueError) as error:
-        raise InputError(f"env=gym:{env_id} cannot be made: {error}") from None
+def from_copies(first: Env, makers: list[Callable[[], Env]], config: ExternalConfig) -> Simulator:
+    """`first` was made by the first of the `makers`, which take turns to make the others."""
+    _warn_of_statistics(first)
+    check_spaces(first.observation_space, first.action_space)
+    horizon = config.horizon or _time_limit(first)
+    masks = config.action_masks and not isinstance(first.action_space, spaces.Box)
+    copies = Copies(makers, masks, first)
+    if config.workers > 1:
+        copies.close()
+        copies = CopiesInWorkers(makers, masks, config.workers)
+    return GymnasiumSimulator(copies, first.observation_space, first.action_space, horizon)
+
+
+def from_vector(env: VectorEnv, config: ExternalConfig, owned: bool) -> Simulator:
+    """Gymnasium's own two kinds know how to make more members. Others play a few at a time."""
+    if isinstance(env, SyncVectorEnv | AsyncVectorEnv):
+        makers = list(env.env_fns)
+        if owned:
+            env.close()
+        return from_copies(makers[0](), makers, config)
+    if config.workers > 1:
+        raise InputError(
+            "env.workers needs single environments, or a plain Sync or AsyncVectorEnv."
+        )
+    inner, horizon = env.unwrapped, config.horizon
+    _warn_of_statistics(env)
+    if isinstance(inner, SyncVectorEnv | AsyncVectorEnv):
+        with inner.env_fns[0]() as member:
+            _warn_of_statistics(member)
+            horizon = horizon or _time_limit(member)
+    horizon = horizon or getattr(inner, "max_episode_steps", None) or _time_limit(env)
+    observed, acted = env.single_observation_space, env.single_action_space
+    check_spaces(observed, acted)
+    masks = config.action_masks and not isinstance(acted, spaces.Box)
+    return GymnasiumSimulator(VectorCopies(env, masks, owned), observed, acted, horizon)
 
 
 class GymnasiumSimulator(Simulator):
@@ -39,56 +76,69 @@ class GymnasiumSimulator(Simulator):
     step_budget = 3_000_000
     max_batch = 250
 
-    def __init__(self, first: Env, make: Callable[[], Env], horizon: int | None) -> None:
-        check_spaces(first.observation_space, first.action_space)
-        self.observation_space = first.observation_space
-        self.action_space = first.action_space
-        self.horizon = horizon or _time_limit(first)
-        self._make = make
-        self._copies = [first]
+    def __init__(
+        self, copies: Copies, observed: Space[Any], acted: Space[Any], horizon: int
+    ) -> None:
+        self.copies, self.horizon = copies, horizon
+        self.observation_space, self.action_space = observed, acted
+        self._encoder = ObservationEncoder(observed)
         self._summed: str | None = None
         self._info_keys: set[str] = set()
-        self._encoder = ObservationEncoder(first.observation_space)
+        self._masked = False
+
+    def most_at_once(self, training: bool) -> int | None:
+        return self.copies.width or (None if training else _COPIES_IN_EVALUATION)
 
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
-        self._copies += [self._make() for _ in range(episodes - len(self._copies))]
-        if len({id(copy) for copy in self._copies}) < len(self._copies):
-            raise InputError("The env function must make a new environment on every call.")
         seeds = draw_seeds(generator, episodes // group_size)
-        self._device = generator.device
-        self._running = list(range(episodes))
-        self._latest = [
-            self._copies[i].reset(seed=seeds[i // group_size])[0] for i in self._running
-        ]
+        self._device, self._running = generator.device, list(range(episodes))
+        self._last = self.copies.reset({i: seeds[i // group_size] for i in self._running})
+        self._latest = [outcome.observation for outcome in self._last.values()]
+        self._masked |= any(outcome.mask is not None for outcome in self._last.values())
         return self._observe()
 
     def step(self, action: Tensor) -> Step:
         actions = to_space(action, self.action_space)
-        rewards = np.zeros(len(actions), np.float32)
-        terminated, truncated = np.zeros((2, len(actions)), bool)
-        self._values = np.zeros(len(actions), np.float32)
-        for i in self._running:
-            result = self._copies[i].step(actions[i])
-            self._latest[i], rewards[i], terminated[i], truncated[i], info = result
-            if self._summed:
-                self._values[i] = info.get(self._summed, 0)
-                self._info_keys.update(info)
-        ended = (terminated | truncated).tolist()
-        self._running = [i for i in self._running if not ended[i]]
-        outcome = (
-            torch.as_tensor(x, device=self._device) for x in (rewards, terminated, truncated)
-        )
-        if not np.isfinite(rewards).all():
+        self._last = self.copies.step({i: actions[i] for i in self._running}, self._summed)
+        results = np.zeros((len(actions), 3), np.float32)
+        results[self._running] = [outcome[2:5] for outcome in self._last.values()]
+        for index, outcome in self._last.items():
+            self._latest[index] = outcome.observation
+        self._running = [
+            i for i, last in self._last.items() if not (last.terminated or last.truncated)
+        ]
+        if not np.isfinite(results).all():
             raise NonFiniteError("The environment gave a NaN or infinite reward.")
-        return Step(self._observe(), *outcome)
+        reward, terminated, truncated = torch.as_tensor(results, device=self._device).T
+        return Step(self._observe(), reward, terminated.bool(), truncated.bool())
+
+    def action_masks(self) -> Tensor | None:
+        """A step that comes without a mask allows every action."""
+        given = {i: outcome.mask for i, outcome in self._last.items() if outcome.mask is not None}
+        if not self._masked:
+            if given:
+                raise InputError(
+                    "The environment gives an action mask in step. Give one in reset too."
+                )
+            return None
+        masks = np.ones((len(self._latest), choices(self.action_space)[0].sum()), bool)
+        for index, mask in given.items():
+            if mask.size != masks.shape[1]:
+                check_mask(torch.from_numpy(mask), self.action_space, 1)
+            masks[index] = mask
+        return torch.from_numpy(masks)
 
     def note_limit(self, limit: Limit) -> None:
         self._summed = None if limit.of == "return" else limit.of
 
     def step_info(self) -> dict[str, Tensor]:
-        return (
-            {"summed": torch.as_tensor(self._values, device=self._device)} if self._summed else {}
-        )
+        if not self._summed:
+            return {}
+        values = np.zeros(len(self._latest), np.float32)
+        for index, outcome in self._last.items():
+            values[index] = (outcome.info or {}).get(self._summed, 0)
+            self._info_keys.update(outcome.info or ())
+        return {"summed": torch.as_tensor(values, device=self._device)}
 
     def metrics(self, episodes: TensorDictBase) -> dict[str, Tensor]:
         if not self._summed:
@@ -99,8 +149,7 @@ class GymnasiumSimulator(Simulator):
         return {self._summed: (episodes["next", "info", "summed"] * episodes["mask"]).sum(1)}
 
     def close(self) -> None:
-        for copy in self._copies:
-            copy.close()
+        self.copies.close()
 
     def _observe(self) -> Tensor:
         space = self.observation_space
@@ -115,13 +164,35 @@ class GymnasiumSimulator(Simulator):
         return observation.to(self._device)
 
 
-def _time_limit(env: Env) -> int:
+def warn_of_statistics(name: str) -> None:
+    warnings.warn(
+        f"{name} keeps running statistics. Each copy of the environment has its own, and the saved "
+        "policy has none, so results will mislead. Remove it: observations and rewards are scaled "
+        "for you.",
+        QppoWarning,
+        stacklevel=3,
+    )
+
+
+def _warn_of_statistics(env: Any) -> None:
+    for layer in _layers(env)[:-1]:
+        if any(
+            hasattr(value, "mean") and hasattr(value, "count") for value in vars(layer).values()
+        ):
+            warn_of_statistics(f"The wrapper {type(layer).__name__}")
+
+
+def _layers(env: Any) -> list[Any]:
+    """The wrappers from the outside in, and then the environment itself."""
+    return [env, *_layers(env.env)] if isinstance(env, gymnasium.Wrapper | VectorWrapper) else [env]
+
+
+def _time_limit(env: Any) -> int:
     if env.spec is not None and env.spec.max_episode_steps:
         return env.spec.max_episode_steps
-    while isinstance(env, gymnasium.Wrapper):
-        if isinstance(env, TimeLimit):
-            return env._max_episode_steps
-        env = env.env
-    if isinstance(simulator := getattr(env, "simulator", None), Simulator):
-        return simulator.horizon
+    for layer in _layers(env):
+        if isinstance(layer, TimeLimit):
+            return layer._max_episode_steps
+        if isinstance(simulator := getattr(layer, "simulator", None), Simulator):
+            return simulator.horizon
     raise InputError(NO_TIME_LIMIT)

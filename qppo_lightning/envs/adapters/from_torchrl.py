@@ -13,9 +13,9 @@ from gymnasium import Space, spaces
 from tensordict import TensorDictBase
 from torch import Tensor
 from torchrl import data
-from torchrl.envs import EnvBase, StepCounter, TransformedEnv, step_mdp
+from torchrl.envs import EnvBase, ParallelEnv, StepCounter, TransformedEnv, step_mdp
 
-from qppo_lightning.envs.adapters.from_gymnasium import NO_TIME_LIMIT
+from qppo_lightning.envs.adapters.from_gymnasium import NO_TIME_LIMIT, warn_of_statistics
 from qppo_lightning.envs.base import Simulator, Step
 from qppo_lightning.errors import InputError
 from qppo_lightning.seeding import draw_seeds
@@ -23,22 +23,34 @@ from qppo_lightning.spaces import ObservationEncoder
 
 
 class TorchRLSimulator(Simulator):
-    """Runs as many copies of the environment's own batch as a rollout needs."""
+    """Runs as many copies of the environment's own batch as a rollout needs.
+
+    A ParallelEnv cannot be copied, so it plays its own few episodes at a time.
+    """
 
     fixed_length = False
     step_budget = 3_000_000
 
-    def __init__(self, env: EnvBase, horizon: int | None) -> None:
+    def __init__(self, env: EnvBase, horizon: int | None, masks: bool = True) -> None:
         if len(env.batch_size) != 1 or len(env.action_keys) != 1:
             raise InputError(
                 "A TorchRL environment needs one action key and a batch_size of one dimension, "
                 f"such as [64]. This one has {env.action_keys} and {list(env.batch_size)}."
             )
         self._copies = [env]
+        self._results: list[TensorDictBase] = []
         self._width = env.batch_size[0]
         self.horizon = horizon or _time_limit(env)
+        self._parallel = isinstance(
+            env.base_env if isinstance(env, TransformedEnv) else env, ParallelEnv
+        )
+        for part in env.transform.modules() if isinstance(env, TransformedEnv) else ():
+            if type(part).__name__.startswith("VecNorm"):
+                warn_of_statistics(f"The transform {type(part).__name__}")
         specs = env.observation_spec
+        self._masked = masks and "action_mask" in specs
         keys = [key for key in specs.keys(True, True) if key != "step_count"]
+        keys = [key for key in keys if not (self._masked and key == "action_mask")]
         self._keys = ["observation"] if "observation" in keys else keys
         self._specs = [specs[key][0] for key in self._keys]
         parts = [(_name(key), _space(s)) for key, s in zip(self._keys, self._specs, strict=True)]
@@ -48,13 +60,27 @@ class TorchRLSimulator(Simulator):
         self.action_kind = _own(env, "action_kind") or "plain"
         self._encoder = ObservationEncoder(self.observation_space)
 
+    def most_at_once(self, training: bool) -> int | None:
+        return self._width if self._parallel else None
+
+    def action_masks(self) -> Tensor | None:
+        return self._column(self._states, "action_mask") if self._masked else None
+
+    def close(self) -> None:
+        """Its processes would keep Python from exiting. They start again when it is next reset."""
+        if self._parallel and not self._copies[0].is_closed:
+            self._copies[0].close()
+
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
         if group_size > 1:
             raise InputError("A TorchRL environment cannot share draws. Set algo.group_size=1.")
         needed = math.ceil(episodes / self._width)
         self._copies += [copy.deepcopy(self._copies[0]) for _ in range(needed - len(self._copies))]
         self._episodes, self._device = episodes, generator.device
-        self._states = []
+        self._states, self._running = (
+            [],
+            torch.arange(needed * self._width).view(needed, -1) < episodes,
+        )
         for env, seed in zip(self._copies, draw_seeds(generator, needed), strict=False):
             env.set_seed(seed)
             self._states.append(env.reset())
@@ -66,11 +92,19 @@ class TorchRLSimulator(Simulator):
             action = torch.nn.functional.one_hot(action, spec.shape[-1])
         spare = action[:1].expand(-len(action) % self._width, *action.shape[1:])
         parts = torch.cat([action, spare]).to(spec.device, spec.dtype).split(self._width)
-        results = []
+        results: list[TensorDictBase] = []
         for index, (env, part) in enumerate(zip(self._copies, parts, strict=False)):
-            transition = env.step(self._states[index].set(env.action_key, part))
+            state, running = self._states[index].set(env.action_key, part), self._running[index]
+            if not running.any():
+                results.append(self._results[index])
+                continue
+            if not running.all():  # members whose episode has ended skip the step
+                state.set("_step", running.clone().to(part.device))
+            transition = env.step(state)
             results.append(transition["next"])
-            self._states[index] = step_mdp(transition)
+            self._states[index] = step_mdp(transition).exclude("_step")
+            running &= ~transition["next", "done"].reshape(-1).cpu()
+        self._results = results
         reward, done, terminated = (
             self._column(results, key).reshape(self._episodes)
             for key in (self._copies[0].reward_key, "done", "terminated")

@@ -1,0 +1,145 @@
+"""Small tables beside the main file, such as stock or holdings, whose rows name a series."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.data.cells import read_grid
+from qppo_lightning.data.flags import flags_as_numbers
+from qppo_lightning.data.grid import EXACT, begins_with, matches
+from qppo_lightning.data.keys import name_series, spelling
+from qppo_lightning.data.labels import listing
+from qppo_lightning.data.layout import find_layout
+from qppo_lightning.data.numbers import parse_columns
+from qppo_lightning.data.table import naming, report
+from qppo_lightning.data.vocabulary import role
+from qppo_lightning.errors import InputError, suggest
+
+_HEADER_ROWS = 20
+
+
+def plain(text: str) -> str:
+    """A header without its case, blanks and separators, so that `On hand` is `on_hand`."""
+    return re.sub(r"[\s_.-]+", "", spelling(text).casefold())
+
+
+class Records:
+    """A file whose header holds at least one of the `expected` names.
+
+    With `dated`, it has a date column too, which is found as in a file of sales.
+    """
+
+    def __init__(
+        self, path: str, expected: Sequence[str], options: ReadOptions, dated: bool = False
+    ) -> None:
+        self.source, self.options = path, options
+        notes: list[str] = []
+        with naming(path):
+            grid = read_grid(Path(path).expanduser(), options, notes)
+            self.separator, cells, self.dates = grid.separator, grid.cells, None
+            wanted, top = set(map(plain, expected)), cells.head(_HEADER_ROWS).to_numpy(object)
+            row = next((i for i, texts in enumerate(top) if wanted & set(map(plain, texts))), None)
+            if row is None:
+                raise MissingColumnError(f"no column is headed {' or '.join(expected)}.")
+            self.headers = {c: t.removeprefix(EXACT) for c, t in zip(cells, top[row], strict=True)}
+            body = cells.iloc[row + 1 :]
+            if dated:
+                layout = find_layout(flags_as_numbers(cells), "demand", options, notes)
+                self.headers, body, self.dates = layout.headers, layout.body, layout.dates
+                if self.dates is None:
+                    raise InputError("there is no date column.")
+            first = body.iloc[:, 0]
+            comment = begins_with(first, "#") & matches(first, r"#\s") if len(body) else []
+            self.body = body[~np.asarray(comment, bool)]
+        report(path, notes)
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these headers that the file has."""
+        for name in names:
+            found = [c for c, header in self.headers.items() if plain(header) == plain(name)]
+            if len(found) > 1:
+                raise InputError(f"{self.source} has two columns headed {name}. Keep one.")
+            if found:
+                return found[0]
+        return None
+
+    def column(self, name: str) -> int:
+        if (found := self.find(name)) is None:
+            raise InputError(
+                f"{self.source} has no column {name}. {suggest(name, self.headers.values())}"
+            )
+        return found
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """Shape [rows, columns], with NaN for an empty cell."""
+        if self.body.empty or not columns:
+            return np.empty((len(self.body), len(columns)))
+        notes: list[str] = []
+        names, cells = (
+            {c: self.headers[c] for c in columns},
+            flags_as_numbers(self.body[list(columns)]),
+        )
+        with naming(self.source):
+            values = parse_columns(cells, names, self.options.decimal, self.separator, notes)
+        report(self.source, notes)
+        return values.to_numpy(float)
+
+    def key_columns(self, keys: Sequence[str], values: Sequence[int]) -> list[int]:
+        """The columns headed like the main file's `keys`. A single key may have any header."""
+        if len(keys) > 1 or (keys and self.find(keys[0]) is not None):
+            return [self.column(key) for key in keys]
+        if not (others := [column for column in self.headers if column not in values]):
+            raise InputError(f"{self.source} has no column of names.")
+        return others[:1]
+
+    def names(self, columns: Sequence[int], known: Sequence[str]) -> np.ndarray:
+        """Each row's series, spelled as in `known` where it is one of them.
+
+        A code whose leading zeros a spreadsheet has dropped still finds its series.
+        """
+        if self.body.empty:
+            return np.array([], object)
+        with naming(self.source):
+            codes, names = name_series(self.body, list(columns), [])
+        exact, loose = (
+            set(known),
+            pd.Series(list(known), [_loosely(name) for name in known], object),
+        )
+        lookup = loose[~loose.index.duplicated(False) & ~loose.isin(names)].to_dict()
+        spelled = [name if name in exact else lookup.get(_loosely(name), name) for name in names]
+        return np.array(spelled, object)[codes]
+
+    def one_row_each(self, columns: Sequence[int], known: Sequence[str]) -> pd.Index:
+        """The same names, with a row of totals left out. A name that comes twice is refused."""
+        names = pd.Index(self.names(columns, known), object)
+        if len(names) and names[-1] not in known and role(names[-1].partition("/")[0]) == "total":
+            names, self.body = names[:-1], self.body.iloc[:-1]
+        if names.has_duplicates:
+            twice = listing(names[names.duplicated()].unique())
+            raise InputError(
+                f"{self.source} has duplicate rows for {twice}. Keep one row for each."
+            )
+        return names
+
+    def texts(self, columns: Sequence[int]) -> pd.DataFrame:
+        """The columns as they were written, under their headers."""
+        return pd.DataFrame(
+            {
+                self.headers[c]: [
+                    spelling(t) if t.startswith(EXACT) else t for t in self.body[c].tolist()
+                ]
+                for c in columns
+            }
+        )
+
+
+class MissingColumnError(InputError):
+    """A file that has none of the expected headers."""
+
+
+def _loosely(name: str) -> str:
+    return "/".join(part.strip().casefold().lstrip("0") for part in name.split("/"))

@@ -1,0 +1,130 @@
+"""Copies of a Gymnasium environment, stepped in a loop. Imports no torch, for workers' sake."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import gymnasium
+import numpy as np
+
+from qppo_lightning.errors import InputError
+
+Env = gymnasium.Env[Any, Any]
+OLD_INTERFACE = (
+    "The environment follows the old Gym interface: reset must take seed= and return "
+    "(observation, info), and step must return five values, not four. Update it, or convert it "
+    "with shimmy.GymV21CompatibilityV0(env=...) from the shimmy package."
+)
+
+
+class Outcome(NamedTuple):
+    """What one copy gave at a reset or a step."""
+
+    observation: Any
+    mask: np.ndarray | None
+    reward: float = 0.0
+    terminated: bool = False
+    truncated: bool = False
+    info: dict[str, Any] | None = None
+    """Only if it was asked for: its keys, and the value of the one that is summed."""
+
+
+def make_registered(env_id: str, horizon: int | None, /, **kwargs: Any) -> Env:
+    try:
+        return gymnasium.make(env_id, max_episode_steps=horizon, disable_env_checker=True, **kwargs)
+    except (gymnasium.error.Error, ImportError, TypeError, ValueError) as error:
+        raise InputError(f"env=gym:{env_id} cannot be made: {error}") from None
+
+
+class Copies:
+    """Each episode of a batch has its own copy, which is made when it is first needed."""
+
+    width: int | None = None
+    """The most episodes at once, if there is a limit."""
+
+    def __init__(
+        self, makers: Sequence[Callable[[], Env]], masks: bool, first: Env | None = None
+    ) -> None:
+        self.makers, self.masks = makers, masks
+        self._envs = {} if first is None else {0: first}
+        self._mask_methods: dict[int, Any] = {}
+
+    def reset(self, seeds: dict[int, int]) -> dict[int, Outcome]:
+        outcomes = {}
+        for index, seed in seeds.items():
+            env = self._envs.get(index) or self._make(index)
+            try:
+                result: Any = env.reset(seed=seed)
+            except TypeError:
+                taken = inspect.signature(env.unwrapped.reset).parameters.values()
+                if any(p.name == "seed" or p.kind is p.VAR_KEYWORD for p in taken):
+                    raise
+                raise InputError(OLD_INTERFACE) from None
+            if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+                raise InputError(OLD_INTERFACE)
+            if self.masks and env.has_wrapper_attr("action_masks"):
+                self._mask_methods[index] = env.get_wrapper_attr("action_masks")
+            outcomes[index] = Outcome(result[0], self._mask(index, result[1]))
+        return outcomes
+
+    def step(self, actions: dict[int, Any], summed: str | None) -> dict[int, Outcome]:
+        outcomes = {}
+        for index, action in actions.items():
+            try:
+                observation, reward, terminated, truncated, info = self._envs[index].step(action)
+            except ValueError as error:  # also from a wrapper that unpacks the step
+                if "(expected 5, got 4)" not in str(error):
+                    raise
+                raise InputError(OLD_INTERFACE) from None
+            mask = None if terminated or truncated else self._mask(index, info)
+            outcomes[index] = Outcome(
+                observation,
+                mask,
+                one_number(reward, "reward"),
+                terminated,
+                truncated,
+                brief(info, summed),
+            )
+        return outcomes
+
+    def close(self) -> None:
+        for env in self._envs.values():
+            env.close()
+
+    def _make(self, index: int) -> Env:
+        env = self.makers[index % len(self.makers)]()
+        if any(env.unwrapped is other.unwrapped for other in self._envs.values()):
+            raise InputError("The env function must make a new environment on every call.")
+        return self._envs.setdefault(index, env)
+
+    def _mask(self, index: int, info: dict[str, Any]) -> np.ndarray | None:
+        if not self.masks:
+            return None
+        mask = (
+            self._mask_methods[index]() if index in self._mask_methods else info.get("action_mask")
+        )
+        return flat_mask(mask)
+
+
+def flat_mask(mask: Any) -> np.ndarray | None:
+    """One flag for each choice, also from an array for each cell of the action."""
+    if mask is None:
+        return None
+    return (np.ravel(mask) if isinstance(mask, np.ndarray) else np.hstack(list(mask))) != 0
+
+
+def one_number(value: Any, what: str) -> float:
+    if isinstance(value, float | int):
+        return value
+    if np.size(array := np.asarray(value)) != 1 or array.dtype.kind not in "biuf":
+        raise InputError(f"The environment's {what} must be one number, not {value!r:.60}.")
+    return array.item()
+
+
+def brief(info: dict[str, Any], summed: str | None) -> dict[str, Any] | None:
+    if summed is None:
+        return None
+    return {
+        key: one_number(value, f"info[{key!r}]") if key == summed else 0
+        for key, value in info.items()
+    }

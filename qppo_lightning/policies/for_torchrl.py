@@ -1,0 +1,63 @@
+"""A policy as a TensorDictModule."""
+
+from typing import Any
+
+import torch
+from tensordict.nn import TensorDictModule
+from torch import Tensor, nn
+
+from qppo_lightning.spaces import shape_of
+
+_EXTRA_KEYS = {"time": "step_count", "return": "return_so_far"}
+
+
+def tensordict_module(policy: Any, env: Any) -> TensorDictModule:
+    """Without an `env`, the keys are TorchRL's usual ones and choices are indices."""
+    from torchrl.data import OneHot
+
+    keys: list[Any] = [
+        tuple(".".join(map(str, path)).split(".")) if path else "observation"
+        for path, _ in policy.encoder.leaves
+    ]
+    one_hot, action_key, action_spec = [False] * len(keys), "action", None
+    if env is not None:
+        known = [
+            key
+            for key in env.observation_spec.keys(True, True)
+            if key not in ("step_count", "action_mask")
+        ]
+        keys = known if len(keys) == len(known) == 1 else keys
+        one_hot = [isinstance(env.observation_spec[key], OneHot) for key in keys]
+        action_key, action_spec = env.action_key, env.full_action_spec[env.action_key]
+    keys += [_EXTRA_KEYS[name] for name in policy.extras] + ["action_mask"] * policy.masked
+    options = (
+        action_spec.shape[-1] if action_spec is not None and isinstance(action_spec, OneHot) else 0
+    )
+    actor = _Actor(policy, one_hot, options, None if action_spec is None else action_spec.dtype)
+    return TensorDictModule(actor, keys, [action_key])
+
+
+class _Actor(nn.Module):
+    """Takes any leading dimensions, or none."""
+
+    def __init__(
+        self, policy: Any, one_hot: list[bool], options: int, dtype: torch.dtype | None
+    ) -> None:
+        super().__init__()
+        self.policy, self.one_hot, self.options, self.dtype = policy, one_hot, options, dtype
+
+    @torch.no_grad()
+    def forward(self, *inputs: Tensor) -> Tensor:
+        policy, count = self.policy, len(self.one_hot)
+        parts = [
+            x.long().argmax(-1) if hot else x for x, hot in zip(inputs, self.one_hot, strict=False)
+        ]
+        batch = parts[0].shape[: parts[0].ndim - len(shape_of(policy.encoder.leaves[0][1]))]
+        flat = policy.encoder(*parts)
+        extras = [x.reshape(len(flat), -1) for x in inputs[count:]]
+        mask = extras.pop().bool() if policy.masked else None
+        action = policy(torch.cat([flat, *(x.float() for x in extras)], 1), mask)
+        action = action.reshape((*batch, *shape_of(policy.action_space)))
+        return (nn.functional.one_hot(action, self.options) if self.options else action).to(
+            self.dtype
+        )

@@ -1,0 +1,123 @@
+"""A backtest for people: in the terminal, as an HTML page, and in W&B."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.envs.timeline import Review
+from qppo_lightning.figures.style import render
+from qppo_lightning.files import write_atomically
+from qppo_lightning.runs.identity import learning_settings, run_identity
+from qppo_lightning.runs.summary import span, title, verdict
+from qppo_lightning.studies.pages import Gallery, write_page
+from qppo_lightning.text import number
+from qppo_lightning.tracking.wandb_log import WandbLog
+
+Rows = tuple[list[str], list[list[str]]]
+"""A header and the rows below it."""
+_HIDDEN = ("objective_value", "policy_minus_rule")
+
+
+def publish(folder: Path, config: RunConfig, results: dict[str, Any], review: Review) -> None:
+    """Write `report.html` and the figures, and log them to W&B with the series and the results."""
+    gallery, paths = (
+        Gallery(None),
+        {name: folder / "figures" / f"{name}.png" for name in review.pictures},
+    )
+    tables = {
+        "The policy beside the rules": _figures(results),
+        "The policy minus each rule": _differences(results),
+    }
+    for key in (*review.tables, "folds"):
+        if rows := results[key]:
+            shown = [name for name in rows[0] if name != "run"]
+            cells = [[_cell(row[name]) for name in shown] for row in rows]
+            tables[key.replace("_", " ").capitalize()] = (
+                [title(name, config.alpha) for name in shown],
+                cells,
+            )
+    settings = learning_settings(config.to_dict())
+    write_page(
+        folder / "report.html",
+        "backtest.html",
+        settings={
+            k: v
+            for k, v in settings.items()
+            if v not in (None, []) and k.startswith(("env", "objective", "alpha"))
+        },
+        verdict=verdict(results),
+        method=_method(results),
+        tables=tables,
+        figures=[
+            gallery.add(figure, name, caption)
+            for name, (figure, caption) in review.pictures.items()
+        ],
+    )
+    for name, (figure, _) in review.pictures.items():
+        write_atomically(paths[name], render(figure))
+
+    identity = run_identity(config)
+    identity.update(name=f"backtest-{identity['name']}", job_type="backtest")
+    log, succeeded = WandbLog(config, folder, identity), False
+    try:
+        log.log_backtest(
+            {name: gains.tolist() for name, gains in review.gains.items()}, results, paths
+        )
+        succeeded = True
+    finally:
+        if where := log.close(succeeded):
+            print(where, file=sys.stderr)
+
+
+def print_backtest(results: dict[str, Any]) -> None:
+    header, rows = _figures(results)
+    table = Table(header[0], box=box.SIMPLE_HEAD)
+    for name in header[1:]:
+        table.add_column(Text(name), justify="right")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    console = Console()
+    console.width = max(console.width, 150)
+    console.print(table)
+    print(
+        verdict(results),
+        _method(results),
+        f"Report: {Path(results['folder'], 'report.html')}",
+        sep="\n",
+    )
+
+
+def _method(results: dict[str, Any]) -> str:
+    folds, dates = len(results["folds"]), f" from {results['first_date']} to {results['last_date']}"
+    return (
+        f"{folds} fold{'s' * (folds > 1)}{dates * bool(results['first_date'])}, each trained on "
+        f"earlier rows alone. The mean, the quantile and CVaR are of {results['measured']}, so "
+        f"higher is better. Intervals resample blocks of {results['block']} rows."
+    )
+
+
+def _figures(results: dict[str, Any]) -> Rows:
+    actors = {"policy": results["policy"], **results["baselines"]}
+    keys = [key for key in results["policy"] if key not in _HIDDEN]
+    rows = [[name, *(number(own[key]) for key in keys)] for name, own in actors.items()]
+    return ["Policy", *(title(key, results["alpha"]) for key in keys)], rows
+
+
+def _differences(results: dict[str, Any]) -> Rows:
+    found = {name: own["policy_minus_rule"] for name, own in results["baselines"].items()}
+    keys = list(next(iter(found.values())))
+    rows = [
+        [name, *(f"{number(own[k]['difference'])} ({span(own[k]['interval'])})" for k in keys)]
+        for name, own in found.items()
+    ]
+    return ["Rule", *(f"{title(key, results['alpha'])} (95% interval)" for key in keys)], rows
+
+
+def _cell(value: object) -> str:
+    return number(value) if isinstance(value, float) else "" if value is None else str(value)

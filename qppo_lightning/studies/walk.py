@@ -1,0 +1,56 @@
+"""Policies and rules played over consecutive dates, with their stock or holdings carried over."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from qppo_lightning.envs.base import Rule
+from qppo_lightning.envs.timeline import Ledger, Timeline
+from qppo_lightning.evaluation import rules_on
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.rollout import Actor, greedy_actor, rule_actor
+
+
+class Fold(NamedTuple):
+    """What was fitted on the rows before `rows`, to decide on those."""
+
+    rows: range
+    simulator: Timeline
+    policy: Policy
+    rules: dict[str, Rule]
+
+
+def walk_forward(folds: Sequence[Callable[[], Fold]]) -> tuple[dict[str, Ledger], range]:
+    """Each actor's ledger, and the rows that it covers. One fold is in memory at a time."""
+    steps: dict[str, list[dict[str, torch.Tensor]]] = defaultdict(list)
+    states: dict[str, Timeline] = {}
+    walked = []
+    for fold in (load() for load in folds):
+        for name in ("policy", *fold.rules):
+            simulator = fold.simulator.tested_on(fold.rows)
+            rows = simulator.begin_walk(fold.rows, states.get(name))
+            actor = greedy_actor(fold.policy)
+            if name != "policy":
+                actor = rule_actor(rules_on(simulator, {name: fold.rules[name]})[name])
+            steps[name] += _play(simulator, actor, len(rows))
+            states[name] = simulator
+        walked.append(rows)
+    ledgers = {
+        name: {key: np.stack([step[key].numpy() for step in own]) for key in own[0]}
+        for name, own in steps.items()
+        if len(own) == len(steps["policy"])  # a rule that only some folds had is no rival
+    }
+    return ledgers, range(walked[0].start, walked[-1].stop)
+
+
+@torch.no_grad()
+def _play(simulator: Timeline, actor: Actor, steps: int) -> list[dict[str, torch.Tensor]]:
+    """Each decision is the first step of a window, as it is in `qppo act`."""
+    seen, infos, zero = simulator.observe(), [], torch.zeros(())
+    for _ in range(steps):
+        seen = simulator.step(actor(seen, zero, zero)).observation
+        infos.append(simulator.step_info())
+    return infos

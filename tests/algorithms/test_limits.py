@@ -1,0 +1,147 @@
+"""Limits on the tail, on problems whose constrained optimum is known."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import qppo_lightning as qppo
+from qppo_lightning.evaluation import Validated
+from qppo_lightning.risk.limits import Limit
+from tests.helpers import (
+    SMALL,
+    crashing_at,
+    small_run,
+    wandb_history,
+    wandb_records,
+    wandb_summary,
+    without_time,
+    words,
+)
+from tests.limited import Stake
+
+Z = stats.norm.ppf(0.1)
+TAILS = {"quantile": Z, "cvar": -stats.norm.pdf(Z) / 0.1}
+QUICK = {"policy.widths": [], "algo.epochs": 1, "algo.minibatch_episodes": 1000, "algo.lr": 0.03}
+WEAR = {"limit.of": "wear", "limit.ceiling": 10, "env": "gym:tests.limited:Wear-v0", "discount": 1}
+
+
+def staked(out, algo, floor, episodes=100_000, **more):
+    own = {
+        k: v for k, v in QUICK.items() if algo != "pathwise" or k in ("policy.widths", "algo.lr")
+    }
+    sizes = {"evaluation.episodes": 20_000, "evaluation.validation_episodes": 4_000}
+    given = {**own, **sizes, "algo.batch_episodes": 1000, "limit.floor": floor, **more}
+    return small_run(
+        out, given, algo=algo, env="tests.limited:Stake", objective="mean", episodes=episodes
+    )
+
+
+@pytest.mark.parametrize(
+    ("algo", "measure"), [("pathwise", "cvar"), ("qppo", "quantile"), ("qppo_gae", "cvar")]
+)
+def test_the_constrained_optimum_is_found(algo, measure):
+    run = staked("run", algo, -3, **{"limit.measure": measure})
+    stake = qppo.load_policy(run.path).predict([0])[0]
+    assert stake == pytest.approx(-3 / (0.5 + TAILS[measure]), rel=0.08)
+    low, high = run.results["limit"]["interval"]
+    assert low < stake * (0.5 + TAILS[measure]) < high
+
+
+def test_a_limit_that_cannot_be_met_is_said_to_be_so_and_a_sweep_draws_the_frontier(cli):
+    """The smallest stake, 1, has a quantile of -0.78."""
+    assert staked("runs/loose", "pathwise", -50, 10_000).results["limit"]["met"]
+    missed = staked("runs/tight", "pathwise", 0, 20_000, **{"wandb.mode": "offline"})
+    assert missed.results["limit"]["value"] == pytest.approx(0.5 + Z, abs=0.05)
+    assert (
+        "NOT MET. The nearest 0.1-quantile of return reached is -0."
+        in cli("resume", missed.path).out
+    )
+    (records,) = wandb_records(missed.path)
+    assert wandb_summary(records)["results/limit/met"] is False
+    assert {"train/limit", "diagnostics/limit_share"} <= set(wandb_history(records)[0])
+    assert cli("report", "runs").status == 0
+    assert "The frontier of the limit" in Path("report.html").read_text()
+
+
+def test_a_ceiling_looks_at_the_upper_tail():
+    task = qppo.Task(limit=qppo.LimitConfig(ceiling=95.0, measure="cvar"))
+    report = Limit(task).report(torch.arange(1.0, 101))
+    assert (report["value"], report["met"]) == (pytest.approx(95.5), False)
+    assert report["interval"][0] < 95.5 < report["interval"][1]
+
+
+def test_validation_prefers_a_policy_that_meets_the_limit():
+    ranks = [
+        Validated(torch.full((9,), gain), miss).rank(qppo.Quantile(0.1))
+        for gain, miss in ((1.0, 0), (0.0, 0), (5.0, 1), (9.0, 2))
+    ]
+    assert ranks == sorted(ranks, reverse=True)
+
+
+def test_a_key_of_info_is_summed():
+    module = qppo.make_module(WEAR)
+    episodes = module.sample(200, torch.Generator().manual_seed(0))
+    wear = module.simulator.metrics(episodes)["wear"]
+    assert wear.mean() == pytest.approx(episodes["action"].square().sum((1, 2)).mean(), rel=0.05)
+    with pytest.raises(qppo.InputError, match="Did you mean wear"):
+        qppo.make_module(WEAR, {"limit.of": "waer"})
+
+
+def test_a_limited_run_resumes_exactly():
+    given = {
+        "algo": "pathwise",
+        "env": Stake,
+        "limit.floor": -3,
+        "checkpoint_seconds": 0,
+        "episodes": 256,
+    }
+    with crashing_at(4):
+        small_run("crashed", given)
+    resumed = qppo.resume("crashed", env=Stake)
+    assert without_time(resumed.results) == without_time(small_run("whole", given).results)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ("limit.floor=1 limit.ceiling=2", "not both"),
+        ("limit.measure=cvar", "needs its bound"),
+        ("limit.floor=1 algo=ppo", "cannot keep a limit"),
+        ("limit.floor=1 limit.of=acuracy", "Did you mean accuracy"),
+    ],
+)
+def test_a_faulty_limit_is_refused_before_anything_is_written(cli, keys, cause):
+    outcome = cli("train", *words(out="run"), *keys.split())
+    assert (outcome.status, cause in outcome.err, Path("run").exists()) == (2, True, False)
+
+
+def test_the_retirement_example_has_the_known_tail_of_the_smallest_withdrawal():
+    from examples.retirement import Retirement
+    from qppo_lightning.rollout import rollout
+
+    def tail(share):
+        episodes = rollout(
+            Retirement(),
+            lambda *_: torch.tensor([[0, share]]).expand(8000, 2),
+            8000,
+            torch.Generator().manual_seed(0),
+            1,
+        )
+        return qppo.CVaR(0.05).value(Retirement().metrics(episodes)["final_wealth"])
+
+    assert tail(0.3) == pytest.approx(-237, abs=20)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algo", ["qppo", "qppo_gae"])
+def test_the_optimum_under_a_ceiling_on_wear(algo):
+    """a^2 (10 - z sqrt(10) / 2) = 10 at the best a."""
+    results = qppo.train(
+        WEAR, {"wandb.mode": SMALL["wandb.mode"]}, algo=algo, objective="mean"
+    ).results
+    assert results["limit"]["value"] < 10.1
+    assert results["mean"] > 0.97 * 10 * np.sqrt(10 / (10 - Z * math.sqrt(10) / 2))
