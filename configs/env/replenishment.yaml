@@ -1,0 +1,12 @@
+summary: Orders for all products of a shop, from its sales (env.file)
+extends: _timeline
+class: qppo_lightning.envs.replenishment.problem:Replenishment
+schema: qppo_lightning.envs.replenishment.settings:ReplenishmentConfig
+reader: qppo_lightning.envs.replenishment.shop:read_shop
+gym_id: Replenishment-v0
+settings:
+  objective: mean
+  episodes: 200000
+  algo: {batch_episodes: 1024, minibatch_episodes: 256, warmup_episodes: 1024, weight_decay: 2.0}
+  # Scaling would blow up an input that hardly varied in training, once it does vary.
+  policy: {widths: [32, 32], scale_observations: false}

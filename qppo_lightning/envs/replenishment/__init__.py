@@ -1,0 +1,1 @@
+"""A shop's orders for all its products: its files, forecasts, stock, rules and backtest."""
