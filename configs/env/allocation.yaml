@@ -1,0 +1,13 @@
+summary: A portfolio that reacts to risk, from your prices (env.file)
+extends: _timeline
+class: qppo_lightning.envs.allocation.problem:Allocation
+schema: qppo_lightning.envs.allocation.settings:AllocationConfig
+reader: qppo_lightning.envs.allocation.market:read_market
+gym_id: Allocation-v0
+settings:
+  objective: cvar
+  episodes: 40000
+  evaluation: {episodes: 4000, validation_episodes: 1000}
+  algo: {batch_episodes: 256, lr: 3.0e-2, weight_decay: 0.1, final_smoothing: 0.5}
+  # Scaling each asset's inputs apart would make their order matter.
+  policy: {body: shared, widths: [16], activation: tanh, scale_observations: false}

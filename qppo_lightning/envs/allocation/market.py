@@ -1,0 +1,125 @@
+"""A table of prices as returns, and each asset's recent risk. Row t rests on rows 0 to t alone."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qppo_lightning.data.labels import label
+from qppo_lightning.data.prices import UNIT_JUMP, describe_jumps
+from qppo_lightning.data.table import Table, read_reported
+from qppo_lightning.envs.allocation.settings import AllocationConfig
+from qppo_lightning.envs.smoothing import fading_mean, fading_sum, lagged
+from qppo_lightning.errors import InputError
+
+_VOLATILITY, _CO_MOVEMENT, _LONG = (3, 10, 30, 120), (20, 200), 250  # half-lives, in rows
+_PRESUMED_ROWS, _FROZEN_ROWS = 2, 10
+FEATURES = len(_VOLATILITY) + 3 * len(_CO_MOVEMENT) + 3
+
+
+def read_market(config: AllocationConfig) -> Table:
+    table = read_reported(config.file or [], "prices", config, ragged=True)
+    check_jumps(table, config)
+    return table
+
+
+def check_jumps(table: Table, config: AllocationConfig) -> None:
+    if not config.allow_jumps and (jumps := describe_jumps(table.prices, UNIT_JUMP)):
+        raise InputError(f"{table.source}: {jumps[0]} If it is real, set env.allow_jumps=true.")
+
+
+class Market:
+    """Arrays of shape [rows, assets]. A row's return is earned from the close of the row before."""
+
+    def __init__(self, table: Table, config: AllocationConfig) -> None:
+        self.table, self.config = table, config
+        values = table.values.to_numpy()
+        changes = (
+            values if table.holds_returns else table.values.pct_change(fill_method=None).to_numpy()
+        )
+        self.known, self.returns = np.isfinite(changes), np.nan_to_num(changes)
+        # A price that has stopped moving would pass for a riskless one.
+        still = (self.known & (self.returns == 0)).astype(int)
+        frozen = (still - lagged(still, _FROZEN_ROWS)).cumsum(0) == _FROZEN_ROWS
+        priced = np.isfinite(values)
+        self.listed = priced & ~(frozen & (priced & ~frozen).any(1, keepdims=True))
+        years = np.full(len(values), 1 / 252)
+        if table.is_dated:
+            years = table.values.index.to_series().diff().dt.days.fillna(0).to_numpy() / 365.25
+        self.cash_returns = (1 + config.cash_rate) ** years - 1
+        self.targets: dict[Any, Callable[[np.ndarray], np.ndarray]] = {}
+        """The rules' weights by row, which are costly enough to keep."""
+
+    def check_terms(self, rows: slice) -> None:
+        counts, cap = self.listed[rows].sum(1), self.config.max_weight
+        if not self.config.cash and counts.min() * cap < 1 - 1e-9:
+            date = label(self.table.values.index[rows][counts.argmin()])
+            raise InputError(
+                f"env.max_weight={cap:g} cannot hold: on {date} only {counts.min()} assets have "
+                f"prices, so their weights would not add up to 1. Raise it to at least "
+                f"{np.ceil(1e4 / max(counts.min(), 1)) / 1e4:g}, or set env.cash=true."
+            )
+
+    def across(self, values: np.ndarray) -> np.ndarray:
+        """The mean over the listed assets, [rows, 1]."""
+        return (values * self.listed).sum(1, keepdims=True) / self.listed.sum(
+            1, keepdims=True
+        ).clip(min=1)
+
+    def drift(self, rows: range) -> np.ndarray:
+        """Each asset's mean return, shrunk to that of all by as much as chance could explain."""
+        known, returns = self.known[rows], self.returns[rows]
+        counts, common = known.sum(0).clip(min=1), returns.sum() / max(known.sum(), 1)
+        apart = known * (
+            returns - returns.sum(1, keepdims=True) / known.sum(1, keepdims=True).clip(min=1)
+        )
+        means, noise = apart.sum(0) / counts, np.square(apart).sum(0) / counts**2 + 1e-30
+        signal = max(np.median(means**2 - noise), 0)
+        return common + means * signal / (signal + noise)
+
+    def variance(self, half_life: float) -> np.ndarray:
+        """The smoothed squared return. A new asset starts from that of the others."""
+        squares, known = np.square(self.returns), self.known * 1.0
+        usual = fading_mean(squares.sum(1, keepdims=True), known.sum(1, keepdims=True), half_life)
+        presumed = (_PRESUMED_ROWS * 0.5 ** (known.cumsum(0) / 2)).clip(min=1e-6)
+        return (fading_sum(squares, half_life) + presumed * usual) / (
+            fading_sum(known, half_life) + presumed
+        ) + 1e-14
+
+    @functools.cached_property
+    def features(self) -> Tensor:
+        """[rows, assets, FEATURES], of a size near 1, and zero for an asset without a price."""
+        table = torch.empty((*self.returns.shape, FEATURES))
+        for index, column in zip(range(FEATURES), self._columns(), strict=True):
+            table[..., index] = torch.tensor(column.clip(-6, 6) * self.listed)
+        return table
+
+    def _columns(self) -> Iterator[np.ndarray]:
+        logs = {half_life: np.log(self.variance(half_life)) for half_life in (*_VOLATILITY, _LONG)}
+        for half_life in _VOLATILITY:  # against the other assets
+            yield logs[half_life] - self.across(logs[half_life])
+        for half_life in _CO_MOVEMENT:
+            yield from self._co_movements(half_life)
+        for half_life in _VOLATILITY[1:3]:  # the whole market against its own past
+            yield self.across(logs[half_life] - logs[_LONG]) / 2
+        yield 2 * fading_sum(self.returns, _LONG) / _LONG / np.exp(logs[_LONG] / 2)
+
+    def _co_movements(self, half_life: float) -> Iterator[np.ndarray]:
+        """Each asset's beta on equal weights, and on two ever calmer mixes."""
+        variance, known, weights = self.variance(half_life), self.known * 1.0, self.listed * 1.0
+        for calming in (1 / variance, 1.0, 1.0):
+            held = lagged(weights, 1) * known
+            mix = (held * self.returns).sum(1, keepdims=True) / held.sum(1, keepdims=True).clip(
+                min=1e-30
+            )
+            together, alone = (
+                fading_sum(self.returns * mix, half_life),
+                fading_sum(known * mix**2, half_life),
+            )
+            presumed = _PRESUMED_ROWS * fading_mean(mix**2, np.ones_like(mix), half_life) + 1e-14
+            excess = np.arcsinh((together + presumed) / (alone + presumed) - 1)
+            yield 3 * excess
+            weights = weights * calming * np.exp(-2 * excess.clip(-1, 3))
