@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+PINS ?= constraints.txt
+EXTRAS ?= dev
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 DEV := $(VENV)/.installed-dev
@@ -9,7 +11,7 @@ ENV := $(if $(findstring /,$(ENV)),,$(ENV))
 SWEEP ?= seeds
 SEEDS ?= 5
 
-.PHONY: help install train sweep test test-learning lint wheel bench reproduce docs
+.PHONY: help install train sweep test test-learning test-lowest lint wheel bench reproduce docs
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-14s %s\n", $$1, $$2}' Makefile
@@ -20,18 +22,18 @@ install: $(DEV) ## Build .venv with the tested versions of everything, tools inc
 pip = $(BIN)/python -m pip install $(1) >> $(VENV)/install.log 2>&1 \
 	|| { tail -n 30 $(VENV)/install.log >&2; exit 1; }
 
-$(READY): pyproject.toml constraints.txt
+$(READY): pyproject.toml $(PINS)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
 		echo "qppo-lightning needs Python 3.11 or newer, and $(PYTHON) is too old or missing." >&2; \
 		echo "Name a newer one, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 2; }
 	@echo "Installing into $(VENV). This takes a few minutes, once." >&2
 	@$(PYTHON) -m venv $(VENV)
-	@$(call pip,-c constraints.txt torch==2.13.0 -e .)
+	@$(call pip,-c $(PINS) torch -e .)
 	@touch $@
 
 $(DEV): $(READY)
 	@echo "Adding the development tools to $(VENV)." >&2
-	@$(call pip,-c constraints.txt -e '.[dev]')
+	@$(call pip,-c $(PINS) -e '.[$(EXTRAS)]')
 	@# The tests use only its schema check, and its own requirements would downgrade NumPy.
 	@$(call pip,--no-deps sweeps==0.3.0)
 	@touch $@
@@ -52,6 +54,9 @@ test: $(DEV) ## Run the tests
 test-learning: $(DEV) ## Check the learning targets at full size (over an hour on 2 cores)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow $(ARGS)
 
+test-lowest: ## Run the tests on the lowest versions that the package admits
+	$(MAKE) test VENV=.venv-lowest PINS=constraints-lowest.txt EXTRAS=test
+
 lint: $(DEV) ## Run ruff and mypy, and check the layers
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -61,7 +66,8 @@ lint: $(DEV) ## Run ruff and mypy, and check the layers
 wheel: $(DEV) ## Build the wheel into dist/
 	$(BIN)/python -m build --wheel
 
-bench: $(DEV) ## Measure speed and memory beside Stable-Baselines3; needs an idle machine
+bench: $(DEV) ## Measure speed and memory beside rejax and Stable-Baselines3; needs an idle machine
+	@$(call pip,-c $(PINS) -e '.[bench]')
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 	$(BIN)/python -m benchmarks.reading
 

@@ -8,6 +8,7 @@ import hashlib
 from pathlib import Path
 
 from benchmarks.pages import ROOT
+from benchmarks.real_data import sp500
 from benchmarks.results import write_pages
 from benchmarks.targets import PROBLEMS, TARGETS
 from qppo_lightning.studies.pool import run_locally
@@ -60,7 +61,7 @@ def plan(seeds: int, out: Path) -> dict[str, list[list[str]]]:
         ["preset=paper", f"env={env}", f"episodes={count}"]
         for env, count in PAPER_PRESET_IN_PART.items()
     ]
-    prices = ["env=portfolio_history", f"env.file={_sp500(out)}"]
+    prices = ["env=portfolio_history", f"env.file={sp500(out)}"]
     algorithms = ("ppo", "qppo", "qppo_gae")
     studies["sp500"] = [run for algo in algorithms for run in seeded([*prices, f"algo={algo}"])]
     return studies
@@ -80,16 +81,6 @@ def source_digest() -> str:
     return digest.hexdigest()[:12]
 
 
-def _sp500(out: Path) -> Path:
-    path = out / "sp500.csv"
-    if not path.exists():
-        from skfolio.datasets import load_sp500_dataset
-
-        out.mkdir(parents=True, exist_ok=True)
-        load_sp500_dataset().to_csv(path)
-    return path
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
@@ -105,7 +96,7 @@ def main() -> None:
     runs = [run for name in options.only or studies for run in studies[name]]
     out = options.out / source_digest()
     run_locally(runs, out, options.jobs)
-    write_pages(out, _sp500(options.out), OBSERVING, PAPER_PRESET_IN_PART)
+    write_pages(out, sp500(options.out), OBSERVING, PAPER_PRESET_IN_PART)
 
 
 if __name__ == "__main__":

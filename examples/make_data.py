@@ -1,4 +1,4 @@
-"""Writes the synthetic `prices.csv` and `sales.csv` that the guides use."""
+"""Writes the synthetic files that the guides use."""
 
 from pathlib import Path
 
@@ -27,7 +27,35 @@ def sales(rng: np.random.Generator, days: int = 728) -> pd.DataFrame:
     return pd.DataFrame({"units": units}, dates)
 
 
+def shop(rng: np.random.Generator, weeks: int = 156, planned: int = 6) -> dict[str, pd.DataFrame]:
+    """Weekly sales with a season, drifting levels, promotions, stock-outs and a late launch."""
+    codes = [f"{code:04d}" for code in range(101, 113)]
+    dates = pd.date_range("2022-01-03", periods=weeks + planned, freq="7D")
+    shape, sizes = (len(dates), len(codes)), np.geomspace(400, 0.4, len(codes))
+    season = 1 + 0.4 * np.cos(2 * np.pi * (dates.day_of_year.to_numpy()[:, None] - 345) / 365)
+    promotion, in_stock = rng.random(shape) < 0.06, rng.random(shape) > 0.03
+    mean = sizes * season * np.exp(rng.normal(0, 0.03, shape).cumsum(0)) * (1 + promotion)
+    units = rng.poisson(mean * rng.gamma(25, 1 / 25, shape) * np.where(in_stock, 1, 0.3))
+    units[:100, 4] = 0
+    columns = {"units": units, "in_stock": in_stock, "promotion": promotion}
+    index = pd.MultiIndex.from_product([dates, codes], names=["week", "product"])
+    sold = pd.DataFrame({key: values.ravel() for key, values in columns.items()}, index, dtype=int)
+    sold = sold.astype("Int64")
+    sold.loc[dates[weeks] :, ["units", "in_stock"]] = pd.NA
+    products, usual = pd.Index(codes, name="product"), mean[weeks - 1].round().astype(int)
+    items = {"shortage_cost": np.resize([1, 2, 0.6], 12), "pack_size": np.where(sizes > 50, 6, 1)}
+    stock = {"on_hand": usual // 2, "arriving_1": usual, "arriving_2": usual}
+    return {
+        "sales": sold,
+        "items": pd.DataFrame(items, products),
+        "stock": pd.DataFrame(stock, products),
+    }
+
+
 if __name__ == "__main__":
     generator = np.random.default_rng(0)
     prices(generator).to_csv(HERE / "prices.csv")
     sales(generator).to_csv(HERE / "sales.csv")
+    (HERE / "shop").mkdir(exist_ok=True)
+    for name, table in shop(generator).items():
+        table.to_csv(HERE / "shop" / f"{name}.csv")

@@ -10,8 +10,11 @@ import pytest
 import wandb
 from matplotlib.figure import Figure
 
+import qppo_lightning as qppo
 from qppo_lightning.cli import main
+from qppo_lightning.config.parse import parse_words
 from qppo_lightning.figures.style import render
+from qppo_lightning.studies import backtest, backtest_report, pages
 from qppo_lightning.tracking import pictures
 from tests.helpers import ROOT, Outcome, small_run
 
@@ -42,6 +45,21 @@ def _in_scratch_folder(tmp_path, monkeypatch):
 def _blank_pictures(monkeypatch):
     """Drawing would be most of a short run. `portfolio_run`, made before this, draws for real."""
     monkeypatch.setattr(pictures, "render", lambda figure: BLANK)
+
+
+@pytest.fixture
+def folds_in_this_process(monkeypatch):
+    """Folds without the pool's start-up, and pages without drawing."""
+
+    def train(runs, out, *_):
+        return [
+            qppo.train(parse_words(w), {"wandb.mode": "disabled"}, out=out / str(i)).path
+            for i, w in enumerate(runs)
+        ]
+
+    monkeypatch.setattr(backtest, "run_locally", train)
+    for module in (pages, backtest_report):
+        monkeypatch.setattr(module, "render", lambda *_, **__: BLANK)
 
 
 @pytest.fixture

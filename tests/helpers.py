@@ -22,6 +22,12 @@ SMALL = {
     "evaluation.validations": 2,
     "wandb.mode": "disabled",
 }
+EXAMPLE_FILES = {
+    "allocation": ROOT / "examples/prices.csv",
+    "inventory_history": ROOT / "examples/sales.csv",
+    "portfolio_history": ROOT / "examples/prices.csv",
+    "replenishment": ROOT / "examples/sales.csv",
+}
 ALGORITHMS = ("qppo", "qpo", "qppo_gae", "ppo", "reinforce", "spsa")
 
 

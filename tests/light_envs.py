@@ -11,6 +11,9 @@ class Countdown(gymnasium.Env):
     observation_space = spaces.Box(0, 5, (1,))
     action_space = spaces.Discrete(2)
 
+    def __init__(self, frameskip=1):
+        self.frameskip = frameskip  # TorchRL passes it
+
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         self.left = self.np_random.integers(1, 5)

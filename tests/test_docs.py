@@ -6,24 +6,30 @@ import pytest
 
 from benchmarks.pages import reference_blocks
 from benchmarks.reference import public_names
+from qppo_lightning.envs import timeline
 from tests.helpers import ROOT, words
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.usefixtures("folds_in_this_process")
 @pytest.mark.parametrize(
-    ("guide", "answer"), [("portfolio", "shares_to_trade"), ("inventory", "orders")]
+    ("guide", "written", "answer"),
+    [("portfolio", "trades.csv", "shares_to_trade"), ("inventory", "orders.csv", "orders")],
 )
-def test_the_commands_of_a_guide_run(cli, guide, answer):
-    """As typed, but for a shorter training."""
+def test_the_commands_of_a_guide_run(cli, monkeypatch, guide, written, answer):
+    """As typed, but for a shorter training and less tuning of the rules."""
+    monkeypatch.setattr(timeline, "_MOST_TRIALS", 0)
     Path("examples").symlink_to(ROOT / "examples")
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / f"docs/{guide}.md").read_text(), re.DOTALL)
-    printed = {}
+    printed, shorter = {}, words(episodes=256)
     for line in "".join(blocks).replace("\\\n", "").splitlines():
         _, command, *rest = shlex.split(line)
-        printed[command] = cli(command, *(words() if command == "train" else []), *rest)
+        printed[command] = cli(command, *(shorter * (command in ("train", "backtest"))), *rest)
         assert printed[command].status == 0, printed[command].err
     assert "independent windows" in printed["train"].out
+    assert "Verdict" in printed["backtest"].out
+    assert len(Path("runs", written).read_text().splitlines()) > 4
     assert printed["act"].json[answer]
 
 

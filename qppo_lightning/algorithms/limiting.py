@@ -44,9 +44,14 @@ class Limiter(nn.Module):
         return {"limit": value, "limit_share": self.multiplier.share.clone()}
 
     def utility(self, signed: Tensor) -> Tensor:
-        """The smoothed signal of the limit's measure, around the batch's own quantile."""
+        """The signal of the limit's measure, around the batch's own quantile.
+
+        A CVaR needs no smoothing. It would count the many totals that a policy under a limit puts
+        just above the quantile.
+        """
+        width = self.width if self.limit.config.measure == "quantile" else None
         quantiles = quantile(self.everyone, self.limit.alpha)[None]
-        return self.limit.measure.utility(signed, quantiles, self.width)
+        return self.limit.measure.utility(signed, quantiles, width)
 
     def advantage(self, group_size: int) -> Tensor:
         """Each episode's standardised signal, for a likelihood-ratio step."""

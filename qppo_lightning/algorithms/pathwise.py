@@ -55,7 +55,7 @@ class Pathwise(Algorithm[PathwiseConfig]):
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
-        episodes = self.play(self.next_batch_size(), self.generator, self.config.random_rounding)
+        episodes = self.play(self.next_batch_size(), self.generator, self.config.soften_actions)
         self.follow_limit(episodes)
         gain, unit = (
             self.gain(episodes),
@@ -93,7 +93,7 @@ class Pathwise(Algorithm[PathwiseConfig]):
         """A term whose gradient is that of the limited measure."""
         return (self.slopes(limiter.utility, limiter.signed) * limiter.signed).mean()
 
-    def play(self, count: int, generator: torch.Generator, dither: bool = False) -> TensorDict:
+    def play(self, count: int, generator: torch.Generator, soften: bool = False) -> TensorDict:
         """Episodes of the deterministic policy, whose returns depend on its parameters."""
         policy, steps = self.policy, []
 
@@ -101,7 +101,7 @@ class Pathwise(Algorithm[PathwiseConfig]):
             inputs = policy.scale(policy.features(observation, time, return_so_far))
             steps.append((inputs.detach(), policy.network(inputs)))
             output = steps[-1][1]
-            return policy.head.action(policy.head.dither(output, generator) if dither else output)
+            return policy.head.action(policy.head.soften(output, generator) if soften else output)
 
         discount = self.task.discount
         episodes = rollout(self.simulator, act, count, generator, discount, gradients=True)

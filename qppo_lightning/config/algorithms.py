@@ -270,8 +270,8 @@ class PathwiseConfig(TailConfig):
     )
     final_smoothing: float | None = setting(0.1, "The width shrinks to this by the end.", above=0)
     _: KW_ONLY
-    random_rounding: bool = setting(
+    soften_actions: bool = setting(
         True,
-        "In training, round whole-number actions up or down at random, so that one settles near "
-        "the best whole number and not on the border between two.",
+        "In training, round whole actions at random, so that one settles near the best whole "
+        "number, and let the gradient fade past a bound, so that an action can come back.",
     )

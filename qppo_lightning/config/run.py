@@ -146,8 +146,10 @@ class Task(Section):
     seed: int = setting(0, "Fixes every random number of the run.", least=0, below=2**63)
     _: KW_ONLY
     patience: int = setting(
-        20, "With `episodes` unset: the validations without a gain that end a run; under a limit, "
-"three times as many.", least=1
+        20,
+        "With `episodes` unset: the validations without a gain that end a run; under a limit, "
+        "three times as many.",
+        least=1,
     )
     max_steps: int | None = setting(
         None,

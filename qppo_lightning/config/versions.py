@@ -29,7 +29,7 @@ EARLIER_VALUES: Content = {
     "max_steps": None,
     "patience": 20,
     # Added in format 3
-    "algo.random_rounding": False,
+    "algo.soften_actions": False,
     "env.action_masks": False,
     "env.workers": 1,
     "limit.alpha": None,

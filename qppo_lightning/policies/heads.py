@@ -65,8 +65,8 @@ class Head(nn.Module, abc.ABC):
             )
         return output
 
-    def dither(self, choice: Tensor, generator: torch.Generator) -> Tensor:
-        """The choice with noise that makes any rounding in `action` unbiased."""
+    def soften(self, choice: Tensor, generator: torch.Generator) -> Tensor:
+        """The choice for back-propagating through `action`, with its rounding made unbiased."""
         return choice
 
     def _constant(self, name: str, values: np.ndarray, dtype: torch.dtype) -> None:
@@ -142,6 +142,7 @@ class RangeHead(GaussianHead):
         self.whole = not np.issubdtype(space.dtype, np.floating)
         # float32's largest number is a common way to write "no bound".
         has_low, has_high = low > -1e18, high < 1e18
+        self.bounded = bool(np.any(has_low | has_high))
         first = np.where(has_low, low, np.where(has_high, high - 2, -1))
         last = np.where(has_high, high, first + 2)
         self._constant("least", np.where(has_low, -1, -np.inf), torch.float32)
@@ -156,11 +157,17 @@ class RangeHead(GaussianHead):
         beyond = (output - output.detach().clamp(self.least, self.most)).abs()
         return (beyond - self.log_std.detach().exp()).relu().sum(1).mean()
 
-    def dither(self, choice: Tensor, generator: torch.Generator) -> Tensor:
-        if not self.whole:
+    def soften(self, choice: Tensor, generator: torch.Generator) -> Tensor:
+        """Past a bound the gradient fades over one deviation, so that a choice can come back."""
+        if self.whole:
+            noise = torch.rand(choice.shape, generator=generator, device=choice.device) - 0.5
+            choice = choice + noise / self.radius.clamp(min=0.5)
+        if not self.bounded:
             return choice
-        noise = torch.rand(choice.shape, generator=generator, device=choice.device) - 0.5
-        return choice + noise / self.radius.clamp(min=0.5)
+        with torch.no_grad():
+            inside = choice.clamp(self.least + 1e-6, self.most - 1e-6)
+            fading = ((inside - choice).abs() / -self.log_std.exp()).exp()
+        return torch.addcmul(inside, fading, choice - choice.detach())
 
     def action(self, choice: Tensor) -> Tensor:
         value = torch.addcmul(self.centre, choice, self.radius).clamp(self.low, self.high)

@@ -1,5 +1,6 @@
 """A floor or a ceiling on the tail of an episode total, and the multiplier that enforces it."""
 
+import math
 from typing import Any
 
 import torch
@@ -10,9 +11,9 @@ from qppo_lightning.risk.comparison import paired_difference
 from qppo_lightning.risk.measures import quantile, quantile_interval
 from qppo_lightning.risk.objectives import make_objective
 
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.06, 0.8, 8.0
-_RECENT_SHARE = 0.2
-_MARGIN = 0.025
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.04, 1.6, 8.0
+_RECENT_SHARE = 0.3
+_JUDGED_EPISODES = 10_000
 
 
 class Limit:
@@ -40,6 +41,17 @@ class Limit:
             return spread
         near = quantile(signed, min(2 * self.alpha, 1)) - quantile(signed, self.alpha / 2)
         return near + 0.05 * spread
+
+    def margin(self, totals: Tensor) -> Tensor:
+        """The measure's standard error in an evaluation of the usual size."""
+        if self.config.measure == "quantile":  # the tail's width holds a share of 1.5 alpha
+            spread = self.tail_width(totals) * math.sqrt((1 - self.alpha) / self.alpha) / 1.5
+        else:
+            signed = self.sign * totals
+            spread = self.measure.utility(signed, quantile(signed, self.alpha)[None]).std(
+                correction=0
+            )
+        return spread / math.sqrt(_JUDGED_EPISODES)
 
     def report(self, totals: Tensor, independent: int | None = None) -> dict[str, Any]:
         """The measure of a sample, its 95% interval, and whether it meets the limit."""
@@ -69,7 +81,7 @@ class Multiplier(nn.Module):
     """The limit's share of the learning signal, lambda / (1 + lambda), on the slowest timescale.
 
     log lambda sums the violations, so that it finds any scale. A term in the recent violations
-    damps the swings of that sum (Stooke, Achiam and Abbeel, 2020). It aims a little inside the
+    damps the swings of that sum (Stooke, Achiam and Abbeel, 2020). It aims a margin inside the
     limit, since a policy that sits on it misses it in half of all evaluations.
     """
 
@@ -88,7 +100,7 @@ class Multiplier(nn.Module):
     def step(self, totals: Tensor, decay: float) -> None:
         """Take a batch's totals. `decay` is the factor on the policy's own step size."""
         width = self.limit.tail_width(totals) + 1e-12
-        violation = (_MARGIN - self.limit.slack(totals) / width).clamp(-2, 2)
+        violation = ((self.limit.margin(totals) - self.limit.slack(totals)) / width).clamp(-2, 2)
         self.total.add_(_INTEGRAL_GAIN * decay * violation).clamp_(-_LARGEST_LOGIT, _LARGEST_LOGIT)
         self.share.copy_((self.total + _PROPORTIONAL_GAIN * self.recent).sigmoid())
         self.recent.lerp_(violation, _RECENT_SHARE)

@@ -17,7 +17,8 @@ def sampling_warning(results: dict[str, Any]) -> str | None:
     sampled = results["sampled"]
     low, high = results["quantile_ci"]
     found = sampled["comparison"]
-    if found["verdict"] != "worse" or -found["difference"] <= high - low:
+    least = max(high - low, 0.002 * abs(results["objective_value"]))  # ties narrow the interval
+    if found["verdict"] != "worse" or -found["difference"] <= least:
         return None
     return (
         f"The deterministic policy is clearly worse than its sampled form: "

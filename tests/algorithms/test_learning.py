@@ -9,7 +9,7 @@ import qppo_lightning as qppo
 from qppo_lightning.config import catalog
 from qppo_lightning.risk import quantile
 from qppo_lightning.runs.devices import make_trainer, resolve_devices
-from tests.helpers import ALGORITHMS, ROOT, fit, greedy_returns
+from tests.helpers import ALGORITHMS, EXAMPLE_FILES, fit, greedy_returns
 from tests.toys import ThreeBets
 
 TAIL_ALGORITHMS = (qppo.QPO, qppo.QPPO, qppo.QPPOGAE)
@@ -87,8 +87,8 @@ def test_ppo_chases_the_drift_where_qppo_hedges():
 @pytest.mark.parametrize("env", catalog.names("env"))
 def test_every_algorithm_moves_the_policy_in_every_environment(env, preset):
     extra = {"algo.batch_episodes": 16, "algo.warmup_episodes": 16}
-    if "history" in env:
-        extra["env.file"] = ROOT / "examples" / ("prices.csv" if "port" in env else "sales.csv")
+    if env in EXAMPLE_FILES:
+        extra["env.file"] = EXAMPLE_FILES[env]
     for algo in ALGORITHMS:
         alone = {"algo.weight_decay": 0} if algo == "spsa" else {"algo.entropy_bonus": 0}
         module = qppo.make_module(

@@ -36,6 +36,15 @@ def test_a_step_is_the_closed_form_gradient(objective, z):
     assert module.policy.network.output.bias.item() + 0.5 == pytest.approx(4 * (2 + z), abs=0.06)
 
 
+def test_an_action_past_its_bound_keeps_its_value_and_a_fading_gradient():
+    head = qppo.make_module(algo="pathwise", env="examples.hedging:Hedging").policy.head
+    choice = torch.tensor([[0.5], [1.5], [-2.0]], requires_grad=True)  # the deviation is 0.5
+    action = head.action(head.soften(choice, torch.Generator()))
+    torch.testing.assert_close(action, head.action(choice))
+    slopes = torch.autograd.grad(action.sum(), choice)[0]
+    torch.testing.assert_close(slopes[:, 0], 0.5 * torch.tensor([0.0, -1, -2]).exp())
+
+
 def test_the_portfolio_s_gradient_matches_finite_differences():
     module = qppo.make_module(
         {"env.horizon": 8, "env.fee": 0.01}, algo="pathwise", env="portfolio3"

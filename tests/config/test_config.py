@@ -11,7 +11,7 @@ from qppo_lightning.config import catalog
 from qppo_lightning.config.load import dump_config, load_config
 from qppo_lightning.config.parse import parse_words
 from qppo_lightning.errors import QppoWarning
-from tests.helpers import ALGORITHMS
+from tests.helpers import ALGORITHMS, EXAMPLE_FILES
 
 
 def load(*words):
@@ -60,7 +60,7 @@ def load(*words):
         ("algo.min_length=101", "past the horizon"),
         ("env=portfolio_history", "Set env.file"),
         ("env=portfolio_history env.file=absent.csv", "absent.csv does not exist"),
-        ("env=portfolio_history env.file=x env.holdout=2", "env.holdout"),
+        ("env=portfolio_history env.file=x env.holdout=2.5", "env.holdout"),
         ("config=absent.yaml", "absent.yaml does not exist"),
         ("env.horizon=1000000 algo.batch_episodes=100000", "GB of memory"),
         ("alpha=1e-12", "GB of memory"),
@@ -151,7 +151,10 @@ def test_unusable_yaml_is_named(cli, text, cause):
 def test_every_resolved_config_reads_back_unchanged(env, preset):
     for algo in ALGORITHMS:
         config = load(
-            f"algo={algo}", f"env={env}", f"preset={preset}", *["env.file=x"] * ("history" in env)
+            f"algo={algo}",
+            f"env={env}",
+            f"preset={preset}",
+            *["env.file=x"] * (env in EXAMPLE_FILES),
         )
         Path("config.yaml").write_text(dump_config(config))
         assert load("config=config.yaml") == config

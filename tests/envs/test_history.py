@@ -2,8 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from skfolio.datasets import load_sp500_dataset
-from skfolio.optimization import MeanRisk
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
@@ -59,6 +57,10 @@ def test_held_out_figures_match_a_plain_backtest():
 
 
 def test_minimum_variance_matches_skfolio_on_real_prices():
+    pytest.importorskip("skfolio")
+    from skfolio.datasets import load_sp500_dataset
+    from skfolio.optimization import MeanRisk
+
     prices = load_sp500_dataset().iloc[-1000:, :8]
     prices.to_csv("sp500.csv")
     rules = as_simulator("portfolio_history", file="sp500.csv").baselines(qppo.Quantile(0.1), 0.99)

@@ -1,5 +1,4 @@
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from gymnasium import spaces
@@ -115,6 +114,7 @@ def dict_policy():
     ],
 )
 def test_onnx_equals_predict(make, tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
     policy, rng = scrambled(make()), np.random.default_rng(0)
     shapes = export_onnx(policy, tmp_path / "policy.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")

@@ -4,7 +4,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from skfolio import measures as peer
 
 from qppo_lightning.risk import cvar, quantile, quantile_interval
 
@@ -24,6 +23,7 @@ def test_hand_worked_sample():
 
 @pytest.mark.parametrize("alpha", [0.01, 0.1, 0.25])
 def test_agrees_with_skfolio(alpha):
+    peer = pytest.importorskip("skfolio.measures")
     returns = np.random.default_rng(0).standard_t(4, 1237)
     tensor = torch.tensor(returns)
     assert quantile(tensor, alpha) == pytest.approx(-peer.value_at_risk(returns, 1 - alpha))

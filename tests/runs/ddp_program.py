@@ -20,6 +20,7 @@ if __name__ == "__main__":
     envs = ("portfolio5", "gym:tests.toys:Strict-v0")
     seen = {f"{algo} {env}": train(algo, env) for algo in ALGORITHMS for env in envs}
     seen["pathwise"] = train("pathwise", "portfolio5")
+    seen["limited"] = train("pathwise", "portfolio5", episodes=512, limit={"floor": 0})
     small = {"algo.batch_episodes": 16, "algo.epochs": 1, "evaluation.validation_episodes": 20}
     seen["open-ended"] = train("qppo_gae", "tests.toys:Level", patience=1, **small)
     torch.save(seen, f"rank{os.environ['RANK']}.pt")

@@ -51,9 +51,7 @@ def test_an_environment_that_python_made_is_asked_for_again():
 
 
 def test_train_takes_callbacks_and_loggers_and_leaks_no_flag():
-    stop = EarlyStopping(
-        "episodes", mode="max", stopping_threshold=1, check_on_train_epoch_end=True
-    )
+    stop = EarlyStopping("episodes", mode="max", check_on_train_epoch_end=True)
     saver, logger = ModelCheckpoint("mine"), CSVLogger("logs")
     small_run("run", {"trainer.deterministic": True}, callbacks=[stop, saver], logger=logger)
     assert stop.best_score == 1024

@@ -40,7 +40,7 @@ def test_the_run_folder(portfolio_run):
         "learning_curves.png", "policy.png", "return_kde.png",
     }  # fmt: skip
     for path in [*folder.glob("*.pt"), *folder.glob("checkpoints/*")]:
-        assert torch.load(path, weights_only=True)["format_version"] == 2
+        assert torch.load(path, weights_only=True)["format_version"] == 3
     assert (results["train_episodes"], results["train_steps"]) == (1024, 10_240)
     for figures in (results, results["sampled"], *results["baselines"].values()):
         assert (figures["alpha"], figures["episodes"]) == (0.1, 400)
@@ -118,6 +118,7 @@ def test_an_objective_made_in_python():
 def test_list_and_export(cli, portfolio_run):
     names = [line.split()[0] for line in cli("list").out.splitlines()]
     assert {"qppo", "qppo_gae", "spsa", "inventory_multi", "gym:ID"} <= set(names)
+    pytest.importorskip("onnx")
     exported = cli("export", portfolio_run.path, "out=policy.onnx").json
     assert exported["inputs"] == {"observation": ["batch", 30]}
     assert str(ROOT).encode() not in Path("policy.onnx").read_bytes()

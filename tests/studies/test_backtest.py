@@ -9,10 +9,7 @@ import pytest
 import torch
 
 import qppo_lightning as qppo
-from qppo_lightning.config.parse import parse_words
 from qppo_lightning.risk.comparison import block_difference
-from qppo_lightning.studies import backtest, backtest_report, pages
-from tests.conftest import BLANK
 from tests.helpers import wandb_history, wandb_records, wandb_summary
 from tests.shops import TINY, random_prices, write_table
 
@@ -24,21 +21,6 @@ DATA = {
 }
 
 
-@pytest.fixture
-def in_this_process(monkeypatch):
-    """Folds without the pool's start-up, and pages without drawing."""
-
-    def train(runs, out, *_):
-        return [
-            qppo.train(parse_words(w), {"wandb.mode": "disabled"}, out=out / str(i)).path
-            for i, w in enumerate(runs)
-        ]
-
-    monkeypatch.setattr(backtest, "run_locally", train)
-    for module in (pages, backtest_report):
-        monkeypatch.setattr(module, "render", lambda *_, **__: BLANK)
-
-
 def walked(env, values, out, **more):
     given = {"env.file": write_table(f"{out}.csv", values, NAMES), "env.holdout": 20, **more}
     results = qppo.backtest(TINY, given, env=env, folds=2, out=out)
@@ -48,7 +30,7 @@ def walked(env, values, out, **more):
     ]
 
 
-@pytest.mark.usefixtures("in_this_process")
+@pytest.mark.usefixtures("folds_in_this_process")
 @pytest.mark.parametrize("env", list(DATA))
 def test_a_change_to_the_future_moves_no_earlier_decision(env):
     """The change begins within the first fold, and so also reaches the second one's training."""
@@ -59,7 +41,7 @@ def test_a_change_to_the_future_moves_no_earlier_decision(env):
     assert not before[5:6].equals(after[5:6])
 
 
-@pytest.mark.usefixtures("in_this_process")
+@pytest.mark.usefixtures("folds_in_this_process")
 def test_skfolio_finds_the_same_figures_in_our_decisions():
     skfolio = pytest.importorskip("skfolio")
     results, weights = walked(

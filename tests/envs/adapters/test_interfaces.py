@@ -8,13 +8,11 @@ from torchrl.envs.utils import check_env_specs
 
 import qppo_lightning as qppo
 from qppo_lightning.config import catalog
-from tests.helpers import ROOT
-
-FILES = {"portfolio_history": "prices.csv", "inventory_history": "sales.csv"}
+from tests.helpers import EXAMPLE_FILES
 
 
 def settings_of(name):
-    return {"file": ROOT / "examples" / FILES[name]} if name in FILES else {}
+    return {"file": EXAMPLE_FILES[name]} if name in EXAMPLE_FILES else {}
 
 
 @pytest.mark.parametrize("name", catalog.names("env"))

@@ -1,0 +1,114 @@
+"""Backtests on real data, written into docs/results.md. Each is the median of its seeds."""
+
+import argparse
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import qppo_lightning as qppo
+from benchmarks import real_data
+from benchmarks.pages import table, write_block
+from benchmarks.reproduce import source_digest
+from qppo_lightning.config.load import load_config
+from qppo_lightning.envs.adapters.factory import make_simulator
+from qppo_lightning.envs.replenishment import rules
+
+Results = dict[str, Any]
+SHOP = {"Cost": ("cost", ",.1f"), "Fill rate": ("fill_rate", ".1%"), "Stock": ("stock", ",.0f")}
+SHOP["CVaR of minus the cost"] = ("cvar", ",.0f")
+MARKET = {"CVaR": ("cvar", ".2f"), "Quantile": ("quantile", ".2f"), "Mean": ("mean", ".2f")}
+MARKET.update({"Largest drawdown": ("max_drawdown", ".1f"), "Turnover": ("turnover", ".3f")})
+
+
+def vn2(source: Path, out: Path) -> Results:
+    files = {"file": str(source / "sales.csv"), "in_stock": str(source / "in_stock.csv")}
+    terms = {"lead_time": 2, "holding_cost": 0.2, "shortage_cost": 1, "holdout": 26}
+    return {"env": "replenishment", "folds": 1, **_env(**files, **terms)}
+
+
+def bakery(source: Path, out: Path) -> Results:
+    files = {"file": str(real_data.bakery(source, out)), "known_ahead": real_data.BAKERY_AHEAD}
+    terms = {"lead_time": 1, "holding_cost": 0.2, "shortage_cost": 1, "holdout": 364}
+    return {"env": "replenishment", "folds": 2, **_env(**files, **terms)}
+
+
+def sp500(source: Path, out: Path) -> Results:
+    return {"env": "allocation", **_env(file=str(real_data.sp500(out)), fee=0.001)}
+
+
+def _env(**keys: Any) -> Results:
+    return {f"env.{key}": value for key, value in keys.items()}
+
+
+def organiser_cost(settings: Results) -> float:
+    """The VN2 organiser's rule on the backtest's weeks, from the same opening stock.
+
+    It orders up to the mean of the last 13 deseasonalised weeks, times the next four factors.
+    """
+    config = load_config({key: value for key, value in settings.items() if key != "folds"})
+    shop: Any = make_simulator(config.env_name, config.env)
+    sales, trained = shop.table.values.where(shop.table.in_stock), shop.training_rows.stop
+    weeks = shop.table.dates(4).isocalendar().week.to_numpy()
+    by_week = sales[:trained].mean(axis=1).groupby(weeks[:trained]).mean()
+    factors = pd.Series(weeks).map(by_week / by_week.mean()).fillna(1).to_numpy()
+    level = sales.div(factors[:-4], axis=0).rolling(13, min_periods=1).mean().fillna(0)
+    ahead = np.convolve(factors[1:], np.ones(4), "valid")
+    rows = range(trained, len(sales))
+    shop = shop.tested_on(rows)
+    act, cost, weeks_counted = rules.up_to(shop, level.to_numpy() * ahead[:, None]), 0.0, 0
+    for _ in shop.begin_walk(rows, None):
+        shop.step(act(shop.observe()))
+        cost += float(shop.step_info()["cost"].sum())
+        weeks_counted += bool(shop.step_info()["counted"].any())
+    return cost / weeks_counted
+
+
+def summary(runs: list[Results], columns: dict[str, tuple[str, str]]) -> str:
+    """The seed whose policy is the median, beside the rules."""
+    found = sorted(runs, key=lambda run: run["policy"]["objective_value"])[len(runs) // 2]
+    rows = [["`pathwise`", *(format(found["policy"][k], f) for k, f in columns.values()), ""]]
+    for name, own in found["baselines"].items():
+        lead = own["policy_minus_rule"][found["objective"]]
+        low, high = lead["interval"]
+        verdict = f"{lead['difference']:.2f} ({low:.2f} to {high:.2f}): {lead['verdict']}"
+        rows.append([name, *(format(own[k], f) for k, f in columns.values()), verdict])
+    key, form = next(iter(columns.values()))
+    seeds = ", ".join(format(run["policy"][key], form) for run in runs)
+    seconds = statistics.median(fold["train_seconds"] for run in runs for fold in run["folds"])
+    return (
+        f"{table(['Policy', *columns, 'The lead of `pathwise`'], rows)}\n\n"
+        f"From {found['first_date']} to {found['last_date']}. The first column for each seed: "
+        f"{seeds}. A fold trained in {seconds:.0f} s."
+    )
+
+
+STUDIES: dict[str, Callable[[Path, Path], Results]] = {"vn2": vn2, "bakery": bakery, "sp500": sp500}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=STUDIES)
+    parser.add_argument("source", nargs="?", type=Path, default=Path(), help="the data's folder")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--jobs", type=int)
+    parser.add_argument("--out", type=Path, default=Path("runs/backtests"))
+    options = parser.parse_args()
+    settings = {**STUDIES[options.study](options.source, options.out), "wandb.mode": "disabled"}
+    out = options.out / source_digest() / options.study
+    runs = [
+        qppo.backtest(settings, seed=seed, jobs=options.jobs, out=str(out / str(seed)))
+        for seed in range(options.seeds)
+    ]
+    content = summary(runs, MARKET if settings["env"] == "allocation" else SHOP)
+    if options.study == "vn2":
+        content += f" The organiser's rule costs {organiser_cost(settings):,.1f}."
+    print(content)
+    write_block("docs/results.md", f"backtest-{options.study}", content)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""Speed beside rejax and Stable-Baselines3: at equal work, and to a fixed quantile."""
+
+import math
+import statistics
+
+from benchmarks.pages import table
+from benchmarks.probes import Measured, measure, ours, peer
+from benchmarks.race import COPIES, ENV, MINIBATCHES, Stopwatch
+
+ROUNDS, GOALS, RATE_SECONDS, RACE_SECONDS = 3, (110, 114), 5, 40
+TUNED = {"rejax": (2, 3e-3), "Stable-Baselines3": (2, 3e-3)}
+"""Each peer's epochs and step size: the fastest of a grid to the first goal, on another seed."""
+
+
+def rate(measured: Measured) -> float:
+    return measured["steps"] / measured["seconds"]
+
+
+def equal_work() -> str:
+    """Each round measures every learner in turn, since the machine's speed wanders."""
+    rows: dict[str, list[str]] = {}
+    for epochs in (1, 2):
+        settings = {"algo": "ppo", "env": ENV, "episodes": 10**7, "algo.epochs": epochs}
+        settings["algo.batch_episodes"] = COPIES
+        settings["algo.minibatch_episodes"] = COPIES // MINIBATCHES
+        rounds = []
+        for seed in range(ROUNDS):
+            watch, low = Stopwatch(RATE_SECONDS), {"trainer.precision": "bf16-mixed"}
+            found = {name: measure(peer, name, watch, seed, epochs, 3e-3) for name in TUNED}
+            found["`ppo`"] = measure(ours, settings, watch)
+            found["`ppo`, `bf16-mixed`"] = measure(ours, {**settings, **low}, watch)
+            rounds.append({name: rate(measured) for name, measured in found.items()})
+        for name in rounds[0]:
+            share = statistics.median(rates[name] / rates["rejax"] for rates in rounds)
+            own = statistics.median(rates[name] for rates in rounds)
+            rows.setdefault(name, [name]).extend([f"{own:,.0f}", f"{share:.2f}"])
+    return table(["Steps/s", "1 epoch", "Over rejax", "2 epochs", "Over rejax"], rows.values())
+
+
+def race() -> str:
+    watch, seeds = Stopwatch(RACE_SECONDS, GOALS), range(ROUNDS)
+    runs = {name: [measure(peer, name, watch, s, *TUNED[name]) for s in seeds] for name in TUNED}
+    for algo in ("ppo", "qppo", "qppo_gae", "pathwise"):
+        runs[f"`{algo}`"] = [
+            measure(ours, {"algo": algo, "env": ENV, "seed": s}, watch) for s in seeds
+        ]
+
+    def seconds(own: list[Measured], goal: float) -> str:
+        times = [run["reached"].get(goal, math.inf) for run in own]
+        return ", ".join("never" if math.isinf(time) else f"{time:.1f}" for time in sorted(times))
+
+    rows = [
+        [
+            name,
+            f"{statistics.median(run['compiling'] for run in own):.1f}",
+            *(seconds(own, goal) for goal in GOALS),
+            f"{max(run['best'] for run in own):.1f}",
+        ]
+        for name, own in runs.items()
+    ]
+    goals = [f"Seconds to {goal}" for goal in GOALS]
+    return table(["Learner", "Compiling, s", *goals, "Best quantile seen"], rows)

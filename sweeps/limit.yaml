@@ -1,0 +1,13 @@
+# The frontier: the best mean within each floor on the CVaR.
+name: limit
+program: qppo
+project: qppo-lightning
+method: grid
+metric: {name: results/mean, goal: maximize}
+command: ["${program}", train, "${args_no_hyphens}"]
+parameters:
+  env: {value: portfolio5}
+  algo: {value: pathwise}
+  objective: {value: mean}
+  limit.measure: {value: cvar}
+  limit.floor: {values: [-30, -20, -10, -5, -2]}
