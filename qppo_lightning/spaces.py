@@ -170,5 +170,6 @@ def to_space(actions: Tensor, space: Space[Any]) -> np.ndarray:
 
 def whole(values: Tensor) -> Tensor:
     """The nearest whole numbers. A gradient passes as if nothing had been rounded."""
-    rounded = values.detach().round()
-    return rounded + (values - values.detach()) if values.requires_grad else rounded
+    if not values.requires_grad:
+        return values.round()
+    return values.detach().round() + (values - values.detach())

@@ -158,7 +158,7 @@ class RangeHead(GaussianHead):
         return (beyond - self.log_std.detach().exp()).relu().sum(1).mean()
 
     def soften(self, choice: Tensor, generator: torch.Generator) -> Tensor:
-        """Past a bound the gradient fades over one deviation, so that a choice can come back."""
+        """Past a bound the gradient fades over `initial_std`, so that a choice can come back."""
         if self.whole:
             noise = torch.rand(choice.shape, generator=generator, device=choice.device) - 0.5
             choice = choice + noise / self.radius.clamp(min=0.5)
@@ -166,14 +166,14 @@ class RangeHead(GaussianHead):
             return choice
         with torch.no_grad():
             inside = choice.clamp(self.least + 1e-6, self.most - 1e-6)
-            fading = ((inside - choice).abs() / -self.log_std.exp()).exp()
+            fading = ((inside - choice).abs() / -self.config.initial_std).exp()
         return torch.addcmul(inside, fading, choice - choice.detach())
 
     def action(self, choice: Tensor) -> Tensor:
         value = torch.addcmul(self.centre, choice, self.radius).clamp(self.low, self.high)
         if self.whole:
             value = whole(value) if value.requires_grad else value.round().long()
-        return value.reshape(-1, *self.shape)
+        return value if len(self.shape) == 1 else value.reshape(-1, *self.shape)
 
 
 class CategoricalHead(Head):

@@ -11,7 +11,7 @@ from qppo_lightning.risk.comparison import paired_difference
 from qppo_lightning.risk.measures import quantile, quantile_interval
 from qppo_lightning.risk.objectives import make_objective
 
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.04, 1.6, 8.0
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.04, 2.0, 8.0
 _RECENT_SHARE = 0.3
 _JUDGED_EPISODES = 10_000
 
@@ -88,18 +88,23 @@ class Multiplier(nn.Module):
     total: Tensor
     recent: Tensor
     share: Tensor
+    width: Tensor
 
     def __init__(self, limit: Limit) -> None:
         super().__init__()
         self.limit = limit
         self.register_buffer("total", torch.zeros(()))
         self.register_buffer("recent", torch.zeros(()))
+        self.register_buffer("width", torch.zeros(()))
         self.register_buffer("share", torch.tensor(0.5))
 
     @torch.no_grad()
     def step(self, totals: Tensor, decay: float) -> None:
         """Take a batch's totals. `decay` is the factor on the policy's own step size."""
-        width = self.limit.tail_width(totals) + 1e-12
+        # The width is that of earlier batches. A bad batch's own is wide, and would excuse it.
+        found = self.limit.tail_width(totals) + 1e-12
+        width = torch.where(self.width > 0, self.width, found)
+        self.width.copy_(width.lerp(found, _RECENT_SHARE / 3))
         violation = ((self.limit.margin(totals) - self.limit.slack(totals)) / width).clamp(-2, 2)
         self.total.add_(_INTEGRAL_GAIN * decay * violation).clamp_(-_LARGEST_LOGIT, _LARGEST_LOGIT)
         self.share.copy_((self.total + _PROPORTIONAL_GAIN * self.recent).sigmoid())

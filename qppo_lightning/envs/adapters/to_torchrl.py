@@ -69,4 +69,6 @@ def _action_spec(space: Any) -> data.TensorSpec:
         return data.Categorical(int(space.n))
     if isinstance(space, spaces.MultiDiscrete):
         return data.MultiCategorical(space.nvec.tolist())
+    if not space.is_bounded():
+        return data.Unbounded(space.shape)
     return data.Bounded(torch.tensor(space.low), torch.tensor(space.high), space.shape)

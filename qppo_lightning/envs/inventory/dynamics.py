@@ -62,11 +62,12 @@ class SupplyChain(Simulator):
 
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
         demand = share(self.draw_periods(episodes // group_size, generator), group_size, dim=1)
-        self._demand = demand[self.window :].unsqueeze(-1)
+        self._demand = demand[self.window :].unsqueeze(-1).unbind()
         nothing = np.zeros(self.echelons)
         row = np.concatenate([self.initial_inventory, nothing, self.initial_pipeline, nothing])
         self._history = demand.new_tensor(row).repeat(episodes, self.window)
         self._history[:, 3 * self.echelons :: 4 * self.echelons] = demand[: self.window].T
+        self._stock = self._history[:, -4 * self.echelons : -3 * self.echelons]
         self._arriving = torch.tensor(
             [cells[0] for cells in self.in_transit()], device=demand.device
         )
@@ -77,11 +78,14 @@ class SupplyChain(Simulator):
     def step(self, action: Tensor) -> Step:
         width = 4 * self.echelons
         orders = whole(action.reshape(-1, self.echelons).float().clamp(0, self.max_order))
-        demand = torch.cat([self._demand[self._time], orders[:, :-1]], 1)
-        stock = self._history[:, -width : self.echelons - width]
-        available = stock + self._history.index_select(1, self._arriving)
+        demand = self._demand[self._time]
+        available = self._stock + self._history.index_select(1, self._arriving)
+        if self.echelons > 1:  # the others' demand is the order from below
+            demand = torch.cat([demand, orders[:, :-1]], 1)
         sold = torch.minimum(demand, available)
-        row = torch.cat([available - sold, demand - sold, sold[:, 1:], orders[:, -1:], demand], 1)
+        shipped = [sold[:, 1:], orders[:, -1:]] if self.echelons > 1 else [orders]
+        self._stock = available - sold
+        row = torch.cat([self._stock, demand - sold, *shipped, demand], 1)
         self._history = torch.cat([self._history[:, width:], row], 1)
         self._time += 1
         return Step(self.observe(self._history), row @ self._unit_profits)

@@ -32,6 +32,9 @@ def test_torchrl_specs_and_seeding(name):
 def test_gymnasium_checks_and_stable_baselines_trains(name):
     env = gymnasium.make(f"qppo/{catalog.entry('env', name).get('gym_id')}", **settings_of(name))
     check_env(env.unwrapped)
+    if isinstance(env.action_space, gymnasium.spaces.Box) and not env.action_space.is_bounded():
+        bounds = gymnasium.spaces.Box(-5, 5, env.action_space.shape)  # which the peer insists on
+        env = gymnasium.wrappers.TransformAction(env, lambda action: action, bounds)
     model = PPO("MlpPolicy", env, n_steps=128, n_epochs=1, seed=0, device="cpu").learn(128)
     assert model.ep_info_buffer[0]["l"] == env.unwrapped.simulator.horizon
 
