@@ -104,7 +104,8 @@ def find_layout(
     if not numeric and (date_column is None or kind == "prices"):
         raise InputError("no column holds numbers. If cells are run together, set separator.")
     headers, assets = _headers(above, list(body), numeric or list(body), date_column)
-    _check_overflow(body, headers)
+    if headers:
+        _check_overflow(body, headers)
     counters = [column for column in numeric if _is_counter(body[column], headers[column])]
     numeric = [column for column in numeric if column not in counters] or numeric
     headers = {c: headers[c] or f"column_{i}" for i, c in enumerate(body, 1)}

@@ -52,6 +52,8 @@ class Records:
                 self.headers, body, self.dates = layout.headers, layout.body, layout.dates
                 if self.dates is None:
                     raise InputError("there is no date column.")
+                if body.columns.empty:
+                    raise InputError(f"there are no values in {' or '.join(expected)}.")
             first = body.iloc[:, 0]
             comment = begins_with(first, "#") & matches(first, r"#\s") if len(body) else []
             self.body = body[~np.asarray(comment, bool)]

@@ -17,6 +17,8 @@ from qppo_lightning.text import find_name
 _NO = ("0", "no", "n", "false", "nein", "non")
 _NO_AMOUNT = {"code", "record", "measure", "store", "product", "cancelled"}
 
+LEFT_OUT = "Columns left out"
+
 
 def read_sales(
     layout: Layout, options: ReadOptions, separator: str | None, notes: list[str]
@@ -36,7 +38,7 @@ def read_sales(
     if len(amounts) > 1 and keys and not asked:
         raise _ambiguous(f"which of {layout.names(amounts)} holds the amount sold")
     if not options.columns and (unused := [c for c in layout.body if c not in {*amounts, *keys}]):
-        notes.append(f"Columns left out: {layout.names(unused)}; `quantity` and `keys` choose.")
+        notes.append(f"{LEFT_OUT}: {layout.names(unused)}; `quantity` and `keys` choose.")
 
     headers = {column: layout.headers[column] for column in amounts}
     if len(set(headers.values())) < len(headers):

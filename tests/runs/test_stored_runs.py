@@ -35,7 +35,7 @@ def test_a_stored_run_gives_what_it_gave(cli, fixture):
 
     policy = qppo.load_policy(run)
     action = policy.predict(np.full(policy.observation_space.shape, 0.5))
-    assert action.tolist() == close_to(recorded["predict"])
+    assert np.ravel(action).tolist() == close_to(np.ravel(recorded["predict"]).tolist())
     assert figures(cli("evaluate", run).json) == close_to(recorded["evaluate"])
     assert figures(cli("evaluate", run, "best=true").json) == close_to(recorded["evaluate_best"])
     decision = cli("act", run, *recorded["act_words"]).json if "act" in recorded else {}

@@ -13,7 +13,8 @@ from qppo_lightning.config.typed import build
 from qppo_lightning.data.labels import listing
 from qppo_lightning.data.one_file import read_file
 from qppo_lightning.data.records import MissingColumnError, Records
-from qppo_lightning.data.table import Table, naming, read_reported
+from qppo_lightning.data.sales import LEFT_OUT
+from qppo_lightning.data.table import Table, naming, read_table, report
 from qppo_lightning.envs.replenishment.settings import TERM_KEYS, ReplenishmentConfig, Terms
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.text import list_files
@@ -61,7 +62,9 @@ class Shop(Table):
 
 
 def read_shop(config: ReplenishmentConfig) -> Shop:
-    table = read_reported(config.file or [], "demand", config)
+    table = read_table(config.file or [], "demand", config)
+    in_use = config.known_ahead and not config.calendar  # such columns are read below
+    report(table.source, [n for n in table.warnings if not (in_use and n.startswith(LEFT_OUT))])
     # The other files share the sales file's way of writing dates, and nothing else.
     options = ReadOptions(date_format=config.date_format)
     shop = Shop(**{f.name: getattr(table, f.name) for f in dataclasses.fields(Table)})
@@ -134,6 +137,8 @@ def _read_flags(path: str, shop: Shop, options: ReadOptions) -> np.ndarray:
         column = records.find(*_IN_STOCK, *_OUT_OF_STOCK)
         assert column is not None
         flags = _by_date(records, column, shop)
+        if list(flags) == [0] and (flags % 1 > 0).any(axis=None):
+            raise InputError(f"{path} has several flags for a date, and no column of products.")
         flags = 1 - flags if records.find(*_IN_STOCK) is None else flags
     if ((flags < 0) | (flags > 1)).any(axis=None):
         raise InputError(

@@ -10,7 +10,7 @@ import torch
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import make_simulator
-from tests.shops import TINY
+from tests.shops import TINY, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 ITEMS = ["007", "=SUM(A1)", "-5 cm", "plain"]
@@ -127,3 +127,24 @@ def test_planned_dates_in_the_sales_file_are_no_sales():
     ).simulator.table
     assert len(shop.values) == 37
     assert shop.known_on(shop.dates(3))[-4:, 0, 0].tolist() == [0, 1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("key", "rows", "cause"),
+    [
+        (
+            "in_stock",
+            "date,in_stock\n2021-01-04,1\n2021-01-04,0\n2021-01-11,1",
+            "no column of prod",
+        ),
+        ("calendar", "date,sale,other\n2021-01-04,,1\n2021-01-11,,2", "no column sale"),
+        ("calendar", "date,sale\n2021-01-04,\n2021-01-11,", "no values in sale"),
+    ],
+)
+def test_a_side_file_that_says_nothing_usable_is_refused(key, rows, cause):
+    Path("side.csv").write_text(rows)
+    given = {"env.file": write_table("s.csv", np.ones((60, 2))), f"env.{key}": "side.csv"}
+    with pytest.raises(qppo.InputError, match=cause):
+        qppo.make_module(
+            given, {"env.known_ahead": ["sale"] * (key == "calendar")}, env="replenishment"
+        )
