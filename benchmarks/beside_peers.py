@@ -7,7 +7,7 @@ from benchmarks.pages import table
 from benchmarks.probes import Measured, measure, ours, peer
 from benchmarks.race import COPIES, ENV, MINIBATCHES, Stopwatch
 
-ROUNDS, GOALS, RATE_SECONDS, RACE_SECONDS = 3, (110, 114), 5, 40
+ROUNDS, GOALS, RATE_SECONDS, RACE_SECONDS = 3, (111, 114), 5, 40
 TUNED = {"rejax": (2, 3e-3), "Stable-Baselines3": (2, 3e-3)}
 """Each peer's epochs and step size: the fastest of a grid to the first goal, on another seed."""
 
