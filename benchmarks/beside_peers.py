@@ -25,10 +25,9 @@ def equal_work() -> str:
         settings["algo.minibatch_episodes"] = COPIES // MINIBATCHES
         rounds = []
         for seed in range(ROUNDS):
-            watch, low = Stopwatch(RATE_SECONDS), {"trainer.precision": "bf16-mixed"}
+            watch = Stopwatch(RATE_SECONDS)
             found = {name: measure(peer, name, watch, seed, epochs, 3e-3) for name in TUNED}
             found["`ppo`"] = measure(ours, settings, watch)
-            found["`ppo`, `bf16-mixed`"] = measure(ours, {**settings, **low}, watch)
             rounds.append({name: rate(measured) for name, measured in found.items()})
         for name in rounds[0]:
             share = statistics.median(rates[name] / rates["rejax"] for rates in rounds)

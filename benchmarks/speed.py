@@ -10,6 +10,7 @@ from benchmarks import beside_peers, growth
 from benchmarks.beside_peers import rate
 from benchmarks.pages import table, write_block
 from benchmarks.probes import measure, ours, start_up
+from benchmarks.race import Stopwatch
 
 REPEATS = 3
 
@@ -32,11 +33,18 @@ def start_ups() -> str:
 
 def options() -> str:
     """The median over rounds, each of which measures every option in turn."""
-    base = {"env": "portfolio5", "episodes": 25_600}
-    names = ("Defaults", "`threads=2`", "`torch.compile` on the policy network, with compilation")
+    base = {"env": "portfolio5", "episodes": 10_240}
+    names = (
+        "Defaults",
+        "`threads=2`",
+        "`bf16-mixed`",
+        "`torch.compile` on the network, compiling included",
+    )
     rounds = []
     for _ in range(REPEATS):
-        runs = measure(ours, base), measure(ours, base, threads=2), measure(ours, base, None, True)
+        runs = [measure(ours, base), measure(ours, base, threads=2)]
+        runs.append(measure(ours, {**base, "trainer.precision": "bf16-mixed"}, Stopwatch(5)))
+        runs.append(measure(ours, base, None, True))
         rounds.append([rate(run) / rate(runs[0]) for run in runs])
     rows = [[name, f"{ratio:.2f}"] for name, ratio in zip(names, np.median(rounds, 0), strict=True)]
     return table(["`qppo` on `portfolio5`", "Steps/s over the defaults"], rows)
