@@ -9,5 +9,5 @@ for_algo:
   ppo: *per_step
   pathwise:
     episodes: 32000
-    algo: {group_size: 1, smoothing: 0.3, lr: 1.0e-2, bound_penalty: 0.02}
+    algo: {group_size: 1, smoothing: 0.3, lr: 1.0e-2, bound_penalty: 0.02, soften_actions: false}
   spsa: {algo: {group_size: 1, lr: 1.0e-3, perturbation: 0.02}}

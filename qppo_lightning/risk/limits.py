@@ -11,9 +11,9 @@ from qppo_lightning.risk.comparison import paired_difference
 from qppo_lightning.risk.measures import quantile, quantile_interval
 from qppo_lightning.risk.objectives import make_objective
 
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.04, 2.0, 8.0
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.06, 2.0, 8.0
 _RECENT_SHARE = 0.3
-_JUDGED_EPISODES = 10_000
+_JUDGED_EPISODES = 20_000
 
 
 class Limit:
@@ -43,7 +43,7 @@ class Limit:
         return near + 0.05 * spread
 
     def margin(self, totals: Tensor) -> Tensor:
-        """The measure's standard error in an evaluation of the usual size."""
+        """The measure's standard error in the largest default evaluation."""
         if self.config.measure == "quantile":  # the tail's width holds a share of 1.5 alpha
             spread = self.tail_width(totals) * math.sqrt((1 - self.alpha) / self.alpha) / 1.5
         else:
