@@ -46,6 +46,8 @@ class Validated(NamedTuple):
     returns: Tensor
     shortfall: float
     """By how much it misses the run's limit, or zero."""
+    narrow: bool = False
+    """Whether it lacks the limit's margin, so that meeting it could be luck."""
 
     def rank(self, objective: Objective) -> tuple[float, float]:
         """Larger is better. Coming nearer to the limit goes before the objective."""
@@ -65,9 +67,12 @@ def validate(
     played = play(
         simulator.for_validation(), actor, task, episodes, Stream.VALIDATION, device, part
     )
-    limit = make_limit(task)
-    shortfall = limit.shortfall(gather(played[limit.of].to(device))) if limit else 0.0
-    return Validated(gather(played["return"].to(device)).cpu(), shortfall)
+    returns = gather(played["return"].to(device)).cpu()
+    if (limit := make_limit(task)) is None:
+        return Validated(returns, 0.0)
+    totals = gather(played[limit.of].to(device))
+    narrow = bool(limit.slack(totals) < limit.margin(totals))
+    return Validated(returns, limit.shortfall(totals), narrow)
 
 
 def rules_on(simulator: Simulator, rules: dict[str, Rule]) -> dict[str, Rule]:

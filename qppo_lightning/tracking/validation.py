@@ -70,7 +70,8 @@ class Validation(Callback):
 
         The highest of many noisy scores is partly luck. So the finalists that scored above the
         last policy meet it again on more episodes, and one that is likely better replaces it.
-        Under a limit all finalists do, and one that comes nearer to the limit goes first.
+        Under a limit all finalists do, and one that comes nearer to the limit goes first. A gain
+        counts only well inside the limit, since overstepping it would always bring one.
         """
         chosen, objective = (module.policy, module.progress.episodes), module.trained_for
         last_score = float(objective.value(self.recent[-1])) if self.recent else -torch.inf
@@ -90,9 +91,8 @@ class Validation(Callback):
             policy.load_state_dict(rival["state"])
             found = _validate(module, policy, size, _PLAY_OFF)
             gain = paired_difference(objective, found.returns, last.returns, independent)
-            if (gain.likely_better or found.shortfall < last.shortfall) and found.rank(
-                objective
-            ) > best:
+            wins = (gain.likely_better and not found.narrow) or found.shortfall < last.shortfall
+            if wins and found.rank(objective) > best:
                 chosen, best = (policy, rival["episodes"]), found.rank(objective)
         return chosen
 
