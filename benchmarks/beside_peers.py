@@ -9,7 +9,7 @@ from benchmarks.race import COPIES, ENV, MINIBATCHES, Stopwatch
 
 ROUNDS, GOALS, RATE_SECONDS, RACE_SECONDS = 3, (111, 114), 5, 40
 TUNED = {"rejax": (1, 1e-2), "Stable-Baselines3": (4, 3e-3)}
-"""Each peer's epochs and step size: of five pairs, the one with the best quantile on another seed."""
+"""Each peer's epochs and step size: the best of five pairs, on another seed."""
 
 
 def rate(measured: Measured) -> float:

@@ -66,7 +66,8 @@ def rebuild(plain: dict[str, Any]) -> Space[Any]:
             np.array(plain["low"], dtype), np.array(plain["high"], dtype), dtype=dtype
         )
     build = spaces.Discrete if kind == "Discrete" else spaces.MultiDiscrete
-    return build(plain["counts"], start=plain["starts"], dtype=dtype)
+    typed = {} if dtype is np.int64 else {"dtype": dtype}  # an older Discrete takes none
+    return build(plain["counts"], start=plain["starts"], **typed)
 
 
 def choices(space: Space[Any]) -> tuple[np.ndarray, np.ndarray]:

@@ -25,6 +25,8 @@ def test_the_commands_of_a_guide_run(cli, monkeypatch, guide, written, answer):
     printed, shorter = {}, words(episodes=256)
     for line in "".join(blocks).replace("\\\n", "").splitlines():
         _, command, *rest = shlex.split(line)
+        if command == "export":
+            pytest.importorskip("onnx")
         printed[command] = cli(command, *(shorter * (command in ("train", "backtest"))), *rest)
         assert printed[command].status == 0, printed[command].err
     assert "independent windows" in printed["train"].out

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from qppo_lightning.config.run import PolicyConfig
 from qppo_lightning.errors import InputError
 
-_ACTIVATIONS = {"relu": torch.relu_, "tanh": torch.tanh_}  # in place, on a layer's own output
+_ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh}  # in place, they would break backward hooks
 _ROWS_AT_ONCE = 8192
 
 

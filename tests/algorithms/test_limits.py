@@ -24,17 +24,17 @@ from tests.limited import Stake
 
 Z = stats.norm.ppf(0.1)
 TAILS = {"quantile": Z, "cvar": -stats.norm.pdf(Z) / 0.1}
-QUICK = {"policy.widths": [16], "algo.epochs": 1, "algo.minibatch_episodes": 1000, "algo.lr": 0.01}
+QUICK = {"policy.widths": [16], "algo.epochs": 1, "algo.minibatch_episodes": 1000, "algo.lr": 0.005}
 WEAR = {"limit.of": "wear", "limit.ceiling": 10, "env": "gym:tests.limited:Wear-v0", "discount": 1}
 
 
-def staked(out, algo, floor, episodes=100_000, **more):
+def staked(out, algo, floor, episodes=150_000, **more):
     own = {
         k: v for k, v in QUICK.items() if algo != "pathwise" or k in ("policy.widths", "algo.lr")
     }
     sizes = {"evaluation.episodes": 20_000, "evaluation.validation_episodes": 4_000}
     sizes["evaluation.validations"] = 10
-    given = {**own, **sizes, "algo.batch_episodes": 1000, "limit.floor": floor, **more}
+    given = {**own, **sizes, "algo.batch_episodes": 500, "limit.floor": floor, **more}
     return small_run(
         out, given, algo=algo, env="tests.limited:Stake", objective="mean", episodes=episodes
     )
@@ -53,9 +53,9 @@ def test_the_constrained_optimum_is_found(algo, measure):
 
 def test_a_limit_that_cannot_be_met_is_said_to_be_so_and_a_sweep_draws_the_frontier(cli):
     """The smallest stake, 1, has a quantile of -0.78."""
-    assert staked("runs/loose", "pathwise", -50, 10_000).results["limit"]["met"]
+    assert staked("runs/loose", "pathwise", -50, 10_000, **{"algo.lr": 0.2}).results["limit"]["met"]
     missed = staked(
-        "runs/tight", "pathwise", 0, 20_000, **{"wandb.mode": "offline", "algo.lr": 0.2}
+        "runs/tight", "pathwise", 0, 10_000, **{"wandb.mode": "offline", "algo.lr": 0.2}
     )
     assert missed.results["limit"]["value"] == pytest.approx(0.5 + Z, abs=0.05)
     assert (
