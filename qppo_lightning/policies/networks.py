@@ -33,12 +33,13 @@ class Network(nn.Module):
         for_actions: bool = False,
     ) -> None:
         super().__init__()
-        body = {"mlp": DenseBody, "temporal": TemporalBody, "shared": SharedBody}[config.body]
-        self.body: Any = body(shape, extras, config)
+        bodies = {"mlp": DenseBody, "temporal": TemporalBody, "shared": SharedBody}
+        body: Any = bodies[config.body](shape, extras, config)
+        self.body = body
         self.shared, self.by_row = config.body == "shared", config.body == "shared" and for_actions
         if self.by_row and outputs % shape[0]:
             raise InputError("policy.body=shared needs an action for each row of the observation.")
-        self.output = nn.Linear(self.body.features, outputs // shape[0] if self.by_row else outputs)
+        self.output = nn.Linear(body.features, outputs // shape[0] if self.by_row else outputs)
         nn.init.orthogonal_(self.output.weight, 0.01)
         nn.init.zeros_(self.output.bias)
 

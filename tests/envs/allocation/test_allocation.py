@@ -178,3 +178,27 @@ def test_trades_pay_for_themselves_and_odd_tickers_are_named(run, cli):
     np.testing.assert_allclose(after / after.sum(), trades["weight"], atol=1e-6)
     assert trades["weight"].max() <= 0.5 + 1e-6
     assert run.results["limit"]["met"]
+
+
+def walk_on(returns):
+    file = write_table("prices.csv", 100 * (1 + returns).cumprod(0), freq="B")
+    given = {"env.file": file, "env.fee": 0.001, "wandb.mode": "disabled"}
+    return qppo.backtest(given, env="allocation", folds=1)
+
+
+@pytest.mark.slow
+def test_on_noise_it_stays_near_the_best_rule_trades_little_and_claims_no_edge():
+    found = walk_on(np.random.default_rng(7).normal(2e-4, 0.01, (3000, 8)))
+    best = found["baselines"][found["comparison"]["baseline"]]
+    assert found["comparison"]["verdict"] != "better"
+    assert found["policy"]["cvar"] > 1.05 * best["cvar"]
+    assert found["policy"]["turnover"] < 0.01
+
+
+@pytest.mark.slow
+def test_where_risk_moves_between_assets_it_follows():
+    rng = np.random.default_rng(8)
+    stormy = (rng.random((3000, 6)) < 0.01).cumsum(0) % 2
+    found = walk_on(2e-4 + rng.normal(0, 0.005 + 0.02 * stormy))
+    assert found["policy"]["cvar"] > 0.75 * found["baselines"]["equal_weights"]["cvar"]
+    assert found["comparison"]["verdict"] != "worse"
