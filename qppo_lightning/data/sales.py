@@ -17,7 +17,7 @@ from qppo_lightning.text import find_name
 _NO = ("0", "no", "n", "false", "nein", "non")
 _NO_AMOUNT = {"code", "record", "measure", "store", "product", "cancelled"}
 
-LEFT_OUT = "Columns left out"
+LEFT_OUT, EMPTY_ON = "Columns left out", "has no value on"
 
 
 def read_sales(
@@ -106,9 +106,8 @@ def _pivot(
     cells, amounts = (rows * len(names) + codes)[wanted], values.to_numpy()[wanted]
     if (empty := np.isnan(amounts)).any():
         where = labels(index[np.unique(rows[wanted][empty])])
-        notes.append(
-            f"{names[cells[empty][0] % len(names)]} has no value on {where}, which counts as zero."
-        )
+        name = names[cells[empty][0] % len(names)]
+        notes.append(f"{name} {EMPTY_ON} {where}, which counts as zero.")
     if (negative := amounts < 0).any():
         notes.append(
             f"{negative.sum():,} rows are negative. As returns or cancellations, their "

@@ -10,10 +10,10 @@ import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.config.typed import build
-from qppo_lightning.data.labels import listing
+from qppo_lightning.data.labels import label, listing
 from qppo_lightning.data.one_file import read_file
 from qppo_lightning.data.records import MissingColumnError, Records
-from qppo_lightning.data.sales import LEFT_OUT
+from qppo_lightning.data.sales import EMPTY_ON, LEFT_OUT
 from qppo_lightning.data.table import Table, naming, read_table, report
 from qppo_lightning.envs.replenishment.settings import TERM_KEYS, ReplenishmentConfig, Terms
 from qppo_lightning.errors import InputError, QppoWarning
@@ -63,8 +63,7 @@ class Shop(Table):
 
 def read_shop(config: ReplenishmentConfig) -> Shop:
     table = read_table(config.file or [], "demand", config)
-    in_use = config.known_ahead and not config.calendar  # such columns are read below
-    report(table.source, [n for n in table.warnings if not (in_use and n.startswith(LEFT_OUT))])
+    notes = table.warnings
     # The other files share the sales file's way of writing dates, and nothing else.
     options = ReadOptions(date_format=config.date_format)
     shop = Shop(**{f.name: getattr(table, f.name) for f in dataclasses.fields(Table)})
@@ -75,7 +74,11 @@ def read_shop(config: ReplenishmentConfig) -> Shop:
         )
         shop.known = [_by_date(records, records.column(name), shop) for name in config.known_ahead]
         if not config.calendar:
-            shop.values = shop.values[shop.values.index < _first_planned(records, shop)]
+            planned = _first_planned(records, shop)
+            shop.values = shop.values[shop.values.index < planned]
+            untrue = (LEFT_OUT, f"{EMPTY_ON} {label(planned)}")  # those columns and rows are in use
+            notes = [note for note in notes if not any(words in note for words in untrue)]
+    report(table.source, notes)
     shop.in_stock = np.ones(shop.values.shape, bool)
     if config.in_stock:
         shop.in_stock = _read_flags(config.in_stock, shop, options)

@@ -54,6 +54,21 @@ def test_two_days_by_hand():
     np.testing.assert_allclose(found["gain"], [0.0005 - 0.005, second], atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["inverse_variance", "minimum_variance", "minimum_cvar"])
+def test_a_rule_sees_no_later_price(name):
+    def weights(prices):
+        portfolio = portfolio_of(prices)
+        own = {"rule": name, "level": 0.1, "pace": 1.0, "half_life": 5, "window": 24}
+        rule = portfolio.restore_rule(own)
+        return walk(portfolio, range(44, 56), lambda: rule.act(portfolio.observe()))["weight"]
+
+    changed = PRICES.copy()
+    changed[50:] *= [1.1, 0.8, 1.05, 0.9]
+    before, after = weights(PRICES), weights(changed)
+    np.testing.assert_array_equal(before[:6], after[:6])
+    assert not np.allclose(before[6], after[6])
+
+
 @given(st.lists(st.floats(-30, 30), min_size=4, max_size=9), st.floats(0.25, 1))
 def test_capped_weights_keep_their_sum_and_their_order(scores, cap):
     weights = torch.tensor([scores]).softmax(1)

@@ -79,6 +79,9 @@ def test_missing_products_and_negative_stock_are_named(act):
     assert named == [["01/=SUM(A1)", "01/-5 cm"], ["01/ghost"], ["01/007"]]
     assert all(name in outcome.err for names in named for name in names)
     assert (orders()["order"] > 0).tolist() == [True, False, False]
+    from_negative = orders()["order"].iloc[0]
+    act(["7;;1;0;0;0"])
+    assert orders()["order"].tolist() == [from_negative]
 
 
 @pytest.mark.parametrize(
@@ -122,9 +125,10 @@ def test_planned_dates_in_the_sales_file_are_no_sales():
     sales = sales_of(["a", "b"], [9, 9]).assign(promo="no").astype({"units": "Int64"})
     sales.iloc[-6:] = [pd.NA, "yes"]
     sales.to_csv("sales.csv")
-    shop = qppo.make_module(
-        {"env.file": "sales.csv", "env.known_ahead": ["promo"]}, env="replenishment"
-    ).simulator.table
+    given = {"env.file": "sales.csv", "env.known_ahead": ["promo"]}
+    with pytest.warns(qppo.QppoWarning) as said:
+        shop = qppo.make_module(given, env="replenishment").simulator.table
+    assert not any("counts as zero" in str(warning.message) for warning in said)
     assert len(shop.values) == 37
     assert shop.known_on(shop.dates(3))[-4:, 0, 0].tolist() == [0, 1, 1, 1]
 

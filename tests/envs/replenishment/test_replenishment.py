@@ -117,6 +117,11 @@ def test_a_stock_out_is_no_low_demand(form):
     shop = shop_of(sales, in_stock="flags.csv")
     np.testing.assert_allclose(shop.data.outlook.level, 10)
     np.testing.assert_array_equal(shop.table.in_stock, flags)
+    for _ in shop.begin_walk(range(30, 39), None):  # goods pile up, and cost nothing while flagged
+        shop.step(torch.full((2, 2), 3.0))
+        assert shop.step_info()["cost"][0] == 0
+    assert shop.step_info()["stock"][0] > 0
+    assert shop.step_info()["cost"][1] > 0
 
 
 def test_planted_seasons_weekdays_and_promotions_are_found_and_noise_is_not():
