@@ -14,11 +14,12 @@ from torch import Tensor
 from qppo_lightning.config.run import PolicyConfig, RunConfig
 from qppo_lightning.config.trust import import_named
 from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.envs.timeline import Timeline
 from qppo_lightning.errors import InputError, NonFiniteError, QppoWarning
 from qppo_lightning.evaluation import play
 from qppo_lightning.policies.heads import CategoricalHead, make_head
 from qppo_lightning.risk import MeanCVaR, Objective
-from qppo_lightning.risk.limits import make_limit
+from qppo_lightning.risk.limits import Limit, make_limit
 from qppo_lightning.rollout import part_sizes, rollout, rule_actor
 from qppo_lightning.seeding import Stream, make_generator
 from qppo_lightning.spaces import shape_of
@@ -26,7 +27,7 @@ from qppo_lightning.spaces import shape_of
 UserRules = Mapping[str, Rule | Callable[[Any], Any]]
 IN_PYTHON = "python:"
 _RESERVED = ("policy", "sampled")
-_MOST_TRIALS = 150
+_MOST_TRIALS, _BISECTIONS, _FLOOR_EPISODES = 150, 7, 4_000
 
 
 def user_rules(simulator: Simulator, config: RunConfig, given: UserRules) -> dict[str, Rule]:
@@ -56,21 +57,66 @@ def fit_baselines(
     simulator: Simulator, config: RunConfig, objective: Objective, own: dict[str, Rule]
 ) -> dict[str, Rule]:
     """A user's `own` rules, then the simulator's. With neither, the best constant action."""
-    limit, others = make_limit(config), dict[str, Objective]()
+    limit, others = make_limit(config), dict[str, dict[str, Rule]]()
     if limit:
         simulator.note_limit(limit)
     rules = {**simulator.baselines(objective, config.discount)}
     if config.algo.maximises_mean:  # a fair rival is fitted for the mean too
-        objective = others["mean"] = MeanCVaR(config.alpha, 1)
-    if limit and limit.of == "return" and limit.sign > 0:  # and one for the limited tail
-        others["limit"] = limit.measure
-    for suffix, other in others.items():
+        objective = MeanCVaR(config.alpha, 1)
+        others["mean"] = simulator.baselines(objective, config.discount)
+    refit = rules and not isinstance(simulator, Timeline)  # which fits its rules under any limit
+    if refit and limit and limit.of == "return" and limit.sign > 0:
+        others["limit"] = _within_floor(simulator, config, objective, limit, rules)
+    for suffix, fitted in others.items():
         known = [rule.parameters for rule in rules.values()]
-        for name, rule in simulator.baselines(other, config.discount).items():
+        for name, rule in fitted.items():
             if rule.parameters not in known:
                 rules.setdefault(f"{name}_{suffix}", rule)
     rules = {**own, **{name: rule for name, rule in rules.items() if name not in own}}
     return rules or {"best_constant": best_constant(simulator, config, objective)}
+
+
+class _Lagrangian(Objective):
+    """An objective mixed with a `share` of a limit's measure, to fit rules by."""
+
+    def __init__(self, objective: Objective, limit: Limit, share: float) -> None:
+        super().__init__(objective.alpha)
+        self.objective, self.measure, self.share = objective, limit.measure, share
+
+    def value(self, returns: Tensor) -> Tensor:
+        return torch.lerp(self.objective.value(returns), self.measure.value(returns), self.share)
+
+    def utility(self, returns: Tensor, quantiles: Tensor, spread: Tensor | None = None) -> Tensor:
+        raise TypeError("Rules are fitted on an objective's value. This one has no utility.")
+
+
+def _within_floor(
+    simulator: Simulator,
+    config: RunConfig,
+    objective: Objective,
+    limit: Limit,
+    unlimited: dict[str, Rule],
+) -> dict[str, Rule]:
+    """The rules, fitted with the least weight on the tail at which their best keeps the floor."""
+
+    def keeps_floor(rules: dict[str, Rule], wanted: Objective) -> bool:
+        played = (
+            play(simulator, rule_actor(rule), config, _FLOOR_EPISODES, Stream.BASELINE_TUNING)
+            for rule in rules.values()
+        )
+        best = max((own["return"] for own in played), key=lambda r: float(wanted.value(r)))
+        return bool(limit.slack(best) >= 2 * limit.margin(best))
+
+    if keeps_floor(unlimited, objective):
+        return {}
+    found, low, high = simulator.baselines(limit.measure, config.discount), 0.0, 1.0
+    for _ in range(_BISECTIONS if keeps_floor(found, limit.measure) else 0):
+        mixed = _Lagrangian(objective, limit, (low + high) / 2)
+        if keeps_floor(rules := simulator.baselines(mixed, config.discount), mixed):
+            found, high = rules, mixed.share
+        else:
+            low = mixed.share
+    return found
 
 
 def best_constant(simulator: Simulator, config: RunConfig, objective: Objective) -> Rule:

@@ -97,10 +97,11 @@ def evaluate_policy(
     limit = make_limit(task)
     facts = simulator.describe()
     independent = facts.get("holdout", {}).get("independent_windows")
-    returns, figures, shortfalls = {}, {}, {}
+    returns, figures, shortfalls, limited = {}, {}, {}, {}
     for name, actor in actors.items():
         played = play(simulator, actor, task, episodes, Stream.EVALUATION, device)
         shortfalls[name] = limit.shortfall(played[limit.of]) if limit else 0.0
+        limited[name] = played[limit.of if limit else "return"]
         kept = {"limit": limit.report(played[limit.of], independent)} if limit else {}
         returns[name] = played.pop("return")
         totals = played.pop("undiscounted")
@@ -123,8 +124,14 @@ def evaluate_policy(
         too_few = (independent or episodes) < _FEWEST_TO_JUDGE
         verdict = "level" if too_few else found.verdict
         outcome = {"difference": found.value, "interval": interval, "too_few": too_few}
-        if name != "sampled" and (shortfalls["policy"] == 0) != (shortfalls[name] == 0):
-            verdict, outcome["by_limit"] = "worse" if shortfalls["policy"] else "better", True
+        if limit and name != "sampled" and (shortfalls["policy"] or shortfalls[name]):
+            nearer = "worse" if shortfalls["policy"] > shortfalls[name] else "better"
+            if shortfalls["policy"] and shortfalls[name]:  # both miss, perhaps by about as much
+                ours, theirs = (limit.sign * limited[key] for key in ("policy", name))
+                gap = paired_difference(limit.measure, ours, theirs, independent)
+                nearer = "level" if too_few else gap.verdict
+            if nearer != "level":
+                verdict, outcome["by_limit"] = nearer, True
         return {**outcome, "verdict": verdict}
 
     strongest = max(rules, key=lambda name: (-shortfalls[name], figures[name]["objective_value"]))

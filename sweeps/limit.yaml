@@ -10,4 +10,4 @@ parameters:
   algo: {value: pathwise}
   objective: {value: mean}
   limit.measure: {value: cvar}
-  limit.floor: {values: [-30, -20, -10, -5, -2]}
+  limit.floor: {values: [-8, -5, -4, -3.5, -3]}

@@ -91,7 +91,7 @@ class Algorithm(LightningModule, Generic[Config]):
         """The arguments as plain values, from which `load_from_checkpoint` rebuilds the module."""
         self.config.check_limit(self.task.limit.bound)
         self.limit = make_limit(self.task)
-        self.limiter = self.limit and Limiter(self.limit)
+        self.limiter = Limiter(self.limit) if self.limit else None
         if self.limit:
             self.simulator.note_limit(self.limit)
         self.objective = objective or make_objective(

@@ -19,10 +19,11 @@ from qppo_lightning.algorithms.limiting import Limiter
 from qppo_lightning.algorithms.losses import spread
 from qppo_lightning.algorithms.quantile import smoothing_width
 from qppo_lightning.config.algorithms import PathwiseConfig
+from qppo_lightning.envs.base import Simulator
 from qppo_lightning.errors import InputError
 from qppo_lightning.policies.heads import GaussianHead
 from qppo_lightning.risk import quantile
-from qppo_lightning.rollout import episode_totals, rollout
+from qppo_lightning.rollout import episode_totals, join, rollout
 from qppo_lightning.seeding import Stream, make_generator
 
 _INSTEAD = "Use algo=qppo_gae, which needs no gradients."
@@ -95,6 +96,16 @@ class Pathwise(Algorithm[PathwiseConfig]):
 
     def play(self, count: int, generator: torch.Generator, soften: bool = False) -> TensorDict:
         """Episodes of the deterministic policy, whose returns depend on its parameters."""
+        if (mirror := self.collector.mirror) is None:
+            return self._play_in(self.simulator, count, generator, soften)
+        start, worlds = generator.get_state(), (self.simulator, mirror)
+        return join(
+            *(self._play_in(w, count // 2, generator.set_state(start), soften) for w in worlds)
+        )
+
+    def _play_in(
+        self, world: Simulator, count: int, generator: torch.Generator, soften: bool
+    ) -> TensorDict:
         policy, steps = self.policy, []
 
         def act(observation: Tensor, time: Tensor, return_so_far: Tensor) -> Tensor:
@@ -104,7 +115,7 @@ class Pathwise(Algorithm[PathwiseConfig]):
             return policy.head.action(policy.head.soften(output, generator) if soften else output)
 
         discount = self.task.discount
-        episodes = rollout(self.simulator, act, count, generator, discount, gradients=True)
+        episodes = rollout(world, act, count, generator, discount, gradients=True)
         inputs, output = (torch.stack(part, 1) for part in zip(*steps, strict=True))
         return episodes.update({"inputs": inputs, "output": output})
 

@@ -64,11 +64,13 @@ def verdict(results: dict[str, Any]) -> str | None:
     if (found := results.get("comparison")) is None:
         return None
     if found.get("by_limit"):
-        who = (
-            "The policy meets the limit, and no baseline does"
-            if results["limit"]["met"]
-            else "It meets the limit, and the policy does not"
-        )
+        if results["limit"]["met"]:
+            who = "The policy meets the limit, and no baseline does"
+        elif results["baselines"][found["baseline"]]["limit"]["met"]:
+            who = "It meets the limit, and the policy does not"
+        else:
+            nearer = "the policy" if found["verdict"] == "better" else "the baseline"
+            who = f"Neither meets the limit, and {nearer} comes nearer"
         return (
             f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}. {who}."
         )

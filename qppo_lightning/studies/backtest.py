@@ -185,6 +185,7 @@ def _judge(
         "last_date": whole.table.date(-1),
         "measured": review.meaning,
         "block": review.block,
+        "limited": config.limit.bound is not None,
         "policy": policy,
         "baselines": actors,
         "comparison": {"baseline": best, **against(objective, best)},

@@ -99,7 +99,7 @@ def _method(results: dict[str, Any]) -> str:
         f"{folds} fold{'s' * (folds > 1)}{dates * bool(results['first_date'])}, each trained on "
         f"earlier rows alone. The mean, the quantile and CVaR are of {results['measured']}, so "
         f"higher is better. Intervals resample blocks of {results['block']} rows."
-    )
+    ) + " All were fitted under the limit, but the verdict does not check it." * results["limited"]
 
 
 def _figures(results: dict[str, Any]) -> Rows:

@@ -9,8 +9,11 @@ import torch
 from scipy import stats
 
 import qppo_lightning as qppo
+from qppo_lightning.baselines import fit_baselines
+from qppo_lightning.config.load import load_config
 from qppo_lightning.evaluation import Validated
 from qppo_lightning.risk.limits import Limit
+from qppo_lightning.runs.summary import verdict
 from tests.helpers import (
     SMALL,
     crashing_at,
@@ -67,6 +70,30 @@ def test_a_limit_that_cannot_be_met_is_said_to_be_so_and_a_sweep_draws_the_front
     assert {"train/limit", "diagnostics/limit_share"} <= set(wandb_history(records)[0])
     assert cli("report", "runs").status == 0
     assert "The frontier of the limit" in Path("report.html").read_text()
+
+
+class RuledStake(Stake):
+    """Its rule stakes more as the objective minds the tail less."""
+
+    def baselines(self, objective, discount):
+        normal = torch.special.ndtri((torch.arange(10_000) + 0.5) / 10_000)
+        stake = (1 + 4 * (objective.value(0.5 + normal) - 0.5 - Z)).clamp(1, 8)
+        return {"fixed": qppo.Rule(lambda seen: stake.expand(len(seen), 1), {"at": float(stake)})}
+
+
+def test_the_rival_under_a_floor_is_the_boldest_rule_that_keeps_it():
+    config = load_config({"objective": "mean", "limit.floor": -3, "discount": 1})
+    rules = fit_baselines(RuledStake(), config, qppo.MeanCVaR(0.1, 1), {})
+    assert rules["fixed_limit"].parameters["at"] == pytest.approx(-3 / (0.5 + Z), rel=0.1)
+
+
+def test_of_two_that_miss_a_limit_the_nearer_wins_whatever_its_mean():
+    least = {"least": qppo.Rule(lambda seen: torch.ones(len(seen), 1))}
+    given = {"algo": "pathwise", "env": Stake, "objective": "mean", "limit.floor": 0}
+    found = qppo.train(SMALL, given, {"episodes": 64}, baselines=least, out="run").results
+    assert found["mean"] > found["baselines"]["least"]["mean"]
+    assert found["comparison"]["verdict"] == "worse"
+    assert "Neither meets the limit, and the baseline comes nearer" in verdict(found)
 
 
 def test_a_ceiling_looks_at_the_upper_tail():

@@ -36,6 +36,15 @@ def test_a_step_is_the_closed_form_gradient(objective, z):
     assert module.policy.network.output.bias.item() + 0.5 == pytest.approx(4 * (2 + z), abs=0.06)
 
 
+def test_a_mirrored_market_moves_the_other_way():
+    given = {"algo.mirror_market": True, "env.horizon": 4}
+    episodes = qppo.make_module(given, algo="pathwise", env="portfolio5").play(6, seeded())
+    prices = episodes["observation"][..., -5:].detach()
+    moves = prices[:, 1:] / prices[:, :-1] - 1
+    assert moves.abs().max() > 0.02
+    assert (moves[:3] + moves[3:]).abs().max() < 0.002  # twice the drift
+
+
 def test_an_action_past_its_bound_keeps_its_value_and_a_fading_gradient():
     head = qppo.make_module(algo="pathwise", env="examples.hedging:Hedging").policy.head
     choice = torch.tensor([[0.5], [1.5], [-2.0]], requires_grad=True)  # the deviation is 0.5
