@@ -19,6 +19,12 @@ from qppo_lightning.runs.act import decide
 from qppo_lightning.runs.folder import RunFolder
 
 REPEATS = 3
+SIZES = (
+    ("replenishment", 600, "long"),
+    ("replenishment", 6_000, "long"),
+    ("replenishment", 6_000, "wide"),
+    *(("allocation", assets, "wide") for assets in (20, 100, 500)),
+)
 
 
 def pathwise() -> str:
@@ -82,11 +88,8 @@ def data_sizes() -> str:
     """Whole default runs on synthetic files, the tuning of their rules included."""
     rng, rows = np.random.default_rng(0), []
     with tempfile.TemporaryDirectory() as folder:
-        for env, size in (
-            *(("replenishment", products) for products in (600, 6_000)),
-            *(("allocation", assets) for assets in (20, 100, 500)),
-        ):
-            file, run, out = (f"{folder}/{size}{end}" for end in (".csv", "", "-out.csv"))
+        for env, size, form in SIZES:
+            file, run, out = (f"{folder}/{size}{form}{end}" for end in (".csv", "", "-out.csv"))
             names = pd.Index([f"p{i}" for i in range(size)], name="product")
             if env == "replenishment":
                 dates = pd.date_range("2021-01-04", periods=157, freq="7D", name="date")
@@ -99,10 +102,11 @@ def data_sizes() -> str:
                 moves = rng.normal(0, 0.01, (len(dates), size + 1))
                 values = (100 * (1 + moves[:, :1] + moves[:, 1:] + 5e-4).cumprod(0)).round(4)
                 files = {"prices": file}
-            pd.DataFrame(values, dates, names.rename(None)).to_csv(file)
+            wide = pd.DataFrame(values, dates, names)
+            (wide if form == "wide" else wide.stack().rename("units")).to_csv(file)
             found = measure(_training, {"env": env, "env.file": file, "out": run})
             acted = measure(_acting, run, {**files, "out": out})
             seconds = read_json(Path(run, "results.json"))["train_seconds"], found["seconds"]
             figures = [f"{x:,.0f}" for x in (*seconds, found["megabytes"])]
-            rows.append([f"`{env}`", f"{size:,}", *figures, f"{acted['seconds']:.1f}"])
-    return table(["", "Series", "Training, s", "Whole run, s", "Peak MB", "`act`, s"], rows)
+            rows.append([f"`{env}`", f"{size:,}", form, *figures, f"{acted['seconds']:.1f}"])
+    return table(["", "Series", "File", "Training, s", "Whole run, s", "Peak MB", "`act`, s"], rows)

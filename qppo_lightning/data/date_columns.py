@@ -9,7 +9,7 @@ import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.dates import is_date, month_of
-from qppo_lightning.data.grid import as_text, filled, matches, per_value, sample
+from qppo_lightning.data.grid import as_text, filled, first_rows, matches, per_value, sample
 from qppo_lightning.data.numbers import is_number, mostly
 from qppo_lightning.data.vocabulary import DATE_ROLES, fold, role
 from qppo_lightning.errors import InputError, suggest
@@ -25,7 +25,7 @@ def find_dates(
 ) -> tuple[pd.DataFrame, int | None]:
     """The grid with its dates in one column, and that column if there is one."""
     cells = _join_date_parts(cells)
-    top = {column: cells[column].iloc[:TOP].tolist() for column in cells}
+    top = dict(zip(cells, zip(*first_rows(cells, TOP), strict=True), strict=True))
     named = [
         c for c in cells if any(role(t) in DATE_ROLES for t in top[c] if t[:1] not in "0123456789")
     ]
@@ -79,7 +79,7 @@ def _seconds(cell: str) -> int:
 
 def _join_date_parts(cells: pd.DataFrame) -> pd.DataFrame:
     """Columns for the year and week, or the year, month and day, become one."""
-    for line, row in zip(cells.index, cells.head(TOP).to_numpy(object), strict=False):
+    for line, row in zip(cells.index, first_rows(cells, TOP), strict=False):
         columns = {role(t): c for c, t in zip(cells, row, strict=True) if t[:1].isalpha()}
         weeks = [c for c, t in zip(cells, row, strict=True) if fold(t) in _WEEK_WORDS]
         if weeks and "year" in columns and matches(cells[weeks[0]].iloc[-2:], r"\d\d?$").any():

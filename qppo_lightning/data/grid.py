@@ -99,7 +99,8 @@ def matches(cells: pd.Series, pattern: str) -> np.ndarray:
 
 def begins_with(cells: pd.Series, characters: str) -> np.ndarray:
     """Which cells begin with one of these characters. It is far faster than `matches`."""
-    wanted = np.isin(range(256), [character.encode()[0] for character in characters])
+    wanted = np.zeros(256, bool)
+    wanted[[character.encode()[0] for character in characters]] = True
     array = pa.array(cells)
     chunks = array.chunks if isinstance(array, pa.ChunkedArray) else [array]
     return np.concatenate([wanted[_edge_bytes(chunk)[0]] for chunk in chunks]) & filled(cells)
@@ -114,9 +115,15 @@ def per_value(cells: pd.Series, function: Callable[[str], Any], dtype: Any = boo
 def sample(cells: pd.Series) -> list[str]:
     """Some hundreds of cells from all over a column, in order."""
     if len(cells) < 50 * _SAMPLE:
-        return cells.iloc[:: max(1, len(cells) // _SAMPLE)].tolist()
+        return pa.array(cells).to_numpy(False)[:: max(1, len(cells) // _SAMPLE)].tolist()
     array = pa.array(cells)  # a slice with a step would first join all its chunks
     return [array[row].as_py() for row in range(0, len(cells), len(cells) // _SAMPLE)]
+
+
+def first_rows(cells: pd.DataFrame, count: int) -> list[tuple[str, ...]]:
+    """The top of a grid as text. On thousands of columns, pandas' own ways are slow."""
+    columns = (pa.array(column.array)[:count].to_pylist() for _, column in cells.items())
+    return list(zip(*columns, strict=True))
 
 
 def rows_where(cells: pd.DataFrame, wanted: np.ndarray) -> pd.DataFrame:

@@ -12,7 +12,15 @@ import pandas as pd
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.date_columns import TOP, find_dates
 from qppo_lightning.data.dates import is_date, parse_dates, without_clock
-from qppo_lightning.data.grid import EXACT, begins_with, filled, matches, per_value, rows_where
+from qppo_lightning.data.grid import (
+    EXACT,
+    begins_with,
+    filled,
+    first_rows,
+    matches,
+    per_value,
+    rows_where,
+)
 from qppo_lightning.data.numbers import is_missing, is_number, mostly
 from qppo_lightning.data.vocabulary import DATE_ROLES, FIELD_ROLES, PRICE_ROLES, role
 from qppo_lightning.errors import InputError, suggest
@@ -55,9 +63,9 @@ def first_table(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     worded = np.arange(len(cells))
     for column in cells:  # narrowed to the rows that hold no number
         numeric = begins_with(cells[column], "0123456789-+$€£" + EXACT)[worded]
-        if not len(worded := worded[~numeric]):
+        if ((worded := worded[~numeric]) < 4).all():  # none is left but the first header's
             break
-    first, top = cells.iloc[:, 0], {tuple(row) for row in cells.head(TOP).to_numpy(object)}
+    first, top = cells.iloc[:, 0], set(first_rows(cells, TOP))
     for block in np.split(worded, np.flatnonzero(np.diff(worded) > 1) + 1)[:_MOST_BLOCKS]:
         if not len(block) or block[0] < 4 or block[-1] + 1 == len(cells):
             continue
@@ -69,7 +77,7 @@ def first_table(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         ]
         if not headers or not (start > TOP or (len(shapes) == 1 and "9" in min(shapes))):
             continue
-        above = top if start > TOP else {tuple(r) for r in cells.head(start).to_numpy(object)}
+        above = top if start > TOP else set(first_rows(cells, start))
         following = first.iloc[end]
         goes_on = _shape(following) in shapes and not (first.iloc[:start] == following).any()
         if not (set(rows) <= above or (set(headers) <= above and goes_on)):
@@ -95,8 +103,10 @@ def find_layout(
         days = cells[date_column] if described else without_clock(cells[date_column])
         is_data = _dated_rows(days, rest, described, needs_numbers=kind == "prices")
     first = int(is_data.argmax())
-    above = cells.iloc[:first].astype(object).map(lambda cell: cell.removeprefix(EXACT))
-    _check_skipped(cells.iloc[first + np.flatnonzero(~is_data[first:])], above, date_column, notes)
+    texts = [[t.removeprefix(EXACT) for t in row] for row in first_rows(cells, first)]
+    above = pd.DataFrame(texts, cells.index[:first], cells.columns, dtype=object)
+    if len(skipped := first + np.flatnonzero(~is_data[first:])):
+        _check_skipped(cells.iloc[skipped], above, date_column, notes)
 
     body = rows_where(rest, is_data)
     body = body[[column for column in body if filled(body[column]).any()]]
@@ -169,9 +179,8 @@ def _check_skipped(
         if any(map(is_number, row.drop(date_column))) and not label[:1].isalpha():
             cause = f"{label!r} is not a date" if label else "the date is missing"
             raise InputError(f"line {line}: {cause}. Correct it, or set date_format.")
-    if len(rows):
-        lines = ", ".join(map(str, rows.index[:5])) + (" and more" if len(rows) > 5 else "")
-        notes.append(f"Left out as totals, notes or repeated headers: line {lines}.")
+    lines = ", ".join(map(str, rows.index[:5])) + (" and more" if len(rows) > 5 else "")
+    notes.append(f"Left out as totals, notes or repeated headers: line {lines}.")
 
 
 def _headers(

@@ -88,6 +88,9 @@ def parse_columns(
     """The named columns as floats, with NaN for a missing value."""
     values, undecided, proven = {}, {}, set[str]()
     for column, name in names.items():
+        if (counts := _bare_digits(body[column])) is not None:  # they prove no mark
+            values[column] = counts
+            continue
         readings = _read_column(body[column], name, decimal)
         first, *other = readings.values()
         values[column] = first
@@ -126,6 +129,14 @@ def _read_column(cells: pd.Series, name: str, decimal: str | None) -> dict[str, 
         for mark in marks:
             table[mark][code] = readings[mark]
     return {mark: pd.Series(table[mark][codes], cells.index) for mark in sorted(marks)}
+
+
+def _bare_digits(cells: pd.Series) -> pd.Series | None:
+    """The usual case of sales, read fast."""
+    text = pa.array(cells)
+    if not pc.all(pc.ascii_is_decimal(text)).as_py() or pc.max(pc.binary_length(text)).as_py() > 15:
+        return None
+    return pd.Series(text.cast(pa.float64()).to_numpy(False), cells.index)
 
 
 def _plain_decimals(cells: pd.Series) -> pd.Series | None:

@@ -37,7 +37,8 @@ def read_sales(
         amounts = _unnamed_amounts(layout, keys, notes)
     if len(amounts) > 1 and keys and not asked:
         raise _ambiguous(f"which of {layout.names(amounts)} holds the amount sold")
-    if not options.columns and (unused := [c for c in layout.body if c not in {*amounts, *keys}]):
+    used = {*amounts, *keys}
+    if not options.columns and (unused := [c for c in layout.body if c not in used]):
         notes.append(f"{LEFT_OUT}: {layout.names(unused)}; `quantity` and `keys` choose.")
 
     headers = {column: layout.headers[column] for column in amounts}
@@ -163,7 +164,7 @@ def _unnamed_amounts(layout: Layout, keys: list[int], notes: list[str]) -> list[
 
 
 def _numbers_rows(cells: pd.Series) -> bool:
-    return len(cells) > 20 and cells.iloc[:20].tolist() == [str(row + 1) for row in range(20)]
+    return len(cells) > 20 and all(cells.iloc[row] == str(row + 1) for row in range(20))
 
 
 def _is_serial(cells: pd.Series) -> bool:

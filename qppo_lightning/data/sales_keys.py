@@ -19,10 +19,10 @@ def find_keys(layout: Layout, given: list[str] | None, amounts: list[int]) -> li
         return [layout.column("keys", name) for name in given]
     body = layout.body
     kinds = {c: mentions(h) for c, h in layout.headers.items() if c not in amounts}
-    kinds = {c: kind for c, kind in kinds.items() if _could_be_key(layout, c, kind)}
     repeats = layout.dates is not None and not layout.dates.is_unique
-    if not repeats:  # numbers under "Item" or "Store 1" may be sales
-        kinds = {c: kind for c, kind in kinds.items() if c not in layout.numeric or amounts}
+    if not (repeats or amounts):  # numbers under "Item" or "Store 1" may be sales
+        kinds = {c: kinds[c] for c in sorted(kinds.keys() - layout.numeric)}
+    kinds = {c: kind for c, kind in kinds.items() if _could_be_key(layout, c, kind)}
     products = [c for c in kinds if "product" in kinds[c]]
     products = products or [
         c

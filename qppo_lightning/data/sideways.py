@@ -9,7 +9,7 @@ import pandas as pd
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.date_columns import TOP, find_dates
 from qppo_lightning.data.dates import is_date, month_of, parse_dates
-from qppo_lightning.data.grid import EXACT, as_text, matches, per_value
+from qppo_lightning.data.grid import EXACT, as_text, first_rows, matches, per_value
 from qppo_lightning.data.keys import name_series, select
 from qppo_lightning.data.layout import Layout
 from qppo_lightning.data.numbers import is_number, mostly, parse_columns
@@ -26,7 +26,7 @@ def read_sideways(
     """The values with a row for each period, or None if the periods do not run across."""
     if options.date_column or not options.infer_from_values or cells.shape[1] <= _FEWEST:
         return None
-    for row, text in enumerate(cells.head(min(TOP, 10)).to_numpy(object)):
+    for row, text in enumerate(first_rows(cells, min(TOP, 10))):
         headers = dict(zip(cells, (cell.removeprefix(EXACT) for cell in text), strict=True))
         if periods := _period_columns(headers):
             body = cells.iloc[row + 1 :]

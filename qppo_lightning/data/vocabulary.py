@@ -81,11 +81,14 @@ DATE_ROLES = ("date", "day", "month", "year")
 
 def fold(text: str) -> str:
     """Lower case with no accents."""
+    if text.isascii():
+        return text.lower()
     decomposed = unicodedata.normalize("NFKD", text.casefold())
     return "".join(char for char in decomposed if not unicodedata.combining(char))
 
 
 _ROLES = {fold(word): role for role, words in _WORDS.items() for word in words.split(", ")}
+_PART_WORDS = {kind: set(fold(words).split(", ")) for kind, words in _PARTS.items()}
 
 
 @functools.lru_cache(maxsize=2**14)
@@ -93,7 +96,7 @@ def mentions(header: str) -> frozenset[str]:
     """The kinds of word within a header, such as `code` and `product` in `ProductID`."""
     words = set(re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", header))))
     words.add("".join(re.findall(r"[^\W_]+", fold(header))))
-    kinds = {kind for kind, known in _PARTS.items() if words & set(fold(known).split(", "))}
+    kinds = {kind for kind, known in _PART_WORDS.items() if words & known}
     return frozenset(kinds | ({_ROLES.get(word, "") for word in words} & {"quantity", "sales"}))
 
 
