@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 import pandas as pd
+import torch
 
 import qppo_lightning as qppo
 from benchmarks.pages import table
@@ -63,6 +64,7 @@ def _stepping(workers: int) -> Measured:
     def make() -> gymnasium.Env:
         return _Busy(gymnasium.make("Pendulum-v1", max_episode_steps=50))
 
+    torch.set_num_threads(1)  # the default: the other core is for the workers
     return ours({"algo": "qppo_gae", "env": make, "env.workers": workers, "episodes": 320})
 
 
