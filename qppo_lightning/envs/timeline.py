@@ -6,7 +6,7 @@ import abc
 import copy
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -129,7 +129,8 @@ class Timeline(Simulator):
         return {"holdout": facts}
 
     def _split(self) -> Split:
-        return Split(self.table, range(self.span.start), self.scored_steps, self.trained_on)
+        known = replace(self.table, values=self.table.values.iloc[: self.span.stop])
+        return Split(known, range(self.span.start), self.scored_steps, self.trained_on)
 
     @property
     def scored_steps(self) -> int:

@@ -11,6 +11,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from qppo_lightning.config.run import EvaluationConfig
+from qppo_lightning.envs.timeline import Timeline
 from qppo_lightning.evaluation import Validated, summarise, validate
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import save_policy
@@ -70,7 +71,8 @@ class Validation(Callback):
 
         The highest of many noisy scores is partly luck. So the finalists that scored above the
         last policy meet it again on more episodes, and one that is likely better replaces it.
-        Under a limit all finalists do, and one that comes nearer to the limit goes first. A gain
+        On real dates the same luck would come again, so there it must be clearly better.
+        Under a limit all finalists play, and one that comes nearer to the limit goes first. A gain
         counts only well inside the limit, since overstepping it would always bring one.
         """
         chosen, objective = (module.policy, module.progress.episodes), module.trained_for
@@ -84,14 +86,16 @@ class Validation(Callback):
             return chosen
         size = self.config.final_size(module.simulator.horizon, module.task)
         last = _validate(module, module.policy, size, _PLAY_OFF)
-        best, facts = last.rank(objective), module.simulator.for_validation().describe()
-        independent = facts.get("holdout", {}).get("independent_windows")  # windows may overlap
+        best, independent = last.rank(objective), None
+        if isinstance(dates := module.simulator.for_validation(), Timeline):
+            independent = dates.describe()["holdout"]["independent_windows"]
         for rival in rivals:
             policy = copy.deepcopy(module.policy)
             policy.load_state_dict(rival["state"])
             found = _validate(module, policy, size, _PLAY_OFF)
             gain = paired_difference(objective, found.returns, last.returns, independent)
-            wins = (gain.likely_better and not found.narrow) or found.shortfall < last.shortfall
+            leads = gain.verdict == "better" if independent else gain.likely_better
+            wins = (leads and not found.narrow) or found.shortfall < last.shortfall
             if wins and found.rank(objective) > best:
                 chosen, best = (policy, rival["episodes"]), found.rank(objective)
         return chosen

@@ -13,7 +13,9 @@ import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.allocation import optimisers
 from qppo_lightning.envs.allocation.dynamics import within_cap
+from qppo_lightning.risk.comparison import Difference
 from qppo_lightning.rollout import rollout
+from qppo_lightning.tracking import validation
 from tests.helpers import fit
 from tests.shops import TINY, random_prices, write_table
 
@@ -117,15 +119,37 @@ def test_the_order_of_the_columns_makes_no_difference():
 
 def test_only_training_windows_are_mirrored_and_validation_has_dates_of_its_own():
     portfolio = portfolio_of(horizon=5, fee=0)
-    validation = portfolio.for_validation()
-    assert portfolio.span.stop <= validation.span.start < validation.span.stop == 120
+    apart = portfolio.for_validation()
+    assert portfolio.span.stop <= apart.span.start < apart.span.stop == 120
     real = torch.tensor(PRICES[1:] / PRICES[:-1] - 1).mean(1).float()
-    for simulator, is_real in ((validation, True), (portfolio, False)):
+    for simulator, is_real in ((apart, True), (portfolio, False)):
         equal = lambda *_: torch.tensor([0, 30.0, 0]).expand(4, 4, 3)  # noqa: E731
         gains = rollout(simulator, equal, 4, torch.Generator().manual_seed(0), 1)[
             "next", "info", "gain"
         ]
         assert torch.allclose(gains.T[-5:], real[simulator.rows[-6:-1]], atol=1e-6) == is_real
+
+
+@pytest.mark.parametrize("held_out", [0, 10, 40])
+def test_validation_counts_its_own_dates_alone(held_out):
+    portfolio = portfolio_of(PRICES[: 120 + held_out], horizon=5, holdout=held_out)
+    facts = portfolio.for_validation().describe()["holdout"]
+    assert (facts["rows"], facts["independent_windows"]) == (30, 6)
+
+
+@pytest.mark.parametrize(("low", "replaced"), [(-0.1, False), (0.1, True)])
+def test_an_earlier_policy_is_delivered_only_if_it_is_clearly_better(monkeypatch, low, replaced):
+    def with_a_poor_end(module, policy, *rest, validate=validation._validate):
+        found = validate(module, policy, *rest)
+        is_last = policy is module.policy and module.spent == 1
+        return found._replace(returns=found.returns - 100 * is_last)
+
+    monkeypatch.setattr(validation, "_validate", with_a_poor_end)
+    monkeypatch.setattr(validation, "paired_difference", lambda *_: Difference(1, low, 2))
+    file = write_table("prices.csv", PRICES, freq="D")
+    keys = {"env.file": file, "env.horizon": 5}
+    results = qppo.train(TINY, keys, env="allocation", out="run").results
+    assert (results["delivered_episodes"] < results["train_episodes"]) == replaced
 
 
 @pytest.mark.parametrize("cap", [1.0, 0.3])
