@@ -53,7 +53,7 @@ def test_a_smooth_distortion_is_followed_on_a_grid_of_quantiles(algo):
     assert module.policy.predict([[1, 4, 9], [9, 1, 4], [4, 9, 1]]).tolist() == [0, 1, 2]
 
 
-@pytest.mark.parametrize("algo", ["qpo", "qppo", "qppo_gae"])
+@pytest.mark.parametrize("algo", ["qpo", "qppo", pytest.param("qppo_gae", marks=pytest.mark.slow)])
 def test_the_smallest_level_is_learned(algo):
     module = qppo.make_module(algo=algo, env="zero_mean")
     fit(module)

@@ -83,6 +83,7 @@ def test_the_bootstrap_keeps_weekdays_in_order_and_stays_in_the_training_rows():
     assert drawn.max() == 149
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [2, 2000])
 def test_any_scale_of_demand_is_learned(mean):
     rng = np.random.default_rng(0)

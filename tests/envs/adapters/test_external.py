@@ -131,6 +131,7 @@ def test_a_task_whose_early_episodes_tie_at_the_time_limit_is_learned():
     assert greedy_returns(module, 10).min() == pytest.approx(-sum(0.99**t for t in range(6)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:All .* returns")
 def test_cartpole_is_learned():
     module = qppo.make_module(
