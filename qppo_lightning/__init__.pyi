@@ -32,6 +32,8 @@ from .risk import Distortion as Distortion
 from .risk import MeanCVaR as MeanCVaR
 from .risk import Objective as Objective
 from .risk import Quantile as Quantile
+from .risk.comparison import Comparison as Comparison
+from .risk.comparison import compare as compare
 from .runs.api import evaluate as evaluate
 from .runs.api import make_module as make_module
 from .runs.api import resume as resume

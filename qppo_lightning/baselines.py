@@ -17,7 +17,7 @@ from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.envs.timeline import Timeline
 from qppo_lightning.errors import InputError, NonFiniteError, QppoWarning
 from qppo_lightning.evaluation import play
-from qppo_lightning.policies.heads import CategoricalHead, make_head
+from qppo_lightning.policies.heads import CategoricalHead, Head, make_head
 from qppo_lightning.risk import MeanCVaR, Objective
 from qppo_lightning.risk.limits import Limit, make_limit
 from qppo_lightning.rollout import part_sizes, rollout, rule_actor
@@ -25,6 +25,8 @@ from qppo_lightning.seeding import Stream, make_generator
 from qppo_lightning.spaces import shape_of
 
 UserRules = Mapping[str, Rule | Callable[[Any], Any]]
+Choice = tuple[float, ...]
+"""An action, before the policy's head maps it into its space."""
 IN_PYTHON = "python:"
 _RESERVED = ("policy", "sampled")
 _MOST_TRIALS, _BISECTIONS, _FLOOR_EPISODES = 150, 7, 4_000
@@ -124,7 +126,7 @@ def best_constant(simulator: Simulator, config: RunConfig, objective: Objective)
     head = make_head(simulator.action_space, simulator.action_kind, PolicyConfig())
     episodes, limit = config.evaluation.tuning_size(simulator.horizon, config), make_limit(config)
 
-    def rule(choice: tuple[float, ...]) -> Rule:
+    def rule(choice: Choice) -> Rule:
         def act(seen: Tensor, action_mask: Tensor | None = None) -> Tensor:
             chosen = torch.tensor([choice]).repeat(len(seen), 1)
             if isinstance(head, CategoricalHead) and action_mask is not None:  # the nearest allowed
@@ -134,37 +136,55 @@ def best_constant(simulator: Simulator, config: RunConfig, objective: Objective)
 
         return Rule(act, {"action": act(torch.zeros(1))[0].tolist()}, observes_mask=True)
 
+    def played(choice: Choice, count: int) -> tuple[float, float]:
+        """The objective, and how far the limit's measure lies inside the limit and its margin."""
+        totals = play(simulator, rule_actor(rule(choice)), config, count, Stream.BASELINE_TUNING)
+        value = float(objective.value(totals["return"]))
+        if limit is None:
+            return value, 0.0
+        return value, float(limit.slack(limit.totals(totals)) - limit.margin(limit.totals(totals)))
+
     @functools.cache
-    def score(choice: tuple[float, ...]) -> tuple[float, float]:
-        if score.cache_info().currsize >= _MOST_TRIALS:
+    def trial(choice: Choice) -> tuple[float, float]:
+        if trial.cache_info().currsize >= _MOST_TRIALS:
             return -np.inf, -np.inf
         try:
-            actor = rule_actor(rule(choice))
-            played = play(simulator, actor, config, episodes, Stream.BASELINE_TUNING)
+            return played(choice, episodes)
         except NonFiniteError:  # an extreme action may break what a policy never would
             return -np.inf, -np.inf
-        shortfall = limit.shortfall(played[limit.of]) if limit else 0.0
-        return -shortfall, float(objective.value(played["return"]))
 
-    def moved(choice: tuple[float, ...], cell: int, value: float) -> tuple[float, ...]:
+    def score(choice: Choice, sampling_error: float = 0.0) -> tuple[float, float]:
+        value, room = trial(choice)
+        return min(room - sampling_error, 0), value
+
+    best, judged_on = _search(head, score), config.evaluation.final_size(simulator.horizon, config)
+    if limit and judged_on > episodes and trial(best)[0] > -np.inf:
+        # On the bound, the few tuning episodes' error would show as a miss. More measure it.
+        error = trial(best)[1] - played(best, judged_on)[1]
+        best = _search(head, functools.partial(score, sampling_error=error))
+    return rule(best)
+
+
+def _search(head: Head, score: Callable[[Choice], tuple[float, float]]) -> Choice:
+    """The choice with the highest score, by a coordinate search."""
+
+    def moved(choice: Choice, cell: int, value: float) -> Choice:
         return (*choice[:cell], value, *choice[cell + 1 :])
 
     if isinstance(head, CategoricalHead):
-        best: tuple[float, ...] = (0,) * head.cells
+        best: Choice = (0,) * head.cells
         for cell, count in 2 * list(enumerate(head.counts.tolist())):
             for stride in (max(count // 20, 1), 1):  # many options: coarsely, then near the best
                 near = range(int(best[cell]) - 20 * stride, int(best[cell]) + 21 * stride, stride)
                 best = max(best, *(moved(best, cell, k) for k in near if 0 <= k < count), key=score)
-        return rule(best)
-    best, step = (
-        max(((k / 4,) * head.cells for k in sorted(range(-4, 5), key=abs)), key=score),
-        1 / 4,
-    )
+        return best
+    best = max(((k / 4,) * head.cells for k in sorted(range(-4, 5), key=abs)), key=score)
+    step = 1 / 4
     while step > 1 / 500:
         moves = (moved(best, i, best[i] + s * step) for i in range(head.cells) for s in (1, -1))
         found = max(best, *moves, key=score)
         best, step = found, step / 2 if found == best else min(step * 2, 16)
-    return rule(best)
+    return best
 
 
 def _as_rule(simulator: Simulator, name: str, rule: Any) -> Rule:

@@ -16,10 +16,11 @@ from qppo_lightning.config.run import Task
 from qppo_lightning.envs.base import Rule, Simulator, Trace
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk import Objective, cvar, quantile, quantile_interval, unbounded_ends
-from qppo_lightning.risk.comparison import paired_difference
 from qppo_lightning.risk.limits import make_limit
+from qppo_lightning.risk.verdict import LimitOutcomes, Outcomes, best_baseline, judge
 from qppo_lightning.rollout import (
     Actor,
+    episode_totals,
     greedy_actor,
     part_sizes,
     rollout,
@@ -29,7 +30,6 @@ from qppo_lightning.rollout import (
 from qppo_lightning.seeding import Stream, make_generator
 
 _NUMBERS_AT_ONCE = 2**23
-_FEWEST_TO_JUDGE = 6
 
 
 @dataclass
@@ -70,7 +70,7 @@ def validate(
     returns = gather(played["return"].to(device)).cpu()
     if (limit := make_limit(task)) is None:
         return Validated(returns, 0.0)
-    totals = gather(played[limit.of].to(device))
+    totals = gather(limit.totals(played).to(device))
     narrow = bool(limit.slack(totals) < limit.margin(totals))
     return Validated(returns, limit.shortfall(totals), narrow)
 
@@ -97,12 +97,11 @@ def evaluate_policy(
     limit = make_limit(task)
     facts = simulator.describe()
     independent = facts.get("holdout", {}).get("independent_windows")
-    returns, figures, shortfalls, limited = {}, {}, {}, {}
+    returns, figures, limited_totals = {}, dict[str, dict[str, Any]](), {}
     for name, actor in actors.items():
         played = play(simulator, actor, task, episodes, Stream.EVALUATION, device)
-        shortfalls[name] = limit.shortfall(played[limit.of]) if limit else 0.0
-        limited[name] = played[limit.of if limit else "return"]
-        kept = {"limit": limit.report(played[limit.of], independent)} if limit else {}
+        if limit:
+            limited_totals[name] = limit.totals(played)
         returns[name] = played.pop("return")
         totals = played.pop("undiscounted")
         own = {key: float(values.mean()) for key, values in played.items()}
@@ -113,40 +112,35 @@ def evaluate_policy(
             **own,
             "undiscounted_quantile": float(quantile(totals, task.alpha)),
             "undiscounted_mean": float(totals.double().mean()),
-            **kept,
         }
+    outcomes, limited = Outcomes(returns, overlap_of(facts, episodes)), None
+    if limit:
+        limited = LimitOutcomes(limit, Outcomes(limited_totals, outcomes.overlap))
+        for name, report in limited.reports.items():
+            figures[name]["limit"] = report
+    strongest = best_baseline(objective, {name: returns[name] for name in rules}, limited)
     shared = {"alpha": task.alpha, "episodes": episodes}
-
-    def against(name: str) -> dict[str, Any]:
-        found = paired_difference(objective, returns["policy"], returns[name], independent)
-        interval = [found.low, found.high]
-        # With fewer windows, even a win in every one of them could be chance.
-        too_few = (independent or episodes) < _FEWEST_TO_JUDGE
-        verdict = "level" if too_few else found.verdict
-        outcome = {"difference": found.value, "interval": interval, "too_few": too_few}
-        if limit and name != "sampled" and (shortfalls["policy"] or shortfalls[name]):
-            nearer = "worse" if shortfalls["policy"] > shortfalls[name] else "better"
-            if shortfalls["policy"] and shortfalls[name]:  # both miss, perhaps by about as much
-                ours, theirs = (limit.sign * limited[key] for key in ("policy", name))
-                gap = paired_difference(limit.measure, ours, theirs, independent)
-                nearer = "level" if too_few else gap.verdict
-            if nearer != "level":
-                verdict, outcome["by_limit"] = nearer, True
-        return {**outcome, "verdict": verdict}
-
-    strongest = max(rules, key=lambda name: (-shortfalls[name], figures[name]["objective_value"]))
     results = {
         **shared,
         "objective": objective_name,
         **figures["policy"],
-        "comparison": {"baseline": strongest, **against(strongest)},
-        "sampled": {**shared, **figures["sampled"], "comparison": against("sampled")},
+        "comparison": {"baseline": strongest, **judge(objective, outcomes, strongest, limited)},
+        "sampled": {
+            **shared,
+            **figures["sampled"],
+            "comparison": judge(objective, outcomes, "sampled"),
+        },
         "baselines": {
             name: {**shared, **figures[name], **rule.parameters} for name, rule in rules.items()
         },
         **facts,
     }
     return Evaluation(results, returns)
+
+
+def overlap_of(facts: dict[str, Any], episodes: int) -> float:
+    """How many of the episodes share their data, by what a simulator's `describe` gave."""
+    return max(episodes / facts.get("holdout", {}).get("independent_windows", episodes), 1)
 
 
 def summarise(returns: Tensor, alpha: float, independent: int | None = None) -> dict[str, Any]:
@@ -184,11 +178,8 @@ def play(
         count = min(size, episodes - index * size)
         for episodes_at_once in part_sizes(simulator, count, training=False):
             batch = rollout(simulator, actor, episodes_at_once, generator, task.discount)
-            for key, values in {
-                "return": batch["next", "return"][:, -1],
-                "undiscounted": batch["next", "reward"].sum(1),
-                **simulator.metrics(batch),
-            }.items():
+            totals = episode_totals(simulator, batch)
+            for key, values in {"undiscounted": batch["next", "reward"].sum(1), **totals}.items():
                 columns[key].append(values.to("cpu", copy=True))
     return {key: torch.cat(parts) for key, parts in columns.items()}
 

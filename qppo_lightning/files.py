@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import csv
 import io
 import json
 import os
+import re
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -15,6 +15,8 @@ from qppo_lightning.config.versions import FORMAT_VERSION, migrate, stored_versi
 from qppo_lightning.errors import InputError
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# Spreadsheets also split at semicolons and tabs, which the csv module would leave unquoted.
+_NEEDS_QUOTES = re.compile(r'[,;\t"\r\n]')
 
 
 class DamagedFileError(InputError):
@@ -76,15 +78,18 @@ def read_tensors(path: Path) -> dict[str, Any]:
     return migrate(content, path)
 
 
+def csv_line(cells: Iterable[object]) -> str:
+    """A row for a spreadsheet, in which no text can be taken for a formula."""
+    return ",".join(map(_csv_cell, cells)) + "\n"
+
+
+def _csv_cell(cell: object) -> str:
+    if not isinstance(cell, str):
+        return "" if cell is None else str(cell)
+    text = f"'{cell}" if cell.startswith(_FORMULA_STARTS) else cell
+    return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
+
+
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """A table for a spreadsheet, in which no text can be taken for a formula."""
-
-    def inert(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(map(inert, header))
-    writer.writerows(map(inert, row) for row in rows)
-    text = buffer.getvalue()
+    text = csv_line(header) + "".join(map(csv_line, rows))
     write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # for Excel

@@ -16,8 +16,8 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.envs.base import Rule, Simulator, Step
-from qppo_lightning.envs.checks import allowed_actions, first_observation, first_step
-from qppo_lightning.errors import InputError, NonFiniteError, suggest
+from qppo_lightning.envs.checks import allowed_actions, as_float32, first_observation, first_step
+from qppo_lightning.errors import NonFiniteError
 from qppo_lightning.policies.heads import GaussianHead
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.seeding import draw_seeds
@@ -121,7 +121,7 @@ def rollout(
         given = first_observation(
             simulator, simulator.reset(episodes, generator, group_size), episodes
         )
-        observations = [given.float()]
+        observations = [given]
         times = torch.arange(steps or simulator.horizon, device=generator.device).float()
         returns = [times.new_zeros(episodes)]
         running = torch.ones_like(returns[0], dtype=torch.bool)
@@ -130,13 +130,13 @@ def rollout(
         for index, time in enumerate(times):
             allowed = allowed_actions(simulator, running, index)
             masks += allowed
-            actions.append(actor(observations[-1], time, returns[-1], *allowed))
+            actions.append(actor(observations[-1].float(), time, returns[-1], *allowed))
             step = (
                 Step(*simulator.step(actions[-1]))
                 if index
                 else first_step(simulator, given, actions[-1])
             )
-            observation, reward = step.observation.float(), step.reward.float()
+            observation, reward = step.observation, step.reward.float()
             if step.terminated is not None or step.truncated is not None:
                 simulator.fixed_length = False
             if not simulator.fixed_length:
@@ -163,7 +163,7 @@ def rollout(
         mask = running.new_ones(shape)
         terminated, truncated = running.new_zeros((2, *shape))
         (terminated if shape[1] == simulator.horizon else truncated)[:, -1] = True
-    seen = torch.stack(observations).transpose(0, 1)
+    seen = as_float32(torch.stack(observations)).transpose(0, 1)
     earned = torch.stack(returns, 1)
     following = {
         "observation": seen[:, 1:],
@@ -188,15 +188,9 @@ def rollout(
     return TensorDict({**batch, "next": TensorDict(following, shape)}, shape)
 
 
-def episode_totals(simulator: Simulator, episodes: TensorDict, name: str) -> Tensor:
-    """What `limit.of` names: each episode's return, or one of the simulator's metrics."""
-    if name == "return":
-        return episodes["next", "return"][:, -1]
-    metrics = simulator.metrics(episodes)
-    if name not in metrics:
-        hint = suggest(name, ["return", *metrics])
-        raise InputError(f"limit.of={name} is no total of this environment. {hint}")
-    return metrics[name]
+def episode_totals(simulator: Simulator, episodes: TensorDict) -> dict[str, Tensor]:
+    """What `limit.of` can name: each episode's `return`, and the simulator's metrics."""
+    return {"return": episodes["next", "return"][:, -1], **simulator.metrics(episodes)}
 
 
 def join(*batches: TensorDict) -> TensorDict:

@@ -33,7 +33,9 @@ def quiet_libraries(own_warnings: bool = True) -> Iterator[None]:
     """
     loggers = [logging.getLogger(name) for name in _LOGGERS]
     levels = [logger.level for logger in loggers]
+    reported = logging.raiseExceptions
     with warnings.catch_warnings():
+        logging.raiseExceptions = False  # W&B's debug log would print a traceback on a full disk
         warnings.filterwarnings("ignore", module=_LIBRARIES)
         warnings.simplefilter("default" if own_warnings else "ignore", QppoWarning)
         for logger in loggers:
@@ -41,6 +43,7 @@ def quiet_libraries(own_warnings: bool = True) -> Iterator[None]:
         try:
             yield
         finally:
+            logging.raiseExceptions = reported
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
 

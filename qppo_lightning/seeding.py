@@ -6,6 +6,7 @@ the seed and the step count holds every generator.
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import random
 
@@ -52,3 +53,10 @@ def seed_globals(*counters: int) -> None:
     torch.default_generator.manual_seed(seed)  # torch.manual_seed takes a millisecond
     if torch.cuda.is_initialized():
         torch.cuda.manual_seed(seed)
+
+
+def isolate_rng() -> contextlib.AbstractContextManager[None]:
+    """Restore the global generators afterwards. A run on the CPU leaves CUDA untouched."""
+    from lightning.pytorch.utilities import seed  # takes seconds, which `qppo act` is spared
+
+    return seed.isolate_rng(include_cuda=torch.cuda.is_initialized())

@@ -108,8 +108,14 @@ class ObservationEncoder(nn.Module):
         super().__init__()
         self.leaves = list(_leaves(space))
         self.features = sum(spaces.flatdim(leaf) for _, leaf in self.leaves)
+        wide = any(
+            isinstance(leaf, spaces.Box) and not np.can_cast(leaf.dtype, np.float32)
+            for _, leaf in self.leaves
+        )
+        self.dtype = np.float64 if wide else np.float32
+        """The type that holds the space's values without rounding."""
 
-    def split(self, observation: Any) -> tuple[list[Tensor], bool]:
+    def split(self, observation: Any, dtype: Any = np.float32) -> tuple[list[Tensor], bool]:
         """A batched tensor for each leaf of the space, and whether the input was a batch."""
         parts, batches = [], set()
         for path, leaf in self.leaves:
@@ -118,7 +124,7 @@ class ObservationEncoder(nn.Module):
                 value = observation
                 for key in path:
                     value = value[key]
-                array = np.array(value, np.float32)
+                array = np.array(np.asarray(value), dtype)  # a tensor takes no `copy`
             except (LookupError, TypeError, ValueError) as error:
                 raise InputError(f"The observation does not fit its space: {error!r}.") from None
             if shape not in (array.shape, array.shape[1:]):
@@ -137,9 +143,14 @@ class ObservationEncoder(nn.Module):
         return parts, batches != {None}
 
     def forward(self, *parts: Tensor) -> Tensor:
+        return self.exactly(*(part.float() for part in parts))
+
+    def exactly(self, *parts: Tensor) -> Tensor:
+        """The same in float64 if a part comes in it, so that a rollout can see what it rounds."""
         columns = []
         for (_, leaf), part in zip(self.leaves, parts, strict=True):
-            flat = part.reshape(-1, math.prod(shape_of(leaf))).float()
+            flat = part.reshape(-1, math.prod(shape_of(leaf)))
+            flat = flat if flat.dtype == torch.float64 else flat.float()
             if not _is_categorical(leaf):
                 columns.append(flat)
                 continue

@@ -113,7 +113,7 @@ class Algorithm(LightningModule, Generic[Config]):
             self.build()
             if self.limit:  # a total that does not exist is named before anything is written
                 trial = self.sample(self.config.linked_episodes(), make_generator(Stream.WARMUP))
-                episode_totals(self.simulator, trial, self.limit.of)
+                self.limit.totals(episode_totals(self.simulator, trial))
 
     # Subclasses that follow a likelihood ratio call these helpers as methods.
     happened, policy_output = likelihood.happened, likelihood.policy_output
@@ -157,7 +157,9 @@ class Algorithm(LightningModule, Generic[Config]):
 
     def collect(self, steps: int | None = None) -> TensorDict:
         """This process's share of the next batch."""
-        return self.sample(self.next_batch_size(), self.generator, steps)
+        episodes = self.sample(self.next_batch_size(), self.generator, steps)
+        self._agree_on_lengths(episodes)
+        return episodes
 
     def next_batch_size(self, multiple: int = 1) -> int:
         """Episodes for this process: whole groups, and no more than the budget needs."""
@@ -271,6 +273,7 @@ class Algorithm(LightningModule, Generic[Config]):
         unit = self.config.linked_episodes()
         count = unit * math.ceil(wanted / unit)
         episodes = self.sample(count, self._generator(Stream.WARMUP, self.global_rank))
+        self._agree_on_lengths(episodes)
         self._update_scaler(episodes)
         self.warm_start(episodes)
         self.warmed_up = True
@@ -280,7 +283,7 @@ class Algorithm(LightningModule, Generic[Config]):
         self.generator = self._generator(Stream.TRAINING, iteration, self.global_rank)
         # For draws that all processes must agree on.
         self.common_generator = make_generator(Stream.TRAINING, self.task.seed, iteration)
-        self.decay = policy_factor(self.config, self.progress, spent=self.spent)
+        self.decay = policy_factor(self.config, self.progress, self.spent)
         *policy_groups, critic = self.trainer.optimizers[0].param_groups
         for group in policy_groups:
             group["lr"] = group["first_lr"] * self.decay * self.trust_region.scale
@@ -300,17 +303,24 @@ class Algorithm(LightningModule, Generic[Config]):
             "warmed_up": self.warmed_up,
             "budget": self.budget.state_dict(),
             "step_scale": self.trust_region.scale,
+            "fixed_length": self.simulator.fixed_length,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(*state["progress"])
         self.warmed_up = state["warmed_up"]
+        self.simulator.fixed_length &= state.get("fixed_length", True)  # saved since format 4
         if "budget" in state:  # format 1 had neither, also in a Trainer's own checkpoints
             self.budget.load_state_dict(state["budget"])
             self.trust_region.scale = state["step_scale"]
 
     def _generator(self, stream: Stream, *counters: int) -> torch.Generator:
         return make_generator(stream, self.task.seed, *counters, device=self.device)
+
+    def _agree_on_lengths(self, episodes: TensorDict) -> None:
+        """Once an episode has ended early in one process, all treat lengths as varying."""
+        varying = not (self.simulator.fixed_length and episodes["mask"].all())
+        self.simulator.fixed_length = not self.total(torch.tensor(int(varying), device=self.device))
 
     def _validate_together(self) -> Validated:
         """The deterministic policy on the validation episodes, of which each process plays some."""

@@ -7,7 +7,7 @@ from torch import Tensor
 from qppo_lightning.algorithms.schedules import Progress
 from qppo_lightning.config.run import Task
 from qppo_lightning.risk import Objective
-from qppo_lightning.risk.comparison import paired_difference
+from qppo_lightning.risk.comparison import compare, likely_better
 
 _BATCHES_A_ROUND = 10
 _LONGER_UNDER_A_LIMIT = 3  # while the multiplier settles, many validations miss the limit
@@ -51,7 +51,7 @@ class Budget:
         if (
             self.best is None
             or shortfall < self.shortfall
-            or (shortfall == 0 and paired_difference(objective, returns, self.best).likely_better)
+            or (shortfall == 0 and likely_better(compare(returns, self.best, objective)))
         ):
             self.best, self.shortfall = returns.cpu(), shortfall
         else:

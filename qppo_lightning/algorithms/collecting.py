@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import torch
 from gymnasium import spaces
-from lightning.pytorch.utilities.seed import isolate_rng
 from tensordict import TensorDict
 
 from qppo_lightning.algorithms.schedules import Progress
@@ -17,7 +16,7 @@ from qppo_lightning.envs.base import Simulator
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.rollout import join, part_sizes, rollout, sample_episodes
-from qppo_lightning.seeding import Stream, make_generator, seed_globals
+from qppo_lightning.seeding import Stream, isolate_rng, make_generator, seed_globals
 
 Config = TypeVar("Config", bound=AlgorithmConfig)
 _BATCH_STEPS, _FEWEST_EPISODES, _FEWEST_BATCHES = 2**14, 32, 100

@@ -35,7 +35,7 @@ class Limiter(nn.Module):
         decay: float,
     ) -> dict[str, Tensor]:
         """Step the multiplier on a new batch, and return the figures for the curves."""
-        totals = episode_totals(simulator, episodes, self.limit.of).float()
+        totals = self.limit.totals(episode_totals(simulator, episodes)).float()
         everyone, limit = gather(totals.detach()), self.limit
         self.multiplier.step(everyone, decay)
         self.signed, self.everyone = limit.sign * totals, limit.sign * everyone

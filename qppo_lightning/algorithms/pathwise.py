@@ -49,9 +49,12 @@ class Pathwise(Algorithm[PathwiseConfig]):
             raise InputError(
                 f"The simulator's step drops the gradient ({error}) {_INSTEAD}"
             ) from None
-        for name in ("return", self.task.limit.of):
-            if not episode_totals(self.simulator, episodes, name).requires_grad:
-                what = "rewards carry" if name == "return" else f"{name} carries"
+        totals = episode_totals(self.simulator, episodes)
+        needed = {"rewards carry": totals["return"]}
+        if self.limit:
+            needed[f"{self.limit.of} carries"] = self.limit.totals(totals)
+        for what, values in needed.items():
+            if not values.requires_grad:
                 raise InputError(f"The simulator's {what} no gradient from the action. {_INSTEAD}")
 
     @networks_only_autocast

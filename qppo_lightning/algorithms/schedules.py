@@ -15,15 +15,12 @@ class Progress(NamedTuple):
     iterations: int = 0
 
 
-def policy_factor(
-    config: AlgorithmConfig, progress: Progress, budget: int = 1, spent: float | None = None
-) -> float:
-    """The paper's gamma_k over gamma_1, under a budget of episodes or the share that is `spent`."""
+def policy_factor(config: AlgorithmConfig, progress: Progress, spent: float) -> float:
+    """The paper's gamma_k over gamma_1, when this share of the budget is `spent`."""
     if config.schedule == "power":
         return (progress.iterations + 1) ** -config.lr_power
     if config.schedule == "stepped":
         return config.lr_decay ** (progress.episodes // config.lr_decay_episodes)
-    spent = progress.episodes / budget if spent is None else spent
     return max(1 - spent, 0) if config.schedule == "linear" else 1.0
 
 

@@ -15,7 +15,12 @@ from qppo_lightning.config.passthrough import WANDB_TEXT_KEYS
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.trust import refuse_code_in
 from qppo_lightning.config.typed import build, convert, keys_of
-from qppo_lightning.config.versions import EARLIER_VALUES, FORMAT_VERSION, stored_version
+from qppo_lightning.config.versions import (
+    EARLIER_VALUES,
+    FORMAT_VERSION,
+    migrate_config,
+    stored_version,
+)
 from qppo_lightning.errors import InputError
 
 
@@ -79,7 +84,7 @@ class _Dumper(yaml.SafeDumper):
 
 def _from_file(path: Path, overrides: dict[str, Any]) -> dict[str, Any]:
     values = nest(read_yaml(path))
-    stored_version(values, path)
+    migrate_config(values, stored_version(values, path))
     for group in ("algo", "env"):
         # Settings written for one algorithm or environment do not carry over to another.
         named, chosen = values.get(group, {}).get("name"), overrides.get(group, {}).get("name")

@@ -45,6 +45,19 @@ def parse_words(words: Iterable[str]) -> dict[str, Any]:
     return values
 
 
+def join_settings(parts: Iterable[Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A function's positional dictionaries and `key=value` words, then its keywords, as one."""
+    values: dict[str, Any] = {}
+    for part in parts:
+        if not isinstance(part, Mapping | str):
+            raise InputError(
+                "Settings are keywords, dictionaries or key=value words, "
+                f"not {type(part).__name__}. For example: train(algo='ppo', env=make_env)"
+            )
+        values.update(parse_words([part]) if isinstance(part, str) else part)
+    return {**values, **settings}
+
+
 def read_yaml(path: Path) -> dict[str, Any]:
     """A YAML file of settings, in any usual encoding."""
     text, guessed = decode(read_bytes(path, limit_mb=16), path)

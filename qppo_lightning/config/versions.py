@@ -9,7 +9,7 @@ from qppo_lightning.errors import InputError
 
 Content = dict[str, Any]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 EARLIER_VALUES: Content = {
     "algo.mirror_market": False,
     "env.charge_on_sale": False,
@@ -51,6 +51,18 @@ def _from_format_1(content: Content) -> Content:
 
 MIGRATIONS: dict[int, Callable[[Content], Content]] = {1: _from_format_1}
 """For a version, what turns its checkpoints and policy files into those of the next."""
+
+
+def migrate_config(values: Content, version: int) -> None:
+    """Bring a stored config's nested settings up to date, where a meaning has changed."""
+    limit = values.get("limit")
+    if (
+        version < 4
+        and values.get("env", {}).get("name") == "replenishment"
+        and isinstance(limit, dict)
+        and (limit.get("of"), limit.get("measure")) == ("fill_rate", "mean")
+    ):
+        limit["of"] = "window_fill_rate"  # it bounded the mean over windows, not over units
 
 
 def stored_version(content: Content, source: object) -> int:

@@ -1,6 +1,7 @@
 """Names the faults of a user's `Simulator`, before they turn into wrong numbers."""
 
 import inspect
+import warnings
 from numbers import Integral
 from typing import Any
 
@@ -9,8 +10,10 @@ from gymnasium import Space, spaces
 from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator, Step
-from qppo_lightning.errors import InputError, RunError
+from qppo_lightning.errors import InputError, QppoWarning, RunError
 from qppo_lightning.spaces import allows_nothing, check_mask, check_spaces
+
+_NEGLIGIBLE = 1e-4  # a standard deviation that may be float64's own rounding
 
 
 def check_declarations(simulator: Simulator) -> None:
@@ -58,6 +61,24 @@ def first_step(simulator: Simulator, observation: Tensor, action: Tensor) -> Ste
             "with x = x + 1 in place of x += 1, or return a clone."
         )
     return step
+
+
+def as_float32(observations: Tensor) -> Tensor:
+    """Observations of shape [time, episodes, features], with a warning if that erases a feature."""
+    if observations.dtype in (torch.float64, torch.int64, torch.int32):
+        rows = observations.detach().flatten(0, 1).double()
+        mean, std = rows.mean(0), rows.std(0, correction=0)
+        resolution = torch.finfo(torch.float32).eps * mean.abs()
+        if len(erased := ((std > _NEGLIGIBLE) & (std < 2 * resolution)).nonzero()):
+            feature = int(erased[0])
+            warnings.warn(
+                f"Feature {feature} of the observation is about {float(mean[feature]):.2g} "
+                "and varies so little beside that size that float32, in which the policy works, "
+                "erases its changes. Subtract its usual value in the environment.",
+                QppoWarning,
+                stacklevel=2,
+            )
+    return observations.float()
 
 
 def allowed_actions(simulator: Simulator, running: Tensor, step: int) -> list[Tensor]:

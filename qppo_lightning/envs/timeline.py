@@ -42,8 +42,8 @@ class Review:
     """Each actor's series, on which they are compared. Larger is better."""
     meaning: str
     """What one value of that series is."""
-    block: int
-    """How many neighbouring values the intervals keep together."""
+    overlap: int
+    """How many neighbouring values share data."""
     figures: dict[str, dict[str, float]]
     pictures: dict[str, tuple[Figure, str]]
     """Each with its caption."""
@@ -189,9 +189,8 @@ class Timeline(Simulator):
         if self.limit is None:
             return 0.0, float(objective.value(totals["return"]))
         totals.update(self.metrics(TensorDict({("next", "info"): torch.stack(infos, 1)})))
-        return -self.limit.shortfall(totals[self.limit.of]), float(
-            objective.value(totals["return"])
-        )
+        shortfall = self.limit.shortfall_with_margin(self.limit.totals(totals))
+        return -shortfall, float(objective.value(totals["return"]))
 
     @abc.abstractmethod
     def observe(self) -> Tensor:
@@ -202,6 +201,13 @@ class Timeline(Simulator):
         """Get ready to decide on these rows, going on from the simulator `before`, if there is one.
 
         Returns the rows on which it will decide, which may begin earlier to set the scene.
+        """
+
+    @abc.abstractmethod
+    def cut_windows(self, ledger: Ledger, rows: range, episodes: int) -> TensorDict:
+        """A walk over these rows as episodes like an evaluation's, in time order.
+
+        They have the `reward` and the `info` under `next`. There are at most `episodes` of them.
         """
 
     @abc.abstractmethod

@@ -1,60 +1,126 @@
-"""The difference between two policies that met the same episodes."""
+"""The difference between two policies that met the same episodes. Every verdict rests on it."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy import stats
 from torch import Tensor
 
-from qppo_lightning.risk.objectives import Objective
+from qppo_lightning.errors import InputError
+from qppo_lightning.risk.objectives import MeanCVaR, Objective, make_objective
 
+FEWEST_INDEPENDENT = 6
+"""With fewer independent outcomes, even a win in every one of them could be chance."""
 _RESAMPLES, _LARGEST_RESAMPLE = 400, 5_000
+_FEWEST_DEGREES_OF_FREEDOM = 1.5
 
 
-class Difference(NamedTuple):
-    """How far one policy's objective lies above another's, with a 95% interval."""
+class Comparison(NamedTuple):
+    """The `difference` in the objective, ours less theirs, its `interval` and the `verdict`.
 
-    value: float
-    low: float
-    high: float
+    The verdict is `better` or `worse` if the interval excludes zero. It is `level` if the interval
+    holds zero, or if the independent outcomes are `too_few` to tell.
+    """
 
-    @property
-    def verdict(self) -> str:
-        """`better`, `worse`, or `level` if the interval holds zero."""
-        return "better" if self.low > 0 else "worse" if self.high < 0 else "level"
-
-    @property
-    def likely_better(self) -> bool:
-        """Whether the difference is positive by about one standard error."""
-        return self.value > (self.value - self.low) / 2
+    difference: float
+    interval: tuple[float, float]
+    verdict: str
+    too_few: bool
 
 
-def paired_difference(
-    objective: Objective, first: Tensor, second: Tensor, independent: int | None = None
-) -> Difference:
-    """A bootstrap over pairs of returns. `independent` counts the episodes, if they overlap."""
-    pairs = torch.stack([first, second]).double().cpu()
-    value = float(objective.value(pairs[0]) - objective.value(pairs[1]))
-    count = min(independent or len(first), len(first))
-    size = min(count, _LARGEST_RESAMPLE)
-    rows = torch.randint(len(first), (size, _RESAMPLES), generator=torch.Generator().manual_seed(0))
-    draws = objective.value(pairs[0][rows]) - objective.value(pairs[1][rows])
-    errors = (draws - value) * math.sqrt(size / count)
-    below, above = errors.quantile(errors.new_tensor([0.025, 0.975])).tolist()
-    return Difference(value, value + min(below, 0), value + max(above, 0))
+def compare(
+    ours: ArrayLike | Tensor,
+    theirs: ArrayLike | Tensor,
+    objective: Objective | str,
+    overlap: float = 1,
+    *,
+    alpha: float = 0.1,
+    confidence: float = 0.95,
+) -> Comparison:
+    """Compare two arrays of paired outcomes, in time order, on an objective. Larger is better.
+
+    `overlap` neighbours share data: it is 20 for the 20-day returns that start on each day, and 1
+    for independent episodes. `objective` is an `Objective`, or a name such as `cvar` with `alpha`.
+    """
+    pairs = _as_pairs(ours, theirs)  # [2, outcomes]
+    if not (1 <= overlap < math.inf and 0 < alpha < 1 and 0 < confidence < 1):
+        raise InputError("overlap must be at least 1, and alpha and confidence between 0 and 1.")
+    if isinstance(objective, str):
+        objective = make_objective(objective, alpha, 0.5)
+    difference = float(objective.value(pairs[0]) - objective.value(pairs[1]))
+    count = pairs.shape[1]
+    independent = round(count / overlap, 6)
+
+    # One bootstrap draws as many pairs as are independent. Where outcomes overlap, a second
+    # draws blocks of neighbours, which also sees a dependence that outlasts the overlap.
+    errors = _bootstrap_errors(objective, pairs, difference, max(independent, 2), block=1)
+    if overlap > 1 and count > 2:
+        block = block_length(count, overlap)
+        in_blocks = _bootstrap_errors(objective, pairs, difference, count, block)
+        errors = max(errors, in_blocks, key=lambda found: float(found.std()))
+
+    outside = (1 - confidence) / 2
+    critical = stats.t.isf(outside, _degrees_of_freedom(objective, independent))
+    margin = float(critical * errors.std())
+    # A quantile of tied outcomes moves in rare jumps, which the percentiles show and the t misses.
+    below, above = errors.quantile(errors.new_tensor([outside, 1 - outside])).tolist()
+    low, high = difference + min(below, -margin), difference + max(above, margin)
+
+    too_few = independent < FEWEST_INDEPENDENT
+    verdict = "level" if too_few or low <= 0 <= high else "better" if low > 0 else "worse"
+    return Comparison(difference, (low, high), verdict, too_few)
 
 
-def block_difference(objective: Objective, first: Tensor, second: Tensor, block: int) -> Difference:
-    """The same for two series over time, resampled in circular blocks of neighbouring values."""
-    pairs, count = torch.stack([first, second]).double(), len(first)
-    value = float(objective.value(pairs[0]) - objective.value(pairs[1]))
-    block = max(min(block, count // 2), 1)
-    blocks, generator = math.ceil(count / block), torch.Generator().manual_seed(0)
-    starts = torch.randint(count, (blocks, 1, _RESAMPLES), generator=generator)
-    rows = (starts + torch.arange(block)[:, None]).flatten(0, 1)[:count] % count
-    draws = objective.value(pairs[0][rows]) - objective.value(pairs[1][rows])
-    # Few blocks understate the spread, and estimate it poorly.
-    freedom = max(blocks - 1, 1)
-    margin = float(stats.t.ppf(0.975, freedom) * math.sqrt(blocks / freedom) * draws.std())
-    return Difference(value, value - margin, value + margin)
+def likely_better(found: Comparison) -> bool:
+    """Whether the difference is positive by about one standard error."""
+    return found.difference > (found.difference - found.interval[0]) / 2
+
+
+def block_length(count: int, overlap: float) -> int:
+    """How many neighbours the block bootstrap keeps together."""
+    return max(min(round(max(2 * overlap, count ** (1 / 3))), count // 2), 1)
+
+
+def _as_pairs(ours: ArrayLike | Tensor, theirs: ArrayLike | Tensor) -> Tensor:
+    try:
+        first, second = (
+            side.detach().cpu().double()
+            if isinstance(side, Tensor)
+            else torch.from_numpy(np.array(side, float))
+            for side in (ours, theirs)
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The outcomes to compare must be numbers: {error}.") from None
+    if first.ndim != 1 or first.shape != second.shape or not len(first):
+        raise InputError(
+            "The outcomes to compare must be two equally long arrays of one dimension, not of "
+            f"shapes {list(first.shape)} and {list(second.shape)}."
+        )
+    if not (pairs := torch.stack([first, second])).isfinite().all():
+        raise InputError("The outcomes to compare hold NaN or infinity. Leave those pairs out.")
+    return pairs
+
+
+def _bootstrap_errors(
+    objective: Objective, pairs: Tensor, difference: float, size: float, block: int
+) -> Tensor:
+    """The difference's error in resamples of `size` pairs, drawn in circular blocks."""
+    count, generator = pairs.shape[1], torch.Generator().manual_seed(0)
+    drawn = round(min(size, max(_LARGEST_RESAMPLE, 2 * block)))  # a larger one is scaled to
+    starts = torch.randint(count, (math.ceil(drawn / block), 1, _RESAMPLES), generator=generator)
+    rows = (starts + torch.arange(block)[:, None]).flatten(0, 1)[:drawn] % count
+    resampled = objective.value(pairs[0][rows]) - objective.value(pairs[1][rows])
+    # With size - block for the size, this is Bessel's correction for the number of blocks.
+    return (resampled - difference) * math.sqrt(drawn / (size - block))
+
+
+def _degrees_of_freedom(objective: Objective, independent: float) -> float:
+    """A tail's standard error rests on the outcomes in and near it, which may be very few."""
+    freedom = max(independent - 1, 1)
+    if isinstance(objective, MeanCVaR) and objective.mean_weight == 1:
+        return freedom
+    in_tail = min(objective.alpha, 1 - objective.alpha) * independent
+    return min(max(2 * (in_tail - 1), _FEWEST_DEGREES_OF_FREEDOM), freedom)

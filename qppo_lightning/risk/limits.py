@@ -1,14 +1,16 @@
 """A floor or a ceiling on the tail of an episode total, and the multiplier that enforces it."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from qppo_lightning.config.run import Task
-from qppo_lightning.risk.comparison import paired_difference
-from qppo_lightning.risk.measures import quantile, quantile_interval
+from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.risk.comparison import FEWEST_INDEPENDENT, compare
+from qppo_lightning.risk.measures import quantile, quantile_interval, unbounded_ends
 from qppo_lightning.risk.objectives import make_objective
 
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.06, 2.0, 8.0
@@ -26,6 +28,18 @@ class Limit:
         self.alpha = task.limit.alpha or task.alpha
         self.measure = make_objective(task.limit.measure, self.alpha, 1.0)
 
+    def totals(self, figures: Mapping[str, Tensor]) -> Tensor:
+        """The limited total among each episode's `return` and metrics.
+
+        A rate that is pooled over episodes has no tail. Its metric `window_NAME` then has each
+        episode's own rate.
+        """
+        if self.of not in figures:
+            hint = suggest(self.of, figures)
+            raise InputError(f"limit.of={self.of} is no total of this environment. {hint}")
+        pooled = figures[self.of]
+        return pooled if self.config.measure == "mean" else figures.get(f"window_{self.of}", pooled)
+
     def slack(self, totals: Tensor) -> Tensor:
         """How far the measure lies inside the limit, along the first dimension."""
         return self.measure.value(self.sign * totals) - self.floor
@@ -33,6 +47,10 @@ class Limit:
     def shortfall(self, totals: Tensor) -> float:
         """By how much the limit is missed, or zero."""
         return max(-float(self.slack(totals.double())), 0.0)
+
+    def shortfall_with_margin(self, totals: Tensor) -> float:
+        """The same for the bound that training aims at. Rules are fitted to it too."""
+        return max(float(self.margin(totals) - self.slack(totals.double())), 0.0)
 
     def tail_width(self, totals: Tensor) -> Tensor:
         """The scale on which the measure moves. A long tail on the other side plays no part."""
@@ -53,19 +71,20 @@ class Limit:
             )
         return spread / math.sqrt(_JUDGED_EPISODES)
 
-    def report(self, totals: Tensor, independent: int | None = None) -> dict[str, Any]:
+    def report(self, totals: Tensor, overlap: float = 1) -> dict[str, Any]:
         """The measure of a sample, its 95% interval, and whether it meets the limit."""
-        signed = self.sign * totals.double()
+        signed, independent = self.sign * totals.double(), max(round(len(totals) / overlap), 1)
+        bounded = independent >= FEWEST_INDEPENDENT
         if self.config.measure == "quantile":
-            ends = quantile_interval(
-                signed, self.alpha, independent and min(independent, len(signed))
-            )
+            ends = quantile_interval(signed, self.alpha, independent)
+            bounded = bounded and "upper" not in unbounded_ends(independent, self.alpha)
         else:
-            ends = paired_difference(self.measure, signed, 0 * signed, independent)[1:]
+            ends = compare(signed, 0 * signed, self.measure, overlap).interval
         return {
             "value": self.sign * float(self.measure.value(signed)),
             "interval": sorted(self.sign * end for end in ends),
             "met": self.shortfall(totals) == 0,
+            "clearly_missed": bounded and ends[1] < self.floor,
             "of": self.of,
             "measure": self.config.measure,
             "alpha": self.alpha,

@@ -51,10 +51,17 @@ def rule_won(results: dict[str, Any], folder: RunFolder) -> str | None:
     if (winner := results.get("validation", {}).get("winner", "policy")) == "policy":
         return None
     scores, run = results["validation"]["scores"], shlex.quote(str(folder.path))
-    return (
-        f"The rule {winner} won in validation, with {number(scores[winner])} against the policy's "
-        f"{number(scores['policy'])}. To use it: qppo act {run} rule={winner} ..."
-    )
+    shortfalls = results["validation"].get("shortfalls", {})
+    why = f", with {number(scores[winner])} against the policy's {number(scores['policy'])}"
+    if shortfalls.get("policy", 0) > shortfalls.get(winner, 0):
+        own = f"by {number(shortfalls[winner])}" if shortfalls[winner] else "did not"
+        why = (
+            f", because the policy missed the limit there by {number(shortfalls['policy'])}, "
+            f"and the rule {own}"
+        )
+    elif scores[winner] < scores["policy"]:  # a run of format 3 kept no shortfalls
+        why = ", because the policy missed the limit there"
+    return f"The rule {winner} won in validation{why}. To use it: qppo act {run} rule={winner} ..."
 
 
 def assumed_note(config: RunConfig) -> str:

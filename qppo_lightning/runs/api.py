@@ -13,12 +13,11 @@ from typing import Any
 
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.utilities.seed import isolate_rng
 
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.baselines import IN_PYTHON, UserRules, fit_baselines, user_rules
 from qppo_lightning.config.load import load_config
-from qppo_lightning.config.parse import check_keys, flatten, merge, nest
+from qppo_lightning.config.parse import check_keys, flatten, join_settings, merge, nest
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator, name_and_source
@@ -45,7 +44,7 @@ from qppo_lightning.runs.stored import (
 )
 from qppo_lightning.runs.summary import Run
 from qppo_lightning.runtime import quiet_libraries, torch_threads
-from qppo_lightning.seeding import seed_globals
+from qppo_lightning.seeding import isolate_rng, seed_globals
 from qppo_lightning.spaces import shape_of
 from qppo_lightning.tracking.account import sweep_values
 from qppo_lightning.tracking.checkpoints import latest_checkpoint
@@ -53,11 +52,12 @@ from qppo_lightning.tracking.checkpoints import latest_checkpoint
 PathLike = str | os.PathLike[str]
 
 
-def train(*words: dict[str, Any], **settings: Any) -> Run:
+def train(*words: dict[str, Any] | str, **settings: Any) -> Run:
     """Train, evaluate and write a run folder. The settings are those of `qppo train`.
 
-    Dotted keys go in a dictionary, as in `train({"env.fee": 0}, algo="qppo")`. `env` may be a
-    `Simulator`, a function that makes a Gymnasium environment, or a batched TorchRL environment.
+    Dotted keys go in a dictionary, as in `train({"env.fee": 0}, algo="qppo")`, or in words
+    as on the command line. `env` may be a `Simulator`, a function that makes a Gymnasium
+    environment, or a batched TorchRL environment.
     `objective` may be an `Objective`. `baselines` may map names to rules of your own, each a
     `Rule` or a function from one observation to its action. `callbacks` and `logger` take
     Lightning's, as its Trainer does.
@@ -71,7 +71,7 @@ def train(*words: dict[str, Any], **settings: Any) -> Run:
             return _start(job, module, devices)
 
 
-def make_module(*words: dict[str, Any], **settings: Any) -> Algorithm[Any]:
+def make_module(*words: dict[str, Any] | str, **settings: Any) -> Algorithm[Any]:
     """The LightningModule that `train` would fit, for a Trainer of your own."""
     return build_module(_make_job(words, settings))
 
@@ -177,9 +177,11 @@ def evaluate(
 
 
 def _make_job(
-    words: tuple[dict[str, Any], ...], settings: dict[str, Any], swept: dict[str, Any] | None = None
+    words: tuple[dict[str, Any] | str, ...],
+    settings: dict[str, Any],
+    swept: dict[str, Any] | None = None,
 ) -> Job:
-    values = {key: value for part in (*words, settings) for key, value in part.items()}
+    values = join_settings(words, settings)
     source = objective = None
     if "env" in values and not isinstance(values["env"], Mapping):
         values["env"], source = name_and_source(values["env"])

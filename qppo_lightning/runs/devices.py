@@ -41,7 +41,8 @@ def resolve_devices(settings: dict[str, Any]) -> dict[str, Any]:
     launched = launched_processes()
     devices = settings.get("devices", launched[0] if launched else 1)
     nodes = settings.get("num_nodes", launched[1] if launched else 1)
-    accelerator, gpus = settings.get("accelerator", "auto"), _working_gpus()
+    accelerator = settings.get("accelerator", "auto")
+    gpus = 0 if accelerator == "cpu" else _working_gpus(devices)
     if devices in ("auto", -1):
         devices = max(gpus, 1) if accelerator != "cpu" else 1
     count = len(devices) if isinstance(devices, list) else devices
@@ -91,7 +92,7 @@ def make_trainer(
         own = (
             1
             if settings["accelerator"] == "cpu"
-            else [int(os.environ.get("SLURM_LOCALID", 0)) % _working_gpus()]
+            else [int(os.environ.get("SLURM_LOCALID", 0)) % torch.cuda.device_count()]
         )
         cluster = SrunCluster()
         options.update(devices=own, num_nodes=srun_tasks())
@@ -171,10 +172,16 @@ def _has_failed(child: subprocess.Popen[bytes]) -> bool:
         return False
 
 
-def _working_gpus() -> int:
-    """A driver may list a GPU for which this build of torch has no kernels."""
+def _working_gpus(devices: Any) -> int:
+    """A driver may list a GPU for which this build of torch has no kernels.
+
+    The trial takes memory on its GPU, so it runs on the one that this process is going to use.
+    """
+    if not (torch.cuda.is_available() and (count := torch.cuda.device_count())):
+        return 0
+    rank = int(os.environ.get("SLURM_LOCALID" if srun_tasks() > 1 else "LOCAL_RANK", 0))
+    own = devices[rank % len(devices)] if isinstance(devices, list) and devices else rank
     try:
-        works = torch.cuda.is_available() and bool(torch.ones(1, device="cuda").sum())
+        return count if torch.ones(1, device=f"cuda:{own % count}").sum() else 0
     except RuntimeError:
         return 0
-    return torch.cuda.device_count() if works else 0

@@ -122,4 +122,7 @@ def _contest(
         for name, actor in {"policy": greedy_actor(policy), **actors}.items()
     }
     scores = {name: score for name, (_, score) in ranks.items()}
-    return {"winner": max(ranks, key=lambda name: ranks[name]), "scores": scores}
+    contest = {"winner": max(ranks, key=lambda name: ranks[name]), "scores": scores}
+    if module.limit:
+        contest["shortfalls"] = {name: abs(nearness) for name, (nearness, _) in ranks.items()}
+    return contest

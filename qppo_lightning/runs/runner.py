@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import functools
 import signal
 import sys
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.utilities.seed import isolate_rng
 
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.baselines import fit_baselines
@@ -28,7 +29,7 @@ from qppo_lightning.runs.identity import run_identity
 from qppo_lightning.runs.results import write_results
 from qppo_lightning.runs.stored import stored_config
 from qppo_lightning.runtime import torch_flags, torch_threads
-from qppo_lightning.seeding import seed_globals
+from qppo_lightning.seeding import isolate_rng, seed_globals
 from qppo_lightning.tracking.checkpoints import Checkpoints, RestoreOptimizer
 from qppo_lightning.tracking.curves import Curves
 from qppo_lightning.tracking.pictures import Pictures
@@ -48,11 +49,11 @@ def lead(
     own_rules: dict[str, Rule],
 ) -> None:
     """Train and evaluate as the first rank, which alone writes the folder and logs to W&B."""
-    config, stop, succeeded = job.config, GracefulStop(), False
+    config, stop = job.config, GracefulStop()
     with _explained(folder), _isolated(job, module), contextlib.ExitStack() as cleanup:
         with stop.listening():
             log = WandbLog(config, folder.path, run_identity(config))
-            cleanup.callback(lambda: _say(log.close(succeeded)))
+            cleanup.push(functools.partial(_close, log))
             seed_globals(config.seed)
             rules = fit_baselines(module.simulator, config, module.objective, own_rules)
             validation = Validation(folder.path / BEST_POLICY_FILE, config.evaluation)
@@ -84,7 +85,6 @@ def lead(
         curves.rewrite()  # a run resumed after its last step has not trained here
         results = write_results(module, rules, config, folder, pictures, checkpoints.train_seconds)
         log.log_results(results, folder.path / POLICY_FILE)
-        succeeded = True
 
 
 def follow(
@@ -104,8 +104,18 @@ class _SeedGlobals(Callback):
         seed_globals(module.task.seed, module.progress.iterations, trainer.global_rank)
 
 
+class _Threads(Callback):
+    """Lightning's DDP launcher sets each process's threads to its share of the cores."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        torch.set_num_threads(self.count)
+
+
 def _on_every_rank(job: Job, stop: GracefulStop) -> list[Callback]:
-    callbacks: list[Callback] = [stop, *job.callbacks]
+    callbacks: list[Callback] = [stop, _Threads(job.config.threads), *job.callbacks]
     if is_external(job.config.env_name) or job.config.objective not in OBJECTIVES:
         callbacks.append(_SeedGlobals())
     if job.checkpoint:
@@ -147,6 +157,8 @@ def _explained(folder: RunFolder) -> Iterator[None]:
         raise RunInterrupted(message, *(error.args or (signal.SIGINT,))) from None
 
 
-def _say(message: str) -> None:
-    if message:
-        print(message, file=sys.stderr)
+def _close(log: WandbLog, _: object, error: BaseException | None, __: object) -> None:
+    """Finish the W&B run and say where it is, unless the disk failed: then that is all to say."""
+    where = log.close(succeeded=error is None)
+    if where and not isinstance(error, OSError):
+        print(where, file=sys.stderr)

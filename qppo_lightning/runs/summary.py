@@ -63,25 +63,33 @@ def verdict(results: dict[str, Any]) -> str | None:
     """The comparison with the best baseline, as a sentence. Format 1 stored none."""
     if (found := results.get("comparison")) is None:
         return None
+    opening = f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}."
     if found.get("by_limit"):
-        if results["limit"]["met"]:
-            who = "The policy meets the limit, and no baseline does"
-        elif results["baselines"][found["baseline"]]["limit"]["met"]:
-            who = "It meets the limit, and the policy does not"
-        else:
-            nearer = "the policy" if found["verdict"] == "better" else "the baseline"
-            who = f"Neither meets the limit, and {nearer} comes nearer"
-        return (
-            f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}. {who}."
-        )
+        baseline = results["baselines"][found["baseline"]]
+        reason = _by_limit(found["verdict"], results["limit"], baseline["limit"])
+        return f"{opening} {reason}."
     doubt = f"95% interval {span(found['interval'])}"
     if found["too_few"]:
         doubt = "on too few independent episodes to tell"
     return (
-        f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}. The "
-        f"difference in {title(results['objective'], results['alpha'])} is "
+        f"{opening} The difference in {title(results['objective'], results['alpha'])} is "
         f"{number(found['difference'])} ({doubt})."
     )
+
+
+def _by_limit(verdict: str, ours: dict[str, Any], theirs: dict[str, Any]) -> str:
+    """Why the limit decided. Before format 4, every miss counted."""
+    we_miss, they_miss = (own.get("clearly_missed", not own["met"]) for own in (ours, theirs))
+    if verdict == "level":
+        who = "The policy" if we_miss else "The baseline"
+        return f"{who} leads on the objective, but it alone clearly misses the limit"
+    if we_miss and they_miss:
+        nearer = "the policy" if verdict == "better" else "the baseline"
+        return f"Neither meets the limit, and {nearer} comes nearer"
+    keeps = "meets the limit" + " within the noise" * (not (theirs if we_miss else ours)["met"])
+    if we_miss:
+        return f"It {keeps}, and the policy does not"
+    return f"The policy {keeps}, and no baseline does"
 
 
 def limit_name(limit: dict[str, Any]) -> str:
@@ -103,7 +111,8 @@ def limit_sentence(results: dict[str, Any]) -> str | None:
     against = f"against a {side} of {limit[side]:g}"
     if limit["met"]:
         return f"Limit: met. The {limit_name(limit)} is {found}, {against}."
-    within = limit["interval"][0] <= limit[side] <= limit["interval"][1]
+    inside = limit["interval"][0] <= limit[side] <= limit["interval"][1]
+    within = not limit.get("clearly_missed", not inside)
     remark = "The miss is within the noise." if within else "It may be that no policy can meet it."
     return (
         f"Limit: NOT MET. The nearest {limit_name(limit)} reached is {found}, {against}. {remark}"
@@ -137,9 +146,16 @@ def _table(results: dict[str, Any], algo: str, discount: float) -> Table:
     return table
 
 
+def limit_cell(figures: dict[str, Any]) -> str:
+    """An actor's limited measure, for a table."""
+    limit = figures["limit"]
+    miss = " (missed)" if limit.get("clearly_missed", True) else " (near miss)"
+    return number(limit["value"]) + miss * (not limit["met"])
+
+
 def _cell(figures: dict[str, Any], key: str) -> str:
     if key == "limit":
-        return number(figures[key]["value"]) + " (missed)" * (not figures[key]["met"])
+        return limit_cell(figures)
     return interval_text(figures) if key == "quantile_ci" else number(figures[key])
 
 

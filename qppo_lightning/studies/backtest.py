@@ -7,36 +7,33 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from lightning.pytorch.utilities.seed import isolate_rng
 
 from qppo_lightning.baselines import user_rules
 from qppo_lightning.config.environments import DataConfig
 from qppo_lightning.config.load import load_config
-from qppo_lightning.config.parse import flatten, nest
+from qppo_lightning.config.parse import flatten, join_settings, nest
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.typed import convert
 from qppo_lightning.data.labels import label
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.base import Rule
-from qppo_lightning.envs.timeline import Ledger, Review, Timeline
+from qppo_lightning.envs.timeline import Ledger, Timeline
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.files import read_json, write_csv, write_json
 from qppo_lightning.policies.storage import load_policy
-from qppo_lightning.risk import CVaR, MeanCVaR, Objective, Quantile
-from qppo_lightning.risk.comparison import block_difference
-from qppo_lightning.risk.objectives import make_objective
 from qppo_lightning.runs.advice import assumed_note
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
 from qppo_lightning.runtime import quiet_libraries, torch_threads
+from qppo_lightning.seeding import isolate_rng
 from qppo_lightning.studies.backtest_report import publish
+from qppo_lightning.studies.backtest_verdict import judge_walk
 from qppo_lightning.studies.pool import run_locally
 from qppo_lightning.studies.sweep_file import agent_words
 from qppo_lightning.studies.walk import Fold, walk_forward
 from qppo_lightning.text import safe_name
 
-_FOLDS, _FEWEST_BLOCKS = 4, 4
+_FOLDS = 4
 _OWN_FILES = {
     "folds",
     "figures",
@@ -49,16 +46,14 @@ _OWN_FILES = {
 }
 
 
-def backtest(*words: dict[str, Any], **settings: Any) -> dict[str, Any]:
+def backtest(*words: dict[str, Any] | str, **settings: Any) -> dict[str, Any]:
     """Walk forward as `qppo backtest` does, and return the content of `backtest.json`.
 
     The settings are those of `train`, and `folds`, `jobs` and `out`. The held-out rows are cut
     into `folds`. In a script, call it under `if __name__ == "__main__":`, since each fold trains in
     a process of its own.
     """
-    given = flatten(
-        nest({key: value for part in (*words, settings) for key, value in part.items()})
-    )
+    given = flatten(nest(join_settings(words, settings)))
     folds, jobs = (convert(given.pop(key, None), int | None, key) for key in ("folds", "jobs"))
     if any(count is not None and count < 1 for count in (folds, jobs)):
         raise InputError("folds and jobs must be at least 1.")
@@ -86,7 +81,7 @@ def backtest(*words: dict[str, Any], **settings: Any) -> dict[str, Any]:
                 for pair in zip(parts, runs, strict=True)
             ]
             ledgers, rows = walk_forward(loaders)
-            results, review = _judge(whole, config, ledgers, rows)
+            results, review = judge_walk(whole, config, ledgers, rows)
             results["folds"] = [_describe(whole, *pair) for pair in zip(parts, runs, strict=True)]
             results["folder"] = str(folder.path)
             _write_decisions(folder.path / "decisions.csv", whole, ledgers["policy"], parts)
@@ -133,65 +128,6 @@ def _load(whole: Timeline, config: RunConfig, rows: range, run: Path) -> Fold:
         {name: rule for name, own in fitted.items() if (rule := simulator.restore_rule(own))}
     )
     return Fold(rows, simulator, load_policy(run), rules)
-
-
-def _judge(
-    whole: Timeline, config: RunConfig, ledgers: dict[str, Ledger], rows: range
-) -> tuple[dict[str, Any], Review]:
-    objective = make_objective(config.judged_on, config.alpha, config.mean_weight)
-    measures = {
-        "mean": MeanCVaR(config.alpha, 1),
-        "quantile": Quantile(config.alpha),
-        "cvar": CVaR(config.alpha),
-    }
-
-    def value(measure: Objective, gains: np.ndarray) -> float:
-        return float(measure.value(torch.tensor(gains)))
-
-    def rival(gains: dict[str, np.ndarray]) -> str:
-        return max(set(gains) - {"policy"}, key=lambda name: (value(objective, gains[name]), name))
-
-    def against(measure: Objective, name: str) -> dict[str, Any]:
-        ours, theirs = (torch.tensor(review.gains[actor]) for actor in ("policy", name))
-        found = block_difference(measure, ours, theirs, review.block)
-        too_few = len(ours) < _FEWEST_BLOCKS * review.block
-        verdict = "level" if too_few else found.verdict
-        return {
-            "difference": found.value,
-            "interval": [found.low, found.high],
-            "verdict": verdict,
-            "too_few": too_few,
-        }
-
-    review = whole.review(ledgers, rows, rival, config.alpha)
-    actors: dict[str, dict[str, Any]] = {
-        name: {
-            **{key: float(figure) for key, figure in review.figures[name].items()},
-            **{
-                key: value(m, gains)
-                for key, m in {**measures, "objective_value": objective}.items()
-            },
-        }
-        for name, gains in review.gains.items()
-    }
-    policy, best = actors.pop("policy"), rival(review.gains)
-    for name, figures in actors.items():
-        figures["policy_minus_rule"] = {key: against(m, name) for key, m in measures.items()}
-    results = {
-        "env": config.env_name,
-        "objective": config.judged_on,
-        "alpha": config.alpha,
-        "first_date": whole.table.date(whole.training_rows.stop),
-        "last_date": whole.table.date(-1),
-        "measured": review.meaning,
-        "block": review.block,
-        "limited": config.limit.bound is not None,
-        "policy": policy,
-        "baselines": actors,
-        "comparison": {"baseline": best, **against(objective, best)},
-        **review.tables,
-    }
-    return results, review
 
 
 def _describe(whole: Timeline, rows: range, run: Path) -> dict[str, Any]:

@@ -14,14 +14,14 @@ from qppo_lightning.envs.timeline import Review
 from qppo_lightning.figures.style import render
 from qppo_lightning.files import write_atomically
 from qppo_lightning.runs.identity import learning_settings, run_identity
-from qppo_lightning.runs.summary import span, title, verdict
+from qppo_lightning.runs.summary import limit_cell, limit_sentence, span, title, verdict
 from qppo_lightning.studies.pages import Gallery, write_page
 from qppo_lightning.text import number
 from qppo_lightning.tracking.wandb_log import WandbLog
 
 Rows = tuple[list[str], list[list[str]]]
 """A header and the rows below it."""
-_HIDDEN = ("objective_value", "policy_minus_rule")
+_HIDDEN = ("objective_value", "policy_minus_rule", "limit")
 
 
 def publish(folder: Path, config: RunConfig, results: dict[str, Any], review: Review) -> None:
@@ -51,7 +51,7 @@ def publish(folder: Path, config: RunConfig, results: dict[str, Any], review: Re
             for k, v in settings.items()
             if v not in (None, []) and k.startswith(("env", "objective", "alpha"))
         },
-        verdict=verdict(results),
+        verdict=_conclusion(results),
         method=_method(results),
         tables=tables,
         figures=[
@@ -86,11 +86,15 @@ def print_backtest(results: dict[str, Any]) -> None:
     console.width = max(console.width, 150)
     console.print(table)
     print(
-        verdict(results),
+        _conclusion(results),
         _method(results),
         f"Report: {Path(results['folder'], 'report.html')}",
         sep="\n",
     )
+
+
+def _conclusion(results: dict[str, Any]) -> str:
+    return "\n".join(filter(None, (limit_sentence(results), verdict(results))))
 
 
 def _method(results: dict[str, Any]) -> str:
@@ -98,15 +102,19 @@ def _method(results: dict[str, Any]) -> str:
     return (
         f"{folds} fold{'s' * (folds > 1)}{dates * bool(results['first_date'])}, each trained on "
         f"earlier rows alone. The mean, the quantile and CVaR are of {results['measured']}, so "
-        f"higher is better. Intervals resample blocks of {results['block']} rows."
-    ) + " All were fitted under the limit, but the verdict does not check it." * results["limited"]
+        f"higher is better. Intervals allow for {results['overlap']} neighbours that share data."
+    )
 
 
 def _figures(results: dict[str, Any]) -> Rows:
     actors = {"policy": results["policy"], **results["baselines"]}
     keys = [key for key in results["policy"] if key not in _HIDDEN]
     rows = [[name, *(number(own[key]) for key in keys)] for name, own in actors.items()]
-    return ["Policy", *(title(key, results["alpha"]) for key in keys)], rows
+    header = ["Policy", *(title(key, results["alpha"]) for key in keys)]
+    if results["limited"]:
+        header.append("limit")
+        rows = [[*row, limit_cell(own)] for row, own in zip(rows, actors.values(), strict=True)]
+    return header, rows
 
 
 def _differences(results: dict[str, Any]) -> Rows:

@@ -11,6 +11,7 @@ import multiprocessing
 import os
 import shlex
 import sys
+import threading
 from dataclasses import dataclass
 from multiprocessing import connection
 from multiprocessing.process import BaseProcess
@@ -32,12 +33,16 @@ from qppo_lightning.text import safe_name
 from qppo_lightning.tracking.account import ONE_RUN_VARIABLES
 
 _PRELOADED = ["qppo_lightning.studies.preload"]
+_VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
 
 
 @dataclass
 class _Planned:
     words: list[str]
     folder: RunFolder
+    devices: Any = 1
+    slot: int = 0
+    """Its place among the runs that go at the same time."""
 
     @property
     def log(self) -> Path:
@@ -57,7 +62,10 @@ class _Planned:
         return process
 
     def _run(self) -> None:
+        threading.Thread(target=_exit_with_parent, daemon=True).start()
         from qppo_lightning.runs import api  # only the runs need torch
+
+        _take_own_gpus(self.slot, self.devices)
 
         with self.log.open("ab") as file:
             for stream in (sys.stdout, sys.stderr):
@@ -71,6 +79,24 @@ class _Planned:
         sys.exit(exit_status_of(lambda: print_run(begin())))
 
 
+def _exit_with_parent() -> None:
+    """A run whose parent was killed must not go on, and hold its folder against a rerun."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _take_own_gpus(slot: int, devices: Any) -> None:
+    """Rotate the visible GPUs, so that each slot begins at others. A list of GPUs is obeyed."""
+    import torch
+
+    if isinstance(devices, int) and devices > 0 and (count := torch.cuda.device_count()) > 1:
+        listed = os.environ.get(_VISIBLE_GPUS)
+        gpus = listed.split(",")[:count] if listed else list(map(str, range(count)))
+        first = slot * devices % count
+        os.environ[_VISIBLE_GPUS] = ",".join(gpus[first:] + gpus[:first])
+
+
 def run_locally(
     runs: list[list[str]], out: Path, jobs: int | None = None, what: str = "sweep"
 ) -> list[Path]:
@@ -79,8 +105,9 @@ def run_locally(
     failures: list[str] = []
     for words in runs:
         try:
-            path = out / _folder_name(load_config(parse_words(words)))
-            planned[path] = _Planned(words, RunFolder(path))
+            config = load_config(parse_words(words))
+            path = out / _folder_name(config)
+            planned[path] = _Planned(words, RunFolder(path), config.trainer.get("devices", 1))
         except InputError as error:
             if len(failures) + 1 == len(runs):
                 raise
@@ -94,6 +121,7 @@ def run_locally(
         while waiting or running:
             while waiting and len(running) < jobs:
                 run = waiting.pop(0)
+                run.slot = min(set(range(jobs)) - {other.slot for other in running.values()})
                 running[run.start()] = run
             connection.wait([process.sentinel for process in running])
             for process in [process for process in running if not process.is_alive()]:

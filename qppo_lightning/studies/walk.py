@@ -35,7 +35,10 @@ def walk_forward(folds: Sequence[Callable[[], Fold]]) -> tuple[dict[str, Ledger]
             actor = greedy_actor(fold.policy)
             if name != "policy":
                 actor = rule_actor(rules_on(simulator, {name: fold.rules[name]})[name])
-            steps[name] += _play(simulator, actor, len(rows))
+            # A policy takes each decision as the first of a window, as in `qppo act`.
+            done = len(steps[name])
+            times = [0] * len(rows) if name == "policy" else range(done, done + len(rows))
+            steps[name] += _play(simulator, actor, times)
             states[name] = simulator
         walked.append(rows)
     ledgers = {
@@ -47,10 +50,9 @@ def walk_forward(folds: Sequence[Callable[[], Fold]]) -> tuple[dict[str, Ledger]
 
 
 @torch.no_grad()
-def _play(simulator: Timeline, actor: Actor, steps: int) -> list[dict[str, torch.Tensor]]:
-    """Each decision is the first step of a window, as it is in `qppo act`."""
+def _play(simulator: Timeline, actor: Actor, times: Sequence[int]) -> list[dict[str, torch.Tensor]]:
     seen, infos, zero = simulator.observe(), [], torch.zeros(())
-    for _ in range(steps):
-        seen = simulator.step(actor(seen, zero, zero)).observation
+    for time in times:
+        seen = simulator.step(actor(seen, zero + time, zero)).observation
         infos.append(simulator.step_info())
     return infos

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import csv
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from qppo_lightning.files import write_atomically
+from qppo_lightning.files import csv_line, write_atomically
 from qppo_lightning.risk import cvar, quantile
 from qppo_lightning.tracking.validation import Validation
 
@@ -67,11 +68,13 @@ class Curves(Callback):
             logger.log_metrics(self.latest, step=progress.episodes)
 
     def _append(self, row: dict[str, Any]) -> None:
+        # A resumed run keeps the columns that it began with.
+        columns = next(csv.reader(self._lines[0].splitlines())) if self._lines else list(row)
+        values = map(row.get, columns)
         cells = (
-            "" if v is None else f"{v:.7g}" if isinstance(v, float) else str(v)
-            for v in row.values()
+            "" if v is None else f"{v:.7g}" if isinstance(v, float) else str(v) for v in values
         )
-        header = "" if self._lines else ",".join(row) + "\n"
+        header = "" if self._lines else csv_line(columns)
         self._lines.append(header + ",".join(cells) + "\n")
         with self.path.open("ab") as file:
             file.write(self._lines[-1].encode())

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from qppo_lightning.config.run import EvaluationConfig
 from qppo_lightning.envs.timeline import Timeline
-from qppo_lightning.evaluation import Validated, summarise, validate
+from qppo_lightning.evaluation import Validated, overlap_of, summarise, validate
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import save_policy
-from qppo_lightning.risk.comparison import paired_difference
+from qppo_lightning.risk.comparison import compare, likely_better
 from qppo_lightning.rollout import greedy_actor
 
 _FINALISTS, _RECENT = 3, 4
@@ -86,15 +86,15 @@ class Validation(Callback):
             return chosen
         size = self.config.final_size(module.simulator.horizon, module.task)
         last = _validate(module, module.policy, size, _PLAY_OFF)
-        best, independent = last.rank(objective), None
-        if isinstance(dates := module.simulator.for_validation(), Timeline):
-            independent = dates.describe()["holdout"]["independent_windows"]
+        best, tested = last.rank(objective), module.simulator.for_validation()
+        on_dates = isinstance(tested, Timeline)
+        overlap = overlap_of(tested.describe(), size) if on_dates else 1
         for rival in rivals:
             policy = copy.deepcopy(module.policy)
             policy.load_state_dict(rival["state"])
             found = _validate(module, policy, size, _PLAY_OFF)
-            gain = paired_difference(objective, found.returns, last.returns, independent)
-            leads = gain.verdict == "better" if independent else gain.likely_better
+            gain = compare(found.returns, last.returns, objective, overlap)
+            leads = gain.verdict == "better" if on_dates else likely_better(gain)
             wins = (leads and not found.narrow) or found.shortfall < last.shortfall
             if wins and found.rank(objective) > best:
                 chosen, best = (policy, rival["episodes"]), found.rank(objective)
@@ -105,9 +105,11 @@ class Validation(Callback):
         if module.budget.settled or len(self.recent) < 2:
             return False
         last, earlier = self.recent[-1], self.recent[: max(len(self.recent) - 2, 1)]
-        gains = [paired_difference(module.trained_for, last, returns) for returns in earlier]
+        gains = [compare(last, returns, module.trained_for) for returns in earlier]
         leads = any(f["episodes"] == module.progress.episodes for f in self.finalists)
-        return leads and all(gain.low > 0 and gain.value > 0.1 * last.std() for gain in gains)
+        return leads and all(
+            gain.verdict == "better" and gain.difference > 0.1 * last.std() for gain in gains
+        )
 
     def _stage_of(self, module: Any) -> int:
         budget = module.task.episodes

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import secrets
 import shlex
+import shutil
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -24,6 +26,7 @@ from qppo_lightning.tracking.account import DEFAULT_PROJECT, explain, has_wandb_
 
 _START_SECONDS, _UPLOAD_SECONDS = 20, 120
 _BACKTEST_ROWS = 200
+_LEAST_FREE_BYTES = 2**16
 _HOME_FILE = "wandb_project.json"
 _PREFIXES = ("train/", "validation/", "diagnostics/", "figures/", "backtest/")
 _used_ids: set[str] = set()
@@ -44,7 +47,7 @@ class WandbLog(WandbLogger):
         super().__init__(save_dir=folder)
         self._folder = folder
         self._run: Any = None
-        self._failed = False
+        self._failed = self._lacked_space = False
         self._owns_service = "WANDB_SERVICE" not in os.environ
         mode = config.wandb.get("mode") or os.environ.get("WANDB_MODE") or "online"
         self._borrowed = mode != "disabled" and open_run() is not None
@@ -100,10 +103,18 @@ class WandbLog(WandbLogger):
         try:
             yield
         except Exception as error:
-            if not self._failed:
+            if not self._failed and self._out_of_space(error):
+                self._lacked_space = True  # the run's own next write will stop it, and say why
+            elif not self._failed:
                 message = f"W&B failed ({error}). The run goes on, and its folder stays complete."
                 warnings.warn(message, QppoWarning, stacklevel=3)
             self._failed = True
+
+    def _out_of_space(self, error: Exception) -> bool:
+        """W&B's service reports a full disk in words of its own, so the disk is asked too."""
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return True
+        return self._folder.exists() and shutil.disk_usage(self._folder).free < _LEAST_FREE_BYTES
 
     @property
     def live(self) -> bool:
@@ -184,8 +195,13 @@ class WandbLog(WandbLogger):
 
     def close(self, succeeded: bool) -> str:
         """Finish the W&B run, and say where it is. One that the caller opened stays open."""
-        if self._run is None or self._borrowed:
-            return ""
+        where = "" if self._run is None or self._borrowed else self._finish(succeeded)
+        if self._lacked_space and succeeded:
+            message = "W&B ran out of disk space, so its log is cut short. The folder is complete."
+            warnings.warn(message, QppoWarning, stacklevel=2)
+        return where
+
+    def _finish(self, succeeded: bool) -> str:
         where = ""
         with self._guarded():
             offline, url = self._run.offline, self._run.settings.run_url

@@ -221,12 +221,12 @@ def test_group_baseline_leaves_each_episode_out():
 def test_schedules():
     stepped = qppo.QPOConfig(schedule="stepped", lr_decay=0.8, lr_decay_episodes=100, quantile_lr=2)
     progress = Progress(episodes=250, iterations=15)
-    assert policy_factor(stepped, progress, 1000) == pytest.approx(0.8**2)
+    assert policy_factor(stepped, progress, 0.25) == pytest.approx(0.8**2)
     assert quantile_step_size(stepped, progress) == pytest.approx(2 * 0.9**2)
     power = qppo.QPOConfig(schedule="power", lr_power=1, quantile_lr_power=0.75, quantile_lr=2)
-    assert policy_factor(power, progress, 1000) == 1 / 16
+    assert policy_factor(power, progress, 0.25) == 1 / 16
     assert quantile_step_size(power, progress) == 2 / 8
-    assert policy_factor(qppo.QPOConfig(), progress, 1000) == 0.75
+    assert policy_factor(qppo.QPOConfig(), progress, 0.25) == 0.75
     with pytest.warns(qppo.QppoWarning, match="wrong way round"):
         qppo.QPOConfig(schedule="power", lr_power=0.6, quantile_lr_power=0.9)
 

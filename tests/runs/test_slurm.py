@@ -67,7 +67,8 @@ def test_tasks_may_be_spread_unevenly_and_a_shell_runs_alone(slurm, monkeypatch)
 @pytest.mark.parametrize(("visible", "index"), [(1, 0), (4, 3)])
 def test_each_task_takes_its_own_gpu(slurm, monkeypatch, visible, index):
     slurm(STEP_NUM_TASKS=4, NNODES=1, PROCID=3, LOCALID=3)
-    monkeypatch.setattr(devices, "_working_gpus", lambda: visible)
+    monkeypatch.setattr(devices, "_working_gpus", lambda _: visible)
+    monkeypatch.setattr(devices.torch.cuda, "device_count", lambda: visible)
     monkeypatch.setattr(devices, "Trainer", dict)
     options = devices.make_trainer(devices.resolve_devices({"deterministic": True}), [])
     assert (options["accelerator"], options["devices"], options["num_nodes"]) == (
@@ -80,7 +81,7 @@ def test_each_task_takes_its_own_gpu(slurm, monkeypatch, visible, index):
 
 def test_a_job_whose_gpu_does_not_work_is_told(slurm, monkeypatch):
     slurm(GPUS_ON_NODE=1)
-    monkeypatch.setattr(devices, "_working_gpus", lambda: 0)
+    monkeypatch.setattr(devices, "_working_gpus", lambda _: 0)
     with pytest.warns(QppoWarning, match="uses the CPU"):
         devices.resolve_devices({})
 

@@ -1,5 +1,6 @@
 """Copies of a Gymnasium environment, stepped in a loop. Imports no torch, for workers' sake."""
 
+import copy
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -64,7 +65,7 @@ class Copies:
                 raise InputError(OLD_INTERFACE)
             if self.masks and env.has_wrapper_attr("action_masks"):
                 self._mask_methods[index] = env.get_wrapper_attr("action_masks")
-            outcomes[index] = Outcome(result[0], self._mask(index, result[1]))
+            outcomes[index] = Outcome(own_copy(result[0]), self._mask(index, result[1]))
         return outcomes
 
     def step(self, actions: dict[int, Any], summed: str | None) -> dict[int, Outcome]:
@@ -78,7 +79,7 @@ class Copies:
                 raise InputError(OLD_INTERFACE) from None
             mask = None if terminated or truncated else self._mask(index, info)
             outcomes[index] = Outcome(
-                observation,
+                own_copy(observation),
                 mask,
                 one_number(reward, "reward"),
                 terminated,
@@ -104,6 +105,13 @@ class Copies:
             self._mask_methods[index]() if index in self._mask_methods else info.get("action_mask")
         )
         return flat_mask(mask)
+
+
+def own_copy(observation: Any) -> Any:
+    """An environment may write its next observation, or another copy's, into the same array."""
+    if isinstance(observation, np.ndarray):
+        return observation.copy()
+    return observation if np.isscalar(observation) else copy.deepcopy(observation)
 
 
 def flat_mask(mask: Any) -> np.ndarray | None:

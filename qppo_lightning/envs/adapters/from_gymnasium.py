@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -58,15 +59,32 @@ def from_vector(env: VectorEnv, config: ExternalConfig, owned: bool) -> Simulato
         )
     inner, horizon = env.unwrapped, config.horizon
     _warn_of_statistics(env)
+    # Vector wrappers forward neither attributes nor `call`.
+    ask_masks = next((own for e in _layers(env) if (own := getattr(e, "action_masks", None))), None)
     if isinstance(inner, SyncVectorEnv | AsyncVectorEnv):
         with inner.env_fns[0]() as member:
             _warn_of_statistics(member)
             horizon = horizon or _time_limit(member)
+            if ask_masks is None and member.has_wrapper_attr("action_masks"):
+                ask_masks = functools.partial(inner.call, "action_masks")
+            if isinstance(inner, SyncVectorEnv):
+                _refuse_shared_observations(member, inner.env_fns[-1])
     horizon = horizon or getattr(inner, "max_episode_steps", None) or _time_limit(env)
     observed, acted = env.single_observation_space, env.single_action_space
     check_spaces(observed, acted)
     masks = config.action_masks and not isinstance(acted, spaces.Box)
-    return GymnasiumSimulator(VectorCopies(env, masks, owned), observed, acted, horizon)
+    return GymnasiumSimulator(VectorCopies(env, masks, owned, ask_masks), observed, acted, horizon)
+
+
+def _refuse_shared_observations(member: Env, make: Callable[[], Env]) -> None:
+    """SyncVectorEnv copies its members' observations only after all of them have stepped."""
+    with make() as other:
+        first, second = (env.reset(seed=0)[0] for env in (member, other))
+    if isinstance(first, np.ndarray) and np.shares_memory(first, second):
+        raise InputError(
+            "The members of the vector environment return one and the same observation array, so "
+            "all would see the last one's. Return a copy, or pass a function that makes one member."
+        )
 
 
 class GymnasiumSimulator(Simulator):
@@ -157,7 +175,7 @@ class GymnasiumSimulator(Simulator):
         if space.shape is None:  # a Tuple or a Dict
             empty: Any = create_empty_array(space, len(batch))
             batch = concatenate(space, batch, empty)
-        observation = self._encoder(*self._encoder.split(batch)[0])
+        observation = self._encoder.exactly(*self._encoder.split(batch, self._encoder.dtype)[0])
         # Checked at once, so that no NaN action reaches the user's code.
         if not observation.isfinite().all():
             raise NonFiniteError("The environment gave a NaN or infinite observation.")

@@ -117,7 +117,7 @@ class TorchRLSimulator(Simulator):
     def _observe(self, states: list[TensorDictBase]) -> Tensor:
         parts = (self._column(states, key) for key in self._keys)
         pairs = zip(parts, self._specs, strict=True)
-        return self._encoder(
+        return self._encoder.exactly(
             *(x.long().argmax(-1) if isinstance(s, data.OneHot) else x for x, s in pairs)
         )
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qppo_lightning.envs.adapters.factory import as_simulator
+from qppo_lightning.envs.base import Step
 from qppo_lightning.spaces import shape_of
 
 
@@ -37,10 +38,10 @@ class GymnasiumEnv(gymnasium.Env[np.ndarray, Any]):
         if self._steps_left == 0:
             raise gymnasium.error.ResetNeeded("No episode is running. Call reset() first.")
         array = np.array(action, self.action_space.dtype).reshape(1, *shape_of(self.action_space))
-        step = self.simulator.step(torch.from_numpy(array))
-        self._steps_left -= 1
-        observation = self._observation(step.observation)
-        return observation, float(step.reward), False, self._steps_left == 0, {}
+        step = Step(*self.simulator.step(torch.from_numpy(array)))
+        terminated, truncated = bool(step.terminated), bool(step.truncated) or self._steps_left == 1
+        self._steps_left = 0 if terminated or truncated else self._steps_left - 1
+        return self._observation(step.observation), float(step.reward), terminated, truncated, {}
 
     def _observation(self, flat: Tensor) -> np.ndarray:
         return flat.numpy().reshape(shape_of(self.observation_space)).copy()

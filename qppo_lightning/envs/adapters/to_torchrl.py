@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import torch
@@ -12,22 +13,26 @@ from torchrl import data
 from torchrl.envs import EnvBase
 
 from qppo_lightning.envs.adapters.factory import as_simulator
-from qppo_lightning.envs.base import Simulator
+from qppo_lightning.envs.adapters.from_gymnasium import GymnasiumSimulator
+from qppo_lightning.envs.base import Simulator, Step
 from qppo_lightning.errors import InputError
 from qppo_lightning.spaces import shape_of
 
 
-def make_env(name: str, batch_size: int = 1, device: str = "cpu", **settings: Any) -> TorchRLEnv:
-    """A built-in environment for TorchRL. `settings` are its `env.*` keys."""
+def make_env(name: Any, batch_size: int = 1, device: str = "cpu", **settings: Any) -> TorchRLEnv:
+    """A built-in environment, or a `Simulator` of your own, for TorchRL.
+
+    `settings` are its `env.*` keys.
+    """
     return TorchRLEnv(as_simulator(name, **settings), batch_size, device)
 
 
 class TorchRLEnv(EnvBase):
-    """All episodes of the batch start and end together."""
+    """An episode ends on the simulator's flags, and is truncated at the horizon."""
 
     def __init__(self, simulator: Simulator, batch_size: int, device: str = "cpu") -> None:
-        if not simulator.fixed_length:
-            raise InputError("make_env serves the built-in environments. Use TorchRL's GymEnv.")
+        if isinstance(simulator, GymnasiumSimulator):
+            raise InputError("make_env serves a Simulator. For Gymnasium, use TorchRL's GymEnv.")
         super().__init__(batch_size=torch.Size([batch_size]), device=device)
         self.simulator = simulator
         self.horizon = simulator.horizon
@@ -43,25 +48,67 @@ class TorchRLEnv(EnvBase):
             batch_size, *shape_of(simulator.action_space)
         )
         self.reward_spec = data.Unbounded((batch_size, 1))
-        self.done_spec = data.Composite(done=flag, terminated=flag.clone(), shape=self.batch_size)
+        flags = {key: flag.clone() for key in ("done", "terminated", "truncated")}
+        self.done_spec = data.Composite(**flags, shape=self.batch_size)
+        self._batches: list[_Batch] = []
+        self._observation = torch.zeros(self._shape, device=device)
 
     def _reset(self, tensordict: TensorDictBase | None, **kwargs: Any) -> TensorDict:
-        self._time = 0
-        return self._state(self.simulator.reset(self.batch_size[0], self._generator))
+        fresh = torch.ones(self.batch_size, dtype=torch.bool, device=self.device)
+        if self._batches and tensordict is not None and "_reset" in tensordict:
+            fresh = tensordict["_reset"].reshape(-1)
+        self._batches = [batch for batch in self._batches if batch.give_up(fresh)]
+        simulator = self.simulator
+        if self._batches:  # its other episodes go on. Both draw from the one generator.
+            simulator = copy.deepcopy(simulator, {id(self._generator): self._generator})
+        if fresh.any():
+            self._batches.append(batch := _Batch(simulator, fresh.nonzero()[:, 0]))
+            seen = simulator.reset(len(batch.members), self._generator)
+            self._observation = self._observation.index_put((batch.members,), self._shaped(seen))
+        return self._state(*fresh.new_zeros((2, len(fresh))))
 
     def _step(self, tensordict: TensorDictBase) -> TensorDict:
-        step = self.simulator.step(tensordict["action"])
-        self._time += 1
-        return self._state(step.observation).set("reward", step.reward.unsqueeze(-1))
+        reward = torch.zeros(self.batch_size, device=self.device)
+        terminated, truncated = reward.new_zeros((2, len(reward)), dtype=torch.bool)
+        for batch in self._batches:
+            step = Step(*batch.simulator.step(tensordict["action"][batch.members]))
+            batch.time += 1
+            own, members = batch.owned, batch.members[batch.owned]
+            seen = self._shaped(step.observation)[own]
+            self._observation = self._observation.index_put((members,), seen)
+            reward[members] = step.reward[own].float()
+            truncated[members] = batch.time >= self.horizon
+            for flags, given in ((terminated, step.terminated), (truncated, step.truncated)):
+                if given is not None:
+                    flags[members] |= given[own]
+        return self._state(terminated, truncated).set("reward", reward[:, None])
 
     def _set_seed(self, seed: int | None) -> None:
         if seed is not None:
             self._generator.manual_seed(seed)
 
-    def _state(self, observation: Tensor) -> TensorDict:
-        done = torch.full((*self.batch_size, 1), self._time >= self.horizon, device=self.device)
-        values = {"observation": observation.reshape(self._shape).clone(), "done": done}
-        return TensorDict({**values, "terminated": done.clone()}, self.batch_size, self.device)
+    def _shaped(self, flat: Tensor) -> Tensor:
+        return flat.float().reshape(len(flat), *self._shape[1:])
+
+    def _state(self, terminated: Tensor, truncated: Tensor) -> TensorDict:
+        flags = {"done": terminated | truncated, "terminated": terminated, "truncated": truncated}
+        values = {key: flag[:, None].clone() for key, flag in flags.items()}
+        values["observation"] = self._observation.clone()
+        return TensorDict(values, self.batch_size, self.device)
+
+
+class _Batch:
+    """Members that started together. A simulator cannot start one of its episodes alone."""
+
+    def __init__(self, simulator: Simulator, members: Tensor) -> None:
+        self.simulator, self.members, self.time = simulator, members, 0
+        self.owned = torch.ones_like(members, dtype=torch.bool)
+        """Which of them have not started again since."""
+
+    def give_up(self, restarted: Tensor) -> bool:
+        """Let go of the members that start again, and say whether any are left."""
+        self.owned = self.owned & ~restarted[self.members]
+        return bool(self.owned.any())
 
 
 def _action_spec(space: Any) -> data.TensorSpec:

@@ -1,21 +1,38 @@
 """The members of a Gymnasium vector environment as copies."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import iterate
 
-from qppo_lightning.envs.adapters.copies import Copies, Outcome, brief, flat_mask, one_number
+from qppo_lightning.envs.adapters.copies import (
+    Copies,
+    Outcome,
+    brief,
+    flat_mask,
+    one_number,
+    own_copy,
+)
 from qppo_lightning.errors import InputError
+from qppo_lightning.spaces import choices
+
+Infos = dict[str, Any] | list[dict[str, Any]]
+"""As a vector environment gives them, or one for each member, as from `DictInfoToList`."""
 
 
 class VectorCopies(Copies):
-    """A member whose episode has ended starts another, which is ignored."""
+    """A member whose episode has ended starts another, which is ignored.
 
-    def __init__(self, env: VectorEnv, masks: bool, owned: bool) -> None:
+    `ask_masks` gives all members' action masks. Without it, they are looked for in the infos.
+    """
+
+    def __init__(
+        self, env: VectorEnv, masks: bool, owned: bool, ask_masks: Callable[[], Any] | None = None
+    ) -> None:
         super().__init__([], masks)
-        self.env, self.width, self.owned = env, env.num_envs, owned
+        self.env, self.width, self.owned, self.ask_masks = env, env.num_envs, owned, ask_masks
 
     def reset(self, seeds: dict[int, int]) -> dict[int, Outcome]:
         if len(seeds) > 1 and seeds[0] == seeds[1]:
@@ -26,22 +43,22 @@ class VectorCopies(Copies):
         self.env.action_space.seed(seeds[0])
         self._actions = np.array(self.env.action_space.sample())
         self._allowed = self._masks(infos)
-        observations = list(iterate(self.env.observation_space, batch))
+        observations = list(iterate(self.env.observation_space, own_copy(batch)))
         return {i: Outcome(observations[i], self._allowed[i]) for i in seeds}
 
     def step(self, actions: dict[int, Any], summed: str | None) -> dict[int, Outcome]:
         for index, allowed in enumerate(self._allowed):
             if index in actions:
                 self._actions[index] = actions[index]
-            elif allowed is not None and self._actions.ndim == 1:
-                self._actions[index] = allowed.argmax()
+            elif allowed is not None:
+                self._actions[index] = self._first_allowed(allowed)
         batch, rewards, terminated, truncated, infos = self.env.step(self._actions.copy())
-        observations, outcomes = list(iterate(self.env.observation_space, batch)), {}
+        observations, outcomes = list(iterate(self.env.observation_space, own_copy(batch))), {}
         self._allowed = self._masks(infos)
         for i in actions:
             final = _member(infos, i)
             outcomes[i] = Outcome(
-                final.get("final_obs", observations[i]),
+                own_copy(final["final_obs"]) if "final_obs" in final else observations[i],
                 self._allowed[i],
                 one_number(rewards[i], "reward"),
                 terminated[i],
@@ -50,20 +67,34 @@ class VectorCopies(Copies):
             )
         ended = np.logical_or(terminated, truncated)
         if ended.any() and self.env.metadata.get("autoreset_mode") == AutoresetMode.DISABLED:
-            self.env.reset(options={"reset_mask": ended})
+            fresh = self._masks(self.env.reset(options={"reset_mask": ended})[1])
+            for index in np.flatnonzero(ended).tolist():
+                self._allowed[index] = fresh[index]
         return outcomes
 
     def close(self) -> None:
         if self.owned:
             self.env.close()
 
-    def _masks(self, infos: dict[str, Any]) -> list[np.ndarray | None]:
-        given = infos.get("action_mask") if self.masks else None
-        return [None if given is None else flat_mask(given[i]) for i in range(self.env.num_envs)]
+    def _masks(self, infos: Infos) -> list[np.ndarray | None]:
+        members = range(self.env.num_envs)
+        if not self.masks:
+            return [None for _ in members]
+        if self.ask_masks:
+            return [flat_mask(mask) for mask in self.ask_masks()]
+        return [flat_mask(_member(infos, i).get("action_mask")) for i in members]
+
+    def _first_allowed(self, mask: np.ndarray) -> np.ndarray:
+        """An action for a member whose episode is ignored, since it is stepped all the same."""
+        counts, starts = choices(self.env.single_action_space)
+        cells = np.split(np.resize(mask, counts.sum()), counts.cumsum()[:-1])
+        return starts + np.reshape([cell.argmax() for cell in cells], counts.shape)
 
 
-def _member(infos: dict[str, Any], index: int) -> dict[str, Any]:
+def _member(infos: Infos, index: int) -> dict[str, Any]:
     """One member's info. A key `_k` says which members have `k`."""
+    if isinstance(infos, list):
+        return infos[index]
     return {
         key: _member(values, index) if isinstance(values, dict) else values[index]
         for key, values in infos.items()

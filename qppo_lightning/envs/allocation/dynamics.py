@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from tensordict import TensorDictBase
+from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
+from torch.nn import functional as F
 
 from qppo_lightning.data.table import Table
 from qppo_lightning.envs.allocation.market import FEATURES, Market
 from qppo_lightning.envs.allocation.settings import AllocationConfig
 from qppo_lightning.envs.base import Step, Trace, lines, share
 from qppo_lightning.envs.history import window_rows
-from qppo_lightning.envs.timeline import Timeline
+from qppo_lightning.envs.timeline import Ledger, Timeline
 from qppo_lightning.errors import InputError
 
 _LEAD_IN = 10
@@ -173,6 +175,24 @@ class Investing(Timeline):
         phase = before._phases + before.time if before else torch.zeros(1, dtype=torch.long)
         self.begin(torch.tensor([rows.start]), len(rows), phase, before and before.weights)
         return rows
+
+    def cut_windows(self, ledger: Ledger, rows: range, episodes: int) -> TensorDict:
+        """Every run of rows, after a lead-in in which nothing happens. The last has no return."""
+        steps = min(self.steps, max(len(rows) - 1, 1))
+        gain, turnover = (
+            torch.tensor(ledger[key][: max(len(rows) - 1, 1), 0]).unfold(0, steps, 1)
+            for key in ("gain", "turnover")
+        )
+        turnover = turnover.clone()
+        turnover[0, 0] = 0  # the first purchase aside
+        kept = slice(None, None, math.ceil(len(gain) / episodes))
+        gain, turnover = (F.pad(values[kept], (self.lead_in, 0)) for values in (gain, turnover))
+        value = 100 * (1 + gain).cumprod(1)
+        following = {
+            "info": {"value": value, "turnover": turnover},
+            "reward": value.diff(dim=1, prepend=value[:, :1]),
+        }
+        return TensorDict({"next": following}, value.shape)
 
     def metrics(self, episodes: TensorDictBase) -> dict[str, Tensor]:
         """The largest drawdown is in percent, like the return. Turnover is a share, each row."""

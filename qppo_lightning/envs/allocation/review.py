@@ -65,9 +65,7 @@ def review_portfolio(
             "The policy and the best rule. What is missing to 1 is cash.",
         ),
     }
-    return Review(
-        gains, f"the return over {horizon} rows, in percent", 2 * horizon, figures, pictures
-    )
+    return Review(gains, f"the return over {horizon} rows, in percent", horizon, figures, pictures)
 
 
 def _bands(weights: np.ndarray, names: np.ndarray) -> dict[str, np.ndarray]:

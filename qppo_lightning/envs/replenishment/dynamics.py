@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from tensordict import TensorDictBase
+from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 
 from qppo_lightning.envs.base import Step, Trace, share
@@ -17,7 +17,7 @@ from qppo_lightning.envs.replenishment.outlook import FEATURES, Forecaster, Outl
 from qppo_lightning.envs.replenishment.settings import ReplenishmentConfig
 from qppo_lightning.envs.replenishment.shop import Shop
 from qppo_lightning.envs.replenishment.stock import Stock
-from qppo_lightning.envs.timeline import Timeline
+from qppo_lightning.envs.timeline import Ledger, Timeline
 from qppo_lightning.errors import InputError
 from qppo_lightning.seeding import Stream, make_generator
 
@@ -118,6 +118,8 @@ class Stocking(Timeline):
             noise = torch.randn((count, FEATURES), generator=generator, device=device)
             self._features = self._features + share(noise * self._blur.to(device), group_size)
         self._scale = usual_size / self._series["size"][0]
+        chance = chances[cells] - chances[cells - 1] * (cells > 0)
+        self._weight = (1 / (len(chances) * chance).clamp(min=1e-9)).float().to(device)
         return self.observe()
 
     @functools.cached_property
@@ -172,6 +174,7 @@ class Stocking(Timeline):
             torch.arange(_POINTS, device=device) * terms["lead_time"][:, None] / _POINTS
         ).ceil()
         self._points, self._scale = points.long(), torch.ones_like(self._covered)
+        self._weight = self._scale  # the inverse of the chance with which a window was drawn
         self._time = self._age = 0
 
     def _opening_stock(self, terms: Tensor, luck: Tensor) -> Stock:
@@ -229,6 +232,7 @@ class Stocking(Timeline):
             "demand": demand,
             "missed": missed,
             "counted": counted,
+            "weight": self._weight,
         }
         self._time, self._age = time + 1, self._age + 1
         return Step(self.observe(), -cost * self._scale)
@@ -248,10 +252,37 @@ class Stocking(Timeline):
         self._age, self._charged = before._age if before else 0, torch.ones_like(self._charged)
         return rows
 
+    def cut_windows(self, ledger: Ledger, rows: range, episodes: int) -> TensorDict:
+        """Windows are drawn as ever, and then filled with what happened on the walk."""
+        self.reset(episodes, make_generator(Stream.EVALUATION))
+        dates, products = self._where
+        walked = (dates[:-1] + self.data.first - rows.start).T, products[:, None]
+        info = TensorDict(
+            {key: torch.from_numpy(values)[walked] for key, values in ledger.items()},
+            [episodes, self.horizon],
+        )
+        reached = torch.arange(self.horizon) >= self.stock.lead_time[:, None]
+        info["counted"] = info["counted"] * reached
+        info["weight"] = self._weight[:, None].expand(info.shape)
+        reward = -info["cost"] * reached * self._scale[:, None]
+        return TensorDict({"next": {"info": info, "reward": reward}}, info.shape)
+
     def metrics(self, episodes: TensorDictBase) -> dict[str, Tensor]:
+        """The fill rate is the share of the units asked for that is served from stock.
+
+        That of all windows together is a ratio of two sums. `fill_rate` holds each window's term
+        in its linearisation, so that the mean is that ratio, and the spread gives its error.
+        """
         info = episodes["next", "info"]
         missed, demand = ((info[key] * info["counted"]).sum(1) for key in ("missed", "demand"))
-        return {"fill_rate": 1 - missed / demand.clamp(min=1e-9)}
+        weight = info["weight"][:, 0]
+        mean_demand = (weight * demand).mean().clamp(min=1e-9)
+        missed_share = (weight * missed).mean().detach() / mean_demand
+        deviation = weight * (missed - missed_share * demand) / mean_demand
+        return {
+            "fill_rate": 1 - missed_share - deviation,
+            "window_fill_rate": 1 - missed / demand.clamp(min=1e-9),
+        }
 
     def trace(self, episode: TensorDictBase) -> Trace:
         shown = ("demand", "order", "stock", "missed")

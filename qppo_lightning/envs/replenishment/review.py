@@ -64,7 +64,7 @@ def review_shop(
     return Review(
         gains,
         "minus the whole shop's cost in one period",
-        max(round(covered) + 1, round(len(kept) ** (1 / 3))),
+        max(round(covered), 2),
         {name: _figures(ledger) for name, ledger in ledgers.items()},
         {
             "cost": (
