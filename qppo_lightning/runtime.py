@@ -36,8 +36,9 @@ def quiet_libraries(own_warnings: bool = True) -> Iterator[None]:
     reported = logging.raiseExceptions
     with warnings.catch_warnings():
         logging.raiseExceptions = False  # W&B's debug log would print a traceback on a full disk
+        wanted = own_warnings and not _silenced()
         warnings.filterwarnings("ignore", module=_LIBRARIES)
-        warnings.simplefilter("default" if own_warnings else "ignore", QppoWarning)
+        warnings.simplefilter("default" if wanted else "ignore", QppoWarning)
         for logger in loggers:
             logger.setLevel(logging.ERROR)
         try:
@@ -46,6 +47,14 @@ def quiet_libraries(own_warnings: bool = True) -> Iterator[None]:
             logging.raiseExceptions = reported
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
+
+
+def _silenced() -> bool:
+    """Whether the caller ignores QppoWarning by name. A blanket filter does not hide ours."""
+    for action, message, category, module, _ in warnings.filters:
+        if issubclass(QppoWarning, category) and not (message or module):
+            return action == "ignore" and category is QppoWarning
+    return False
 
 
 @contextlib.contextmanager
@@ -119,7 +128,10 @@ def exit_status_of(command: Callable[[], object], own_warnings: bool = True) -> 
             stream.reconfigure(errors="backslashreplace")
     previous = signal.signal(signal.SIGTERM, _interrupt)
     try:
-        with quiet_libraries(own_warnings):
+        with (
+            warnings.catch_warnings(action="default", category=QppoWarning),
+            quiet_libraries(own_warnings),
+        ):
             warnings.showwarning = _show_warning
             command()
     except QppoError as error:

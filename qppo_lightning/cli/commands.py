@@ -140,7 +140,8 @@ def inspect(words: list[str]) -> None:
     Print as JSON how a data file was read.
 
     These keys settle an ambiguous file: keys, quantity, values, date_column, date_format,
-    decimal, separator, encoding and sheet. In training they are env.date_column and so on.
+    decimal, separator, encoding, sheet, periods_in, empty_cells, last_date and adjust_splits.
+    In training they are env.date_column and so on.
     """
     files, given = _split("inspect", words, "FILE", several=True)
     file = files if len(files) > 1 else convert(Untyped(files[0]), str | list[str], "FILE")
@@ -159,13 +160,17 @@ def act(words: list[str]) -> None:
     Decide today's orders or trades, from your latest data.
 
     replenishment:      qppo act RUN sales=FILE stock=FILE [in_stock=FILE] [out=orders.csv]
-    allocation:         qppo act RUN prices=FILE holdings=FILE [out=trades.csv]
+    allocation:         qppo act RUN prices=FILE holdings=FILE [cash=AMOUNT] [out=trades.csv]
     Other portfolios:   qppo act RUN prices=FILE [holdings={NAME: SHARES, ...}]
     Other inventories:  qppo act RUN sales=FILE stock=[UNITS] [open_orders=[UNITS, ...]]
 
     The first two write a file and print a summary as JSON. They take rule=NAME to use a classical
     rule, or rule=auto for whatever won in validation; replenishment also takes items=FILE and
-    calendar=FILE. The others print their decision as JSON.
+    calendar=FILE. The summary's `flags` say which decisions a person should look at. The others
+    print their decision as JSON.
+
+    holdings.shares=COLUMN or holdings.value=COLUMN names the column of a broker's export.
+    holdings.KEY and stock.KEY set that file's decimal, separator, encoding or sheet.
 
     open_orders lists what arrives in each coming period, soonest first; with several echelons
     it is a list for each. A policy trained with policy.observe also needs time= or

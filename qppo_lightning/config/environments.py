@@ -47,6 +47,36 @@ class ReadOptions(EnvConfig):
     infer_from_values: bool = setting(
         True, "Tell columns apart by their values too. Runs of format 1 went by names alone."
     )
+    periods_in: str | None = setting(
+        None,
+        "Whether the periods of undated sales are `rows`, `columns` or `columns_newest_first`.",
+        choices=("rows", "columns", "columns_newest_first"),
+    )
+    empty_cells: str | None = setting(
+        None, "Whether an empty cell of sales is `zero` or `unknown`.", choices=("zero", "unknown")
+    )
+    last_date: str | None = setting(None, "The last date with real sales, as in 2024-06-30.")
+    dated_by: str | None = setting(
+        None,
+        "Whether a week or a month of sales carries the date of its `start` or its `end`.",
+        choices=("start", "end"),
+    )
+    adjust_splits: bool | list[str] = setting(
+        False, "Adjust prices for their likely splits: `true`, or a list of assets."
+    )
+    guess: bool = setting(
+        False,
+        "Where a file can be read in two ways, take one and warn, as runs before format 4 did.",
+    )
+
+    def check(self) -> None:
+        super().check()
+        try:
+            datetime.date.fromisoformat(self.last_date or "2000-01-01")
+        except ValueError:
+            raise InputError(
+                f"last_date must be a date like 2024-06-30, not {self.last_date}."
+            ) from None
 
 
 READ_KEYS = tuple(field.name for field in fields(ReadOptions))

@@ -37,6 +37,13 @@ EARLIER_VALUES: Content = {
     "limit.floor": None,
     "limit.measure": "quantile",
     "limit.of": "return",
+    # Added in format 4
+    "env.adjust_splits": False,
+    "env.dated_by": None,
+    "env.empty_cells": None,
+    "env.guess": True,
+    "env.last_date": None,
+    "env.periods_in": None,
 }
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
 

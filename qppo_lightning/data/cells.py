@@ -14,7 +14,7 @@ import pandas as pd
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.delimited import split_text
 from qppo_lightning.data.grid import MAX_MEGABYTES, make_grid
-from qppo_lightning.data.workbooks import read_parquet, read_workbook
+from qppo_lightning.data.workbooks import HeaderTest, read_parquet, read_workbook
 from qppo_lightning.errors import InputError
 from qppo_lightning.text import decode, read_bytes
 
@@ -28,11 +28,13 @@ class Grid:
     separator: str | None = None
 
 
-def read_grid(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
+def read_grid(
+    path: Path, options: ReadOptions, notes: list[str], wanted: HeaderTest | None = None
+) -> Grid:
     """The kind of file is told by its content, not by its name."""
     raw = _unpack(read_bytes(path, MAX_MEGABYTES))
     if raw.startswith((_ZIP, _OLD_EXCEL)):
-        block = read_workbook(raw, raw.startswith(_OLD_EXCEL), options.sheet, notes)
+        block = read_workbook(raw, raw.startswith(_OLD_EXCEL), options, notes, wanted)
         return Grid(make_grid([block]))
     if raw.startswith(_PARQUET) and raw.endswith(_PARQUET):
         return Grid(make_grid(read_parquet(raw, _check_bytes)))

@@ -7,11 +7,16 @@ import pandas as pd
 
 from qppo_lightning.config.environments import READ_KEYS, ReadOptions
 from qppo_lightning.config.typed import build, convert
+from qppo_lightning.data.labels import listing
 from qppo_lightning.data.table import Table, read_reported
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.text import number
 
-_CARRIED_OVER = ("columns", "keys", "quantity", "infer_from_values")
+_CARRIED_OVER = (
+    *("columns", "keys", "quantity", "infer_from_values", "periods_in", "empty_cells", "dated_by"),
+    *("adjust_splits", "guess"),
+)
+_SIDE_FILE_KEYS = ("decimal", "separator", "encoding", "sheet")
 _FAR = 1.5
 
 
@@ -49,6 +54,16 @@ def latest_options(
     return build(ReadOptions, chosen)
 
 
+def side_file_keys(file: str) -> list[str]:
+    """The keys of `qppo act` that say how its file of `stock` or `holdings` is read."""
+    return [f"{file}.{key}" for key in _SIDE_FILE_KEYS]
+
+
+def side_file_options(given: dict[str, Any], file: str) -> ReadOptions:
+    chosen = {key: given[key] for key in side_file_keys(file) if key in given}
+    return build(ReadOptions, {key.partition(".")[2]: value for key, value in chosen.items()})
+
+
 def check_frequency(table: Table, trained: Table) -> None:
     """Refuse rows that are further apart, or closer, than those of training."""
     if table.frequency and trained.frequency and table.frequency != trained.frequency:
@@ -69,3 +84,15 @@ def warn_if_far(what: str, now: pd.Series, trained: pd.DataFrame, remark: str = 
             QppoWarning,
             stacklevel=2,
         )
+
+
+class Flags(dict[str, list[str]]):
+    """For each product or asset, why a person should look at today's decision."""
+
+    def add(self, finding: str, details: dict[str, str], cause: str) -> None:
+        """Flag the names in `details`, and warn of them all at once."""
+        for name, detail in details.items():
+            self.setdefault(name, []).append(f"{finding} ({detail}). {cause}")
+        if details:
+            named = listing(f"{name} ({detail})" for name, detail in details.items())
+            warnings.warn(f"{finding}: {named}. {cause}", QppoWarning, stacklevel=2)

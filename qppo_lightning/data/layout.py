@@ -40,6 +40,9 @@ class Layout:
     numeric: list[int]
     written: pd.Series | None = None
     """The date column's text. `dates` may lack the time of day that it holds."""
+    date_header: str = ""
+    assets_in: int | None = None
+    """The column that names each row's asset, where the file's kind settles that."""
 
     def column(self, key: str, typed: str) -> int:
         """The column that a setting names."""
@@ -125,6 +128,7 @@ def find_layout(
     layout = Layout(body, None, headers, assets, numeric)
     if date_column is not None:
         layout.dates = parse_dates(days[is_data], options.date_format)
+        layout.date_header = above[date_column].iloc[-1] if len(above) else ""
         layout.written = rows_where(cells[[date_column]], is_data)[date_column]
     return layout
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qppo_lightning.data.grid import EXACT, sample
+from qppo_lightning.data.vocabulary import CURRENCIES
 from qppo_lightning.errors import InputError
 
 _MISSING = {
@@ -20,8 +21,7 @@ _MISSING = {
     *("null", "none", "<na>", "#n/a", "#nv", "#n/d", "#n/a n/a", "\\n"),
 }
 _UNIT = (
-    r"(?:[A-Z]{0,2}[$€£¥₹]|EUR|USD|GBP|GBp|CHF|JPY|"
-    r"SEK|NOK|DKK|PLN|CAD|AUD|zł|kr\.?|Fr\.|pcs|Stk\.?|%)"
+    rf"(?:[A-Z]{{0,2}}[$€£¥₹₩₽₺₪]|{'|'.join(CURRENCIES)}|GBp|GBX|zł|Kč|Ft|kr\.?|Fr\.|pcs|Stk\.?|%)"
 )
 _DECORATION = re.compile(rf"^([-+(]?)\s*{_UNIT}\s*|\s*{_UNIT}(?=\)?$)")
 _SPACED_GROUP = re.compile(r"(?<=\d)[\s'’_](?=\d{3}(?!\d))")
@@ -68,6 +68,11 @@ def roughly(cells: pd.DataFrame) -> pd.DataFrame:
         return [found.get(mark, np.nan) for found in readings]
 
     return pd.DataFrame({name: column(cells[name]) for name in cells}, cells.index)
+
+
+def is_whole(cells: pd.Series) -> bool:
+    """Whether a sample of a column's numbers are all whole."""
+    return bool((roughly(pd.DataFrame({0: sample(cells)}))[0].fillna(0) % 1 == 0).all())
 
 
 def mostly(cells: pd.Series, test: Callable[[str], bool]) -> bool:

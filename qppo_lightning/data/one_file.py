@@ -6,6 +6,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.data import crsp
 from qppo_lightning.data.cells import read_grid
 from qppo_lightning.data.date_columns import clock_of
 from qppo_lightning.data.dates import parse_dates
@@ -14,7 +15,7 @@ from qppo_lightning.data.layout import Layout, find_layout, first_table
 from qppo_lightning.data.prices import by_date, market_values
 from qppo_lightning.data.sales import by_day, read_sales
 from qppo_lightning.data.series import guess_kind, read_series
-from qppo_lightning.data.sideways import read_sideways
+from qppo_lightning.data.sideways import check_direction, read_sideways
 
 Found: TypeAlias = pd.DataFrame | dict[str, pd.Series]
 
@@ -29,7 +30,9 @@ def read_file(
     grid = read_grid(path, options, notes)
     cells = first_table(flags_as_numbers(grid.cells) if flags else grid.cells, notes)
     if (table := read_sideways(cells, options, grid.separator, notes)) is not None:
-        whole = (table.fillna(0) % 1 == 0).all(axis=None) and not options.values
+        whole = (
+            options.periods_in or (table.fillna(0) % 1 == 0).all(axis=None)
+        ) and not options.values
         dates = pd.Series(table.index) if isinstance(table.index, pd.DatetimeIndex) else None
         series = dict(table.reset_index(drop=True).items())
         if (kind or ("demand" if whole else "prices")) == "demand":
@@ -44,17 +47,19 @@ def read_file(
         notes.append("There is no date column, so the rows are taken as oldest first.")
     if (kind or guess_kind(layout, options)) == "demand":
         if options.infer_from_values:
+            check_direction(layout, options, notes)
             return "demand", read_sales(layout, options, grid.separator, notes)
         series = read_series(layout, "demand", options, grid.separator, notes)
         return "demand", by_day(series, layout.dates, notes)
     _add_time_of_day(layout, options)
+    by_convention = crsp.apply_conventions(layout, options, notes)
     top = layout.body.iloc[:20]
     plain = [column for column in layout.numeric if not top[column].str.endswith("%").any()]
     has_percent = not plain
     if not options.values:  # beside prices, a percentage is a change and no asset
         layout.numeric = plain or layout.numeric
     series = read_series(layout, "prices", options, grid.separator, notes)
-    holds = market_values(series, options.values, has_percent, notes)
+    holds = market_values(series, options.values or by_convention, has_percent, notes)
     return holds, by_date(series, layout.dates, holds, notes)
 
 

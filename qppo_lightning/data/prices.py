@@ -22,7 +22,7 @@ def market_values(
         return given
     values = pd.concat(series.values()).dropna()
     values = values[~values.isin(_NO_RETURN)]
-    priced = any(column.min() > 0 and column.median() > 2 for column in series.values())
+    priced = any(column.min() >= 0 and column.median() > 2 for column in series.values())
     if not has_percent and (priced or (values < 0).mean() < 0.1):
         return "prices"
     usual = max(column.abs().median() for column in series.values())
@@ -47,21 +47,48 @@ def by_date(
     for name, values in series.items():
         if holds != "prices":
             values = values.mask(values.isin(_NO_RETURN)) / (100 if holds == "percent" else 1)
-        if (impossible := values <= (0 if holds == "prices" else -1)).any():
-            line = impossible.idxmax()
-            when = "" if dates is None else f" on {label(dates[line])}"
-            what = "non-positive price" if holds == "prices" else "total loss"
-            raise InputError(
-                f"line {line}: {name} has the {what} {values[line]:g}{when}. Leave a cell empty "
-                "where a value is missing. For returns, set values=returns or values=percent."
-            )
         if values.isna().all():
             raise InputError(f"{name} has no prices. Leave it out with columns=[...].")
         if dates is None:
             columns[name] = values.set_axis(range(1, len(values) + 1))
         else:
             columns[name] = _one_a_day(values, dates, name, holds, notes)
+        if (values <= (worthless := 0 if holds == "prices" else -1)).any():
+            _check_total_loss(name, values, dates, worthless)
+            columns[name] = _until_total_loss(name, columns[name], worthless, notes)
+    if all((own.dropna().iloc[-1:] == worthless).all() for own in columns.values()):
+        raise InputError("every asset ends at zero. Leave a cell empty where a value is missing.")
     return columns
+
+
+def _check_total_loss(
+    name: str, values: pd.Series, dates: pd.Series | None, worthless: int
+) -> None:
+    """An asset can lose everything, but no more, and it does not come back."""
+    given = values.dropna()
+    if dates is not None:
+        given = given[dates[given.index].sort_values(kind="stable").index]
+    line = (given <= worthless).idxmax()
+    # After a return of -100%, a file may go on with returns of zero.
+    later = given.loc[line:].iloc[1:]
+    if given[line] < worthless or not later.isin([worthless, 0]).all() or line == given.index[0]:
+        when = "" if dates is None else f" on {label(dates[line])}"
+        what = "non-positive price" if worthless == 0 else "total loss"
+        raise InputError(
+            f"line {line}: {name} has the {what} {given[line]:g}{when}. Zero can only be an "
+            "asset's last price. Leave a cell empty where a value is missing. For returns, set "
+            "values=returns or values=percent."
+        )
+
+
+def _until_total_loss(name: str, values: pd.Series, worthless: int, notes: list[str]) -> pd.Series:
+    if not (lost := values == worthless).any():
+        return values
+    notes.append(
+        f"{name} loses 100% on {label(lost.idxmax())}, and ends. If its value is merely missing "
+        "from there on, leave those cells empty."
+    )
+    return values.mask(values.index > lost.idxmax())
 
 
 def align(
@@ -132,11 +159,29 @@ def describe_long_gaps(missing: pd.DataFrame | None) -> list[str]:
     return sentences
 
 
+def refuse_jumps(prices: pd.DataFrame, source: str) -> None:
+    """Stop at a move so large that it would be all that a policy learns."""
+    if jumps := describe_jumps(prices, UNIT_JUMP):
+        raise InputError(
+            f"{source}: {jumps[0]} For a split, set env.adjust_splits=true (adjust_splits in "
+            "`qppo act`). If it is real, train with env.allow_jumps=true."
+        )
+
+
+def refuse_total_losses(prices: pd.DataFrame, source: str) -> None:
+    """For portfolios that need every asset on every date."""
+    if len(lost := prices.columns[(prices == 0).any()]):
+        raise InputError(
+            f"{source}: {listing(lost)} loses everything, and this portfolio cannot go on "
+            "without an asset. Use env=allocation, which counts the loss."
+        )
+
+
 def describe_jumps(table: pd.DataFrame, factor: float) -> list[str]:
     """A sentence for each asset whose price moves by more than `factor` in one step."""
     sentences = []
     for name in table:
-        ratio = table[name] / table[name].shift()
+        ratio = (table[name] / table[name].shift()).where(table[name] > 0)  # a total loss is named
         size = np.maximum(ratio, 1 / ratio)
         if len(days := size.index[size > factor]):
             day = size.idxmax()

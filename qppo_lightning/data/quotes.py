@@ -7,13 +7,35 @@ import pandas as pd
 
 from qppo_lightning.errors import InputError
 
-_FEWEST_ROWS, _MOST_COLUMNS = 6, 40
+FEWEST_ROWS, _MOST_COLUMNS = 6, 40
+
+
+def flat_bars(cells: pd.DataFrame) -> np.ndarray:
+    """Rows in which four neighbouring cells are the same, as a quote's on a day of one trade.
+
+    They show nothing of which column is which.
+    """
+    if not 4 <= cells.shape[1] <= _MOST_COLUMNS:
+        return np.zeros(len(cells), bool)
+    return np.asarray(_runs_of_four(cells).any(1))
+
+
+def repeated_columns(flat: pd.DataFrame) -> list[int]:
+    """The four columns that are the same in flat bars. The close is the last in any usual order."""
+    first = int(_runs_of_four(flat).sum(0).argmax())
+    return list(flat.columns[first : first + 4])
+
+
+def _runs_of_four(cells: pd.DataFrame) -> np.ndarray:
+    texts = cells.to_numpy(object)
+    same = (texts[:, 1:] == texts[:, :-1]) & (texts[:, 1:] != "")
+    return same[:, :-2] & same[:, 1:-1] & same[:, 2:]
 
 
 def closing_column(values: pd.DataFrame, names: dict[int, str]) -> int | None:
     """The close of a table of one asset's quotes, oldest first; None for any other table."""
     values = values.loc[:, (values > 0).mean() > 0.8].dropna()
-    if len(values) < _FEWEST_ROWS or values.shape[1] > _MOST_COLUMNS:
+    if len(values) < FEWEST_ROWS or values.shape[1] > _MOST_COLUMNS:
         return None
     quotes = [
         found for pair in itertools.permutations(values, 2) if (found := _between(values, *pair))
@@ -71,7 +93,7 @@ def not_prices(values: pd.DataFrame) -> list[int]:
     found = []
     for column in values:
         series = values[column].dropna()
-        if len(series) < _FEWEST_ROWS or series.min() < 0:
+        if len(series) < FEWEST_ROWS or series.min() < 0:
             continue
         moves, whole = np.log1p(series / (series.mean() / 100 or 1)).diff(), (series % 1 == 0).all()
         reverts = (moves * moves.shift()).mean() < -0.2 * (moves**2).mean()

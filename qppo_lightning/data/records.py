@@ -1,7 +1,8 @@
 """Small tables beside the main file, such as stock or holdings, whose rows name a series."""
 
+import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,9 @@ from qppo_lightning.data.vocabulary import role
 from qppo_lightning.errors import InputError, suggest
 
 _HEADER_ROWS = 20
+_READING_ADVICE = re.compile(
+    r"Set (decimal=\. or decimal=,|sheet=NAME) \(env\.\w+ in training\)\.$"
+)
 
 
 def plain(text: str) -> str:
@@ -30,19 +34,29 @@ def plain(text: str) -> str:
 class Records:
     """A file whose header holds at least one of the `expected` names.
 
-    With `dated`, it has a date column too, which is found as in a file of sales.
+    With `dated`, it has a date column too, which is found as in a file of sales. `keys` is the
+    prefix of the reading keys that reach this file, if any do.
     """
 
     def __init__(
-        self, path: str, expected: Sequence[str], options: ReadOptions, dated: bool = False
+        self,
+        path: str,
+        expected: Sequence[str],
+        options: ReadOptions,
+        dated: bool = False,
+        keys: str | None = None,
     ) -> None:
-        self.source, self.options = path, options
-        notes: list[str] = []
-        with naming(path):
-            grid = read_grid(Path(path).expanduser(), options, notes)
+        self.source, self.options, self.keys = path, options, keys
+        notes, wanted = list[str](), set(map(plain, expected))
+
+        def is_header(row: Iterable[str]) -> bool:
+            return not wanted.isdisjoint(map(plain, row))
+
+        with side_file(path, keys):
+            grid = read_grid(Path(path).expanduser(), options, notes, is_header)
             self.separator, cells, self.dates = grid.separator, grid.cells, None
-            wanted, top = set(map(plain, expected)), cells.head(_HEADER_ROWS).to_numpy(object)
-            row = next((i for i, texts in enumerate(top) if wanted & set(map(plain, texts))), None)
+            top = cells.head(_HEADER_ROWS).to_numpy(object)
+            row = next((i for i, texts in enumerate(top) if is_header(texts)), None)
             if row is None:
                 raise MissingColumnError(f"no column is headed {' or '.join(expected)}.")
             self.headers = {c: t.removeprefix(EXACT) for c, t in zip(cells, top[row], strict=True)}
@@ -85,7 +99,7 @@ class Records:
             {c: self.headers[c] for c in columns},
             flags_as_numbers(self.body[list(columns)]),
         )
-        with naming(self.source):
+        with side_file(self.source, self.keys):
             values = parse_columns(cells, names, self.options.decimal, self.separator, notes)
         report(self.source, notes)
         return values.to_numpy(float)
@@ -99,21 +113,12 @@ class Records:
         return others[:1]
 
     def names(self, columns: Sequence[int], known: Sequence[str]) -> np.ndarray:
-        """Each row's series, spelled as in `known` where it is one of them.
-
-        A code whose leading zeros a spreadsheet has dropped still finds its series.
-        """
+        """Each row's series, spelled as in `known` where it is one of them."""
         if self.body.empty:
             return np.array([], object)
         with naming(self.source):
             codes, names = name_series(self.body, list(columns), [])
-        exact, loose = (
-            set(known),
-            pd.Series(list(known), [_loosely(name) for name in known], object),
-        )
-        lookup = loose[~loose.index.duplicated(False) & ~loose.isin(names)].to_dict()
-        spelled = [name if name in exact else lookup.get(_loosely(name), name) for name in names]
-        return np.array(spelled, object)[codes]
+        return np.array(as_known(names, known), object)[codes]
 
     def one_row_each(self, columns: Sequence[int], known: Sequence[str]) -> pd.Index:
         """The same names, with a row of totals left out. A name that comes twice is refused."""
@@ -141,6 +146,29 @@ class Records:
 
 class MissingColumnError(InputError):
     """A file that has none of the expected headers."""
+
+
+@contextlib.contextmanager
+def side_file(path: str, keys: str | None) -> Iterator[None]:
+    """Name the file in a complaint, and the reading keys as this file takes them."""
+    try:
+        with naming(path):
+            yield
+    except InputError as error:
+        if keys == "" or not (advice := _READING_ADVICE.search(str(error))):
+            raise
+        instead = "Save the table alone, and its numbers without thousands marks."
+        if keys:
+            instead = f"Set {' or '.join(keys + choice for choice in advice[1].split(' or '))}."
+        raise type(error)(str(error)[: advice.start()] + instead) from None
+
+
+def as_known(names: Sequence[str], known: Sequence[str]) -> list[str]:
+    """The names, spelled as in `known`, whatever their case, blanks or lost leading zeros."""
+    exact = set(known)
+    loose = pd.Series(list(known), [_loosely(name) for name in known], object)
+    lookup = loose[~loose.index.duplicated(False) & ~loose.isin(names)].to_dict()
+    return [name if name in exact else lookup.get(_loosely(name), name) for name in names]
 
 
 def _loosely(name: str) -> str:

@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.data.ambiguity import ask
+from qppo_lightning.data.demand import EMPTY
 from qppo_lightning.data.grid import check_size, filled, matches, per_value, sample
 from qppo_lightning.data.keys import combine, name_series, select
 from qppo_lightning.data.labels import labels
 from qppo_lightning.data.layout import Layout
-from qppo_lightning.data.numbers import is_missing, parse_columns, roughly
-from qppo_lightning.data.sales_keys import find_keys
+from qppo_lightning.data.numbers import is_missing, is_whole, parse_columns, roughly
+from qppo_lightning.data.sales_keys import find_keys, forecast_target
 from qppo_lightning.data.vocabulary import PRICE_ROLES, mentions, role
 from qppo_lightning.errors import InputError
 from qppo_lightning.text import find_name
@@ -17,13 +19,16 @@ from qppo_lightning.text import find_name
 _NO = ("0", "no", "n", "false", "nein", "non")
 _NO_AMOUNT = {"code", "record", "measure", "store", "product", "cancelled"}
 
-LEFT_OUT, EMPTY_ON = "Columns left out", "has no value on"
+LEFT_OUT = "Columns left out"
 
 
 def read_sales(
     layout: Layout, options: ReadOptions, separator: str | None, notes: list[str]
 ) -> pd.DataFrame:
-    """A column for each series, and a row for each day that has any. A day without is NaN."""
+    """A column for each series, and a row for each day that has any.
+
+    A series without a row on that day has NaN, and one whose cell is empty has `EMPTY`.
+    """
     wanted = list(options.columns or [])
     numeric = {layout.headers[column]: column for column in layout.numeric}
     asked = [numeric[name] for typed in wanted if (name := find_name(typed, numeric))]
@@ -33,6 +38,8 @@ def read_sales(
         asked = [layout.column("quantity", options.quantity)]
     amounts = [] if counted else asked or _named_amounts(layout)
     keys = find_keys(layout, options.keys, amounts)
+    if amounts and not asked:
+        _check_not_money(layout, amounts, keys, options, notes)
     if not (amounts or counted):
         amounts = _unnamed_amounts(layout, keys, notes)
     if len(amounts) > 1 and keys and not asked:
@@ -56,6 +63,8 @@ def read_sales(
         select(list(values), wanted)  # any name that is left is unknown
         return by_day({name: values[name] for name in values}, periods, notes)
     codes, names = name_series(layout.body, keys, notes)
+    if options.keys is None:
+        _check_series_recur(layout, keys, len(names), options, notes)
     chosen = select(names, wanted)
     place = np.full(len(names), -1)
     place[chosen] = range(len(chosen))
@@ -105,10 +114,6 @@ def _pivot(
     check_size(len(index) * len(names))
     wanted = codes >= 0
     cells, amounts = (rows * len(names) + codes)[wanted], values.to_numpy()[wanted]
-    if (empty := np.isnan(amounts)).any():
-        where = labels(index[np.unique(rows[wanted][empty])])
-        name = names[cells[empty][0] % len(names)]
-        notes.append(f"{name} {EMPTY_ON} {where}, which counts as zero.")
     if (negative := amounts < 0).any():
         notes.append(
             f"{negative.sum():,} rows are negative. As returns or cancellations, their "
@@ -117,6 +122,13 @@ def _pivot(
     shape = (len(index), len(names))
     sums = np.bincount(cells, np.nan_to_num(amounts), np.prod(shape)).reshape(shape)
     sizes = np.bincount(cells, minlength=np.prod(shape)).reshape(shape)
+    if (empty := np.isnan(amounts)).any():
+        blanks = np.bincount(cells[empty], minlength=np.prod(shape)).reshape(shape)
+        if len(partly := index[((blanks > 0) & (blanks < sizes)).any(1)]):
+            notes.append(
+                f"Rows with no amount, beside others of their day, are left out: {labels(partly)}."
+            )
+        sums[blanks == sizes] = EMPTY
     if len(repeated := index[(sizes > 1).any(1)]):
         notes.append(f"Rows with duplicate dates are summed by day: {labels(repeated)}.")
     return pd.DataFrame(np.where(sizes > 0, sums, np.nan), index, names)
@@ -125,6 +137,8 @@ def _pivot(
 def _named_amounts(layout: Layout) -> list[int]:
     """The columns whose header is a word for a quantity, or else holds one."""
     headers = {column: layout.headers[column] for column in layout.numeric}
+    if (target := forecast_target(layout)) is not None:
+        return [target]
     for wanted in ("quantity", "sales"):
         if found := [column for column, header in headers.items() if role(header) == wanted]:
             return found
@@ -132,6 +146,45 @@ def _named_amounts(layout: Layout) -> list[int]:
         if found := [c for c, h in headers.items() if mentions(h) & {wanted, *unfit} == {wanted}]:
             return found
     return []
+
+
+def _check_not_money(
+    layout: Layout, amounts: list[int], keys: list[int], options: ReadOptions, notes: list[str]
+) -> None:
+    """`Sales` with cents may be revenue, if whole numbers under an unknown header stand beside."""
+    first = layout.headers[amounts[0]]
+    if "quantity" in mentions(first) or "sales" not in mentions(first):
+        return
+    if is_whole(layout.body[amounts[0]]):
+        return
+    if counts := [
+        column
+        for column in _could_be_amounts(layout, [*amounts, *keys])
+        if is_whole(cells := layout.body[column]) and len(set(sample(cells))) > 2
+    ]:
+        question = f"whether {first} or {layout.names(counts)} holds the amount sold"
+        ask(question, "quantity=COLUMN", first, options, notes)
+
+
+def _check_series_recur(
+    layout: Layout, keys: list[int], series: int, options: ReadOptions, notes: list[str]
+) -> None:
+    """A key that makes a series of nearly every row numbers invoices or the like."""
+    rows = len(layout.body)
+    if layout.dates is not None and series > max(0.7 * rows, 20) and layout.dates.nunique() > 3:
+        question = f"what names a product: {layout.names(keys)} makes {series:,} of {rows:,} rows"
+        ask(question, "keys=[...]", "that it does", options, notes)
+
+
+def _could_be_amounts(layout: Layout, taken: list[int]) -> list[int]:
+    return [
+        column
+        for column in layout.numeric
+        if column not in taken
+        and not mentions(layout.headers[column]) & _NO_AMOUNT
+        and role(layout.headers[column]) not in ("counter", "total", *PRICE_ROLES)
+        and not _is_serial(layout.body[column])
+    ]
 
 
 def _unnamed_amounts(layout: Layout, keys: list[int], notes: list[str]) -> list[int]:
@@ -146,13 +199,13 @@ def _unnamed_amounts(layout: Layout, keys: list[int], notes: list[str]) -> list[
         return (
             [c for c in plain if "measure" not in mentions(layout.headers[c])] or plain or numeric
         )
-    possible = [
-        column
-        for column in numeric
-        if not mentions(layout.headers[column]) & _NO_AMOUNT
-        and role(layout.headers[column]) not in ("counter", "total", *PRICE_ROLES)
-        and not _is_serial(layout.body[column])
-    ]
+    possible = _could_be_amounts(layout, keys)
+    revenue = [column for column in numeric if role(layout.headers[column]) == "revenue"]
+    if len(revenue) == 1 and not (possible or is_log):
+        notes.append(
+            f"The amount is {layout.names(revenue)}, so orders and stock are in money too."
+        )
+        return revenue
     if not possible and is_log:
         notes.append("No column holds a quantity, so each row counts as one; `quantity` overrides.")
         return []

@@ -3,10 +3,10 @@
 import pandas as pd
 
 from qppo_lightning.data.dates import is_date
-from qppo_lightning.data.grid import filled, matches, sample
+from qppo_lightning.data.grid import filled, matches
 from qppo_lightning.data.keys import combine
 from qppo_lightning.data.layout import Layout
-from qppo_lightning.data.numbers import mostly, roughly
+from qppo_lightning.data.numbers import is_whole, mostly
 from qppo_lightning.data.vocabulary import mentions, role
 from qppo_lightning.errors import InputError
 
@@ -18,12 +18,15 @@ def find_keys(layout: Layout, given: list[str] | None, amounts: list[int]) -> li
     if given is not None:
         return [layout.column("keys", name) for name in given]
     body = layout.body
+    if forecast_target(layout) is not None and (series := _headed(layout, "unique_id")):
+        return series
     kinds = {c: mentions(h) for c, h in layout.headers.items() if c not in amounts}
     repeats = layout.dates is not None and not layout.dates.is_unique
     if not (repeats or amounts):  # numbers under "Item" or "Store 1" may be sales
         kinds = {c: kinds[c] for c in sorted(kinds.keys() - layout.numeric)}
     kinds = {c: kind for c, kind in kinds.items() if _could_be_key(layout, c, kind)}
     products = [c for c in kinds if "product" in kinds[c]]
+    products = [c for c in products if "record" not in kinds[c]] or products  # not invoice lines
     products = products or [
         c
         for c in kinds
@@ -43,13 +46,22 @@ def find_keys(layout: Layout, given: list[str] | None, amounts: list[int]) -> li
     return _completed(layout, layout.dates, keys, others, has_amount=bool(amounts))
 
 
+def forecast_target(layout: Layout) -> int | None:
+    """The column `y` of the long form `unique_id, ds, y`, which forecasting libraries share."""
+    named = layout.date_header.lower() == "ds" or _headed(layout, "unique_id")
+    return next(iter(_headed(layout, "y")), None) if named else None
+
+
+def _headed(layout: Layout, name: str) -> list[int]:
+    return [column for column, header in layout.headers.items() if header.lower() == name]
+
+
 def _could_be_key(layout: Layout, column: int, kinds: frozenset[str]) -> bool:
     cells = layout.body[column]
     if kinds & _NO_KEY and not {"product", "code"} <= kinds:  # StockCode is no stock
         return False
     if column in layout.numeric:
-        whole = (roughly(pd.DataFrame({0: sample(cells)})).fillna(0) % 1 == 0).all(axis=None)
-        return whole or "product" in kinds
+        return is_whole(cells) or "product" in kinds
     return not (mostly(cells, is_date) or matches(cells.head(20), r"\d\d?:\d\d").all())
 
 

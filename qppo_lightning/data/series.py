@@ -14,7 +14,14 @@ from qppo_lightning.data.grid import filled, matches
 from qppo_lightning.data.keys import combine, name_series, select
 from qppo_lightning.data.layout import Layout
 from qppo_lightning.data.numbers import parse_columns, roughly
-from qppo_lightning.data.quotes import closing_column, not_prices
+from qppo_lightning.data.quotes import (
+    FEWEST_ROWS,
+    closing_column,
+    flat_bars,
+    not_prices,
+    repeated_columns,
+)
+from qppo_lightning.data.sales_keys import forecast_target
 from qppo_lightning.data.vocabulary import FIELD_ROLES, PRICE_ROLES, mentions, role, split_field
 from qppo_lightning.errors import InputError
 from qppo_lightning.text import find_name
@@ -25,12 +32,15 @@ _JUDGED_ROWS = 500
 
 def guess_kind(layout: Layout, options: ReadOptions) -> str:
     """`demand` or `prices`, by the keys that were set or else by the headers."""
-    if options.quantity or options.values:
-        return "demand" if options.quantity else "prices"
+    if options.quantity or options.periods_in or options.values:
+        return "demand" if options.quantity or not options.values else "prices"
     headers = layout.headers.values()
     if {role(header) for header in headers} & {"adjusted", "close", "last"}:
         return "prices"
-    sold = any(mentions(layout.headers[c]) & set(_QUANTITY_ROLES) for c in layout.numeric)
+    sold = forecast_target(layout) is not None or any(
+        mentions(layout.headers[c]) & set(_QUANTITY_ROLES) or role(layout.headers[c]) == "revenue"
+        for c in layout.numeric
+    )
     goods = any(mentions(h) & {"product", "store"} for h in headers) and "price" not in map(
         role, headers
     )
@@ -44,7 +54,7 @@ def read_series(
     wanted = options.columns or []
     keys = [layout.column("keys", name) for name in options.keys or []]
     if options.keys is None:
-        keys = _key_column(layout, kind)
+        keys = _key_column(layout, kind) if layout.assets_in is None else [layout.assets_in]
     names = {column: layout.headers[column] for column in layout.numeric if column not in keys}
     typed = {find_name(name, names.values()) or name: name for name in wanted}
     if asked := {column: name for column, name in names.items() if name in typed}:
@@ -96,7 +106,15 @@ def _assets_by_values(layout: Layout, headers: dict[int, str], keys: list[int]) 
     if len(by_name) == 1:
         return by_name
     rows = layout.body.head(20_000)
-    rows = rows[combine([rows[key] for key in keys], len(rows)) == 0].head(_JUDGED_ROWS)
+    rows = rows[combine([rows[key] for key in keys], len(rows)) == 0]
+    flat = flat_bars(rows[list(headers)])
+    unnamed = all(header.startswith("column_") for header in headers.values())
+    if (~flat).sum() >= FEWEST_ROWS:
+        rows = rows[~flat]
+    elif unnamed and flat.sum() >= FEWEST_ROWS:
+        last = repeated_columns(rows[list(headers)][flat])[-1]
+        return {last: headers[last]}
+    rows = rows.head(_JUDGED_ROWS)
     if layout.dates is not None and layout.dates[rows.index[0]] > layout.dates[rows.index[-1]]:
         rows = rows[::-1]
     values = roughly(rows[list(headers)])

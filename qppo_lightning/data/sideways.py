@@ -7,16 +7,28 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.data.ambiguity import ask
 from qppo_lightning.data.date_columns import TOP, find_dates
 from qppo_lightning.data.dates import is_date, month_of, parse_dates
-from qppo_lightning.data.grid import EXACT, as_text, first_rows, matches, per_value
+from qppo_lightning.data.grid import EXACT, as_text, filled, first_rows, matches, per_value
 from qppo_lightning.data.keys import name_series, select
 from qppo_lightning.data.layout import Layout
 from qppo_lightning.data.numbers import is_number, mostly, parse_columns
-from qppo_lightning.data.vocabulary import fold, mentions, role
+from qppo_lightning.data.vocabulary import DATE_ROLES, fold, mentions, role
 from qppo_lightning.errors import InputError
+from qppo_lightning.text import find_name
 
 _NUMBERED = re.compile(r"(d|day|w|wk|week|kw|m|month|t|period|)[ _.-]?(\d{1,4})")
+_HYPHENATED = r"[a-z]+-\d{1,3}"
+_LAG = re.compile(
+    r"(?:lag[ _]?|(?:(?:t|last|latest) ?|(?:[dwm]|day|week|month|period) )?- ?)(\d{1,3})"
+    r"|(\d{1,3}) [a-z]+ ago"
+)
+_LATEST = re.compile(r"t|now|(latest|last|current|this)( [a-z]+)?")
+_PERIOD = re.compile(
+    r"(\d{4}\W?)?(d|day|w|wk|week|kw|m|month|q|t|p|period)[ _.-]?\d|(mon|tue|wed|thu|fri|sat|sun)"
+)
+_ACROSS = "periods_in=columns for oldest first, or periods_in=columns_newest_first"
 _FEWEST = 4
 
 
@@ -24,26 +36,36 @@ def read_sideways(
     cells: pd.DataFrame, options: ReadOptions, separator: str | None, notes: list[str]
 ) -> pd.DataFrame | None:
     """The values with a row for each period, or None if the periods do not run across."""
-    if options.date_column or not options.infer_from_values or cells.shape[1] <= _FEWEST:
+    if options.date_column or not options.infer_from_values or options.periods_in == "rows":
         return None
-    for row, text in enumerate(first_rows(cells, min(TOP, 10))):
-        headers = dict(zip(cells, (cell.removeprefix(EXACT) for cell in text), strict=True))
-        if periods := _period_columns(headers):
-            body = cells.iloc[row + 1 :]
-            break
-    else:
+    top = [
+        dict(zip(cells, (cell.removeprefix(EXACT) for cell in text), strict=True))
+        for text in first_rows(cells, min(TOP, 10))
+    ]
+    found = ((row, _period_columns(headers)) for row, headers in enumerate(top))
+    row, periods = next(((row, own) for row, own in found if own), (0, None))
+    if options.periods_in and periods is None:
+        row = int(np.argmax([sum(map(bool, list(headers.values())[1:])) for headers in top]))
+        periods = _numeric_columns(cells.iloc[row + 1 :], top[row], options), None
+    if periods is None:
         return None
-    columns, dates = periods
+    (columns, dates), headers, body = periods, top[row], cells.iloc[row + 1 :]
+    if options.periods_in and dates is None:
+        columns = sorted(columns, reverse=options.periods_in == "columns_newest_first")
     if body.empty:
         raise InputError("there is a header, but no row of numbers below it.")
     body = body[~per_value(body.iloc[:, 0], lambda cell: role(cell) == "total")]
     body = body[np.any([matches(body[c], r".*\d") for c in columns], 0)]  # no units or footers
     labels = [column for column in body if column < min(columns)] or list(body)[-1:]
     labels = [column for column in labels if column not in columns]
-    if body.empty or not labels or not all(mostly(body[c], is_number) for c in columns[:2]):
+    given = [column for column in columns if filled(body[column]).any()]
+    if body.empty or not labels or not all(mostly(body[c], is_number) for c in given[:2]):
         return None
     if any(mostly(body[c], is_date) or role(headers[c]) == "date" for c in labels):
         return None
+    if not options.periods_in and re.fullmatch(_HYPHENATED, fold(first := headers[columns[0]])):
+        question = f"whether {first} is the first period or the latest"
+        ask(question, _ACROSS, "the first", options, notes)
     keys = _keys(Layout(body, None, headers, {}, []), labels, options)
     codes, names = name_series(body, keys, notes)
     chosen = select(names, options.columns)
@@ -66,6 +88,10 @@ def read_sideways(
 
 def _period_columns(headers: dict[int, str]) -> tuple[list[int], pd.Series | None] | None:
     """The columns that are headed by dates, by months' names or by W1, W2 and so on."""
+    if len(headers) <= _FEWEST:
+        return None
+    if lags := _lag_columns(headers):
+        return lags, None
     spelled = {c: text for c, text in headers.items() if re.search(r"\d", text)}
     if len(spelled) >= max(_FEWEST, len(headers) / 3):
         as_column = as_text(list(spelled.values()), pd.Index(list(spelled))).to_frame(0)
@@ -82,6 +108,51 @@ def _period_columns(headers: dict[int, str]) -> tuple[list[int], pd.Series | Non
     columns = sorted({c for pair in steps for c in pair}, key=lambda c: numbers[c] or ())
     one_run = len(columns) == len(steps) + 1 >= max(_FEWEST, len(headers) / 3)
     return (columns, None) if one_run else None
+
+
+def _lag_columns(headers: dict[int, str]) -> list[int]:
+    """The columns that count back from today, as t-1 or `3 weeks ago` do, oldest first."""
+    lags = {}
+    for column, header in headers.items():
+        if found := _LAG.fullmatch(text := fold(header)):
+            lags[column] = int("".join(filter(None, found.groups())))
+        elif _LATEST.fullmatch(text):
+            lags[column] = 0
+    ordered = sorted(lags.values())
+    in_steps = len(lags) >= max(_FEWEST, len(headers) / 3) and set(np.diff(ordered)) == {1}
+    return sorted(lags, key=lambda column: -lags[column]) if in_steps else []
+
+
+def _numeric_columns(
+    body: pd.DataFrame, headers: dict[int, str], options: ReadOptions
+) -> list[int]:
+    """The columns after the first that hold numbers, but for keys, totals and prices."""
+    columns = [
+        column
+        for column, header in list(headers.items())[1:]
+        if mostly(body[column], is_number)
+        and not (mentions(header) & {"code", "product", "store", "measure"})
+        and not (role(header) == "total" or find_name(header, options.keys or []))
+    ]
+    if not columns:
+        raise InputError("periods_in says that columns are periods, but none holds numbers.")
+    return columns
+
+
+def check_direction(layout: Layout, options: ReadOptions, notes: list[str]) -> None:
+    """Ask which way time runs in undated sales whose every row has a name of its own."""
+    if layout.dates is not None or options.periods_in or options.quantity or options.columns:
+        return
+    first = layout.body.columns[0]
+    header, cells = layout.headers[first], layout.body[first]
+    amounts = [c for c in layout.numeric if c != first]
+    names_rows = "product" in mentions(header) or not mostly(cells, is_number)
+    names_periods = role(header) in DATE_ROLES or mostly(
+        cells, lambda t: bool(_PERIOD.match(fold(t)) or month_of(fold(t)))
+    )
+    if len(amounts) >= _FEWEST and names_rows and cells.is_unique and not names_periods:
+        question = f"whether the rows, such as {cells.iloc[0]}, are periods or products"
+        ask(question, f"periods_in=rows, {_ACROSS}", "periods", options, notes)
 
 
 def _number(text: str) -> tuple[str, int] | None:

@@ -22,6 +22,7 @@ from qppo_lightning.data.keys import select
 from qppo_lightning.data.labels import label
 from qppo_lightning.data.one_file import read_file
 from qppo_lightning.data.prices import SPLIT_JUMP, align, align_ragged, describe_jumps
+from qppo_lightning.data.splits import with_splits
 from qppo_lightning.errors import InputError, QppoWarning, suggest
 from qppo_lightning.text import find_name, list_files
 
@@ -40,7 +41,7 @@ class Table:
     unit: str = "prices"
     """What a market's file held. Both `returns` and `percent` are fractions in `values`."""
     filled: pd.DataFrame | None = None
-    """Which of a market's cells the file did not give."""
+    """Which cells the file did not give: a market's gaps, or sales that are unknown."""
     keys: tuple[str, ...] = ()
     """The headers of the columns whose values make the names of sales series."""
 
@@ -135,7 +136,10 @@ def read_table(
             holds, found = _read_assets(files, options, notes)
         if isinstance(found, pd.DataFrame):
             keys = tuple(found.attrs.pop("keys", ()))
-            return Table(clean_demand(found, notes), "demand", notes, source, keys=keys)
+            values, unknown = clean_demand(found, options, notes)
+            return Table(values, "demand", notes, source, filled=unknown, keys=keys)
+        if holds == "prices":
+            found = with_splits(found, options.adjust_splits, notes)
         values, filled = (align_ragged if ragged else align)(found, holds, notes)
     table = Table(values, "prices", notes, source, holds, filled)
     notes += describe_jumps(table.prices, SPLIT_JUMP)

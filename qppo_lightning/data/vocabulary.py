@@ -6,6 +6,10 @@ import functools
 import re
 import unicodedata
 
+CURRENCIES = (
+    *("EUR", "USD", "GBP", "CHF", "JPY", "SEK", "NOK", "DKK", "PLN", "CZK", "HUF", "CAD", "AUD"),
+    *("NZD", "HKD", "SGD", "CNY", "INR", "KRW", "BRL", "MXN", "ZAR"),
+)
 # Price roles come first, from the most to the least preferred.
 _WORDS = {
     "adjusted": "adj close, adjclose, adjusted close, adjusted, adj price, adjusted price, "
@@ -36,12 +40,14 @@ _WORDS = {
     "stuks, ilosc, количество, кол во, 数量, 销量, 수량, 판매량",
     "sales": "sales, orders, verkauf, verkaufe, ventes, ventas, vendite, vendas, verkoop, "
     "sprzedaz, продажи",
+    "revenue": "revenue, umsatz, erlos, omzet, fatturato, chiffre d affaires, ingresos, receita, "
+    "przychod, выручка",
     "name": "ticker, tickers, symbol, symbols, asset, name, isin, wkn, instrument, security, "
     "fund, permno, product, product id, product name, sku, item, item id, stockcode, article, "
     "artikel, artikelnummer, produkt, wertpapier, symbole, produit, titre, nom, simbolo, "
     "producto, articulo, nombre, titolo, prodotto, articolo, nome, produto, ativo, naam, "
     "товар, артикул, 商品, 产品, 상품, 품목",
-    "date": "date, dates, datetime, timestamp, time, trade date, order date, sold at, datum, "
+    "date": "date, dates, ds, datetime, timestamp, time, trade date, order date, sold at, datum, "
     "zeit, fecha, data, dato, period, periode, periodo, week, woche, semaine, semana, settimana, "
     "дата, 日期, 日付, 날짜, 일자",
     "day": "day, tag, jour, dia, giorno, dag, dzien",
@@ -58,6 +64,7 @@ _PARTS = {
     "product": "product, products, item, items, sku, stockcode, article, "
     "artikel, artikelnummer, produkt, produit, "
     "producto, articulo, prodotto, articolo, produto, ean, upc, gtin, isbn, asin, lineitem, "
+    "warengruppe, produktgruppe, artikelgruppe, "
     "description, family, dept, department, товар, артикул, 商品, 产品, 상품, 품목",
     "store": "store, shop, outlet, branch, warehouse, location, site, filiale, laden, lager, "
     "magasin, tienda, sucursal, negozio, loja, winkel, sklep, магазин, 门店, 매장",
@@ -68,12 +75,18 @@ _PARTS = {
     "temperature, temp, humidity, rain, weather, holiday, promo, promotion, onpromotion, flag, "
     "stock, inventory, weight, cpi, unemployment, preis, umsatz, betrag, prix, precio, prezzo, "
     "preco, цена",
+    "price": "price, prices, preis, prix, precio, prezzo, preco, prijs, cena, цена",
+    "event": "promo, promotion, onpromotion, holiday, event, discount, markdown, offer, sale, off, "
+    "campaign, flag, aktion, angebot, rabatt, feiertag, actie, korting, remise, ferie, descuento, "
+    "festivo, sconto",
     "status": "status, state, type, statut, estado, stato",
     "cancelled": "cancelled, canceled, cancellation, void, voided, refund, refunded, return, "
     "returned, storno, storniert, retoure, annule, cancelado, annullato",
     "count": "volume, trades, count, transactions, timestamp, marketcap, mktcap, outstanding",
     "name": "name",
 }
+# Beside the words above, these may stand in a header that is run together, as in QTYORDERED.
+_JOINED = "ordered, shipped, delivered, each, line, unit, net, gross, bestell, verkaufs, liefer"
 PRICE_ROLES = ("adjusted", "close", "last", "price")
 FIELD_ROLES = (*PRICE_ROLES, "quote")
 DATE_ROLES = ("date", "day", "month", "year")
@@ -89,13 +102,20 @@ def fold(text: str) -> str:
 
 _ROLES = {fold(word): role for role, words in _WORDS.items() for word in words.split(", ")}
 _PART_WORDS = {kind: set(fold(words).split(", ")) for kind, words in _PARTS.items()}
+_PIECES = {*_ROLES, *_JOINED.split(", ")}.union(*_PART_WORDS.values())
+
+
+def words_of(header: str) -> set[str]:
+    """A header's words in lower case, and the two known words of any that is run together."""
+    words = re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", header)))
+    halves = [(w[:cut], w[cut:]) for w in words if w not in _PIECES for cut in range(3, len(w) - 1)]
+    return {*words, "".join(words)}.union(*(pair for pair in halves if _PIECES.issuperset(pair)))
 
 
 @functools.lru_cache(maxsize=2**14)
 def mentions(header: str) -> frozenset[str]:
     """The kinds of word within a header, such as `code` and `product` in `ProductID`."""
-    words = set(re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", header))))
-    words.add("".join(re.findall(r"[^\W_]+", fold(header))))
+    words = words_of(header)
     kinds = {kind for kind, known in _PART_WORDS.items() if words & known}
     return frozenset(kinds | ({_ROLES.get(word, "") for word in words} & {"quantity", "sales"}))
 

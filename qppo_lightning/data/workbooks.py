@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -10,31 +11,63 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.data.ambiguity import ask
+from qppo_lightning.data.dates import is_date
 from qppo_lightning.data.grid import EXACT, Block, block_of, check_size
 from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.text import find_name
 
 Sheets = dict[str, Callable[[], Iterable[Iterable[Any]]]]
+Rows = dict[int, list[str]]
+HeaderTest = Callable[[Iterable[str]], bool]
+"""Whether a row is the header of the table that is looked for."""
+_TOP = 20
 
 
-def read_workbook(raw: bytes, is_old: bool, sheet: str | None, notes: list[str]) -> Block:
-    """The named sheet, or else the longest."""
+def read_workbook(
+    raw: bytes, is_old: bool, options: ReadOptions, notes: list[str], wanted: HeaderTest | None
+) -> Block:
+    """The named sheet, or else the one that holds the data: with a `wanted` header, if given."""
+    sheet = options.sheet
     try:
         sheets = _old_sheets(raw) if is_old else _new_sheets(raw)
         if sheet and not find_name(sheet, sheets):
             raise InputError(f"there is no sheet {sheet!r}. {suggest(sheet, sheets)}")
         names = [str(find_name(sheet, sheets))] if sheet else list(sheets)
-        read = {name: _rows(sheets[name]()) for name in names}
-        longest = max(read, key=lambda name: len(read[name]))
+        read = {name: rows for name in names if (rows := _rows(sheets[name]()))}
     except InputError:
         raise
     except Exception as error:  # the libraries pass on whatever their zip and XML readers raise
         raise InputError(
             f"it is not a readable workbook ({error}). Save it again, without a password."
         ) from None
-    if sum(map(bool, read.values())) > 1:
-        notes.append(f"Read the longest sheet, {longest}, of {', '.join(read)}; `sheet` overrides.")
-    return block_of(read[longest])
+    if len(read) < 2:
+        return block_of(next(iter(read.values()), {}))
+    chosen, *others = candidates = _data_sheets(read, wanted)
+    longest = max(candidates if wanted else read, key=lambda name: len(read[name]))
+    if others or (options.guess and chosen != longest):
+        question = f"which of the sheets {', '.join(dict.fromkeys([*candidates, longest]))} to read"
+        ask(question, "sheet=NAME", chosen := longest, options, notes)
+    else:
+        notes.append(f"Read the sheet {chosen}, of {', '.join(read)}; `sheet` overrides.")
+    return block_of(read[chosen])
+
+
+def _data_sheets(sheets: dict[str, Rows], wanted: HeaderTest | None) -> list[str]:
+    """The sheets that could be meant. Notes, and small or undated summaries, are not."""
+    tops = {name: list(itertools.islice(rows.values(), _TOP)) for name, rows in sheets.items()}
+    if wanted and (named := [name for name, top in tops.items() if any(map(wanted, top))]):
+        return named
+    dated = [n for n, top in tops.items() if sum(is_date(t) for row in top for t in row[:_TOP]) > 2]
+    sizes = {name: sum(map(len, rows.values())) for name, rows in sheets.items()}
+    main = max(dated or sheets, key=sizes.__getitem__)
+    return [
+        name
+        for name, size in sizes.items()
+        if size > sizes[main] / (10 if name in (dated or sheets) else 1)
+        or tops[name][0] == tops[main][0]
+    ]
 
 
 def _new_sheets(raw: bytes) -> Sheets:
@@ -63,7 +96,7 @@ def _old_sheets(raw: bytes) -> Sheets:
     return {page.name: rows_of(page) for page in book.sheets()}
 
 
-def _rows(values: Iterable[Iterable[Any]]) -> dict[int, list[str]]:
+def _rows(values: Iterable[Iterable[Any]]) -> Rows:
     rows, cells = {}, 0
     for line, row in enumerate(values, 1):
         text = [_cell_text(value) for value in row]

@@ -63,7 +63,7 @@ def compare(
         errors = max(errors, in_blocks, key=lambda found: float(found.std()))
 
     outside = (1 - confidence) / 2
-    critical = stats.t.isf(outside, _degrees_of_freedom(objective, independent))
+    critical = stats.t.isf(outside, _degrees_of_freedom(objective, independent, overlap))
     margin = float(critical * errors.std())
     # A quantile of tied outcomes moves in rare jumps, which the percentiles show and the t misses.
     below, above = errors.quantile(errors.new_tensor([outside, 1 - outside])).tolist()
@@ -117,10 +117,12 @@ def _bootstrap_errors(
     return (resampled - difference) * math.sqrt(drawn / (size - block))
 
 
-def _degrees_of_freedom(objective: Objective, independent: float) -> float:
+def _degrees_of_freedom(objective: Objective, independent: float, overlap: float) -> float:
     """A tail's standard error rests on the outcomes in and near it, which may be very few."""
     freedom = max(independent - 1, 1)
     if isinstance(objective, MeanCVaR) and objective.mean_weight == 1:
         return freedom
     in_tail = min(objective.alpha, 1 - objective.alpha) * independent
-    return min(max(2 * (in_tail - 1), _FEWEST_DEGREES_OF_FREEDOM), freedom)
+    of_tail = max(2 * (in_tail - 1), _FEWEST_DEGREES_OF_FREEDOM)
+    # Overlapping windows show somewhat more of a tail than as many apart would.
+    return min(of_tail + _FEWEST_DEGREES_OF_FREEDOM * (1 - 1 / overlap), freedom)

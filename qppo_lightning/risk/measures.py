@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
@@ -13,13 +14,15 @@ from torch import Tensor
 def quantile(returns: Tensor, alpha: float) -> Tensor:
     """The value at risk, inf{r : P(R <= r) >= alpha} (the paper's section 3.3)."""
     rank = math.ceil(alpha * len(returns) - 1e-9)  # 0.07 * 100 is a little over 7
+    if returns.ndim > 1:
+        return _sorted(returns)[max(rank, 1) - 1]
     return returns.kthvalue(max(rank, 1), dim=0).values
 
 
 def distorted_mean(returns: Tensor, distort: Callable[[Tensor], Tensor]) -> Tensor:
     """The integral of q(u) dg(u) over (0, 1), for a distortion g that rises from 0 to 1."""
     levels = torch.linspace(0, 1, len(returns) + 1, dtype=torch.float64, device=returns.device)
-    ordered = returns.sort(dim=0).values.double()
+    ordered = _sorted(returns).double()
     return torch.tensordot(distort(levels).diff(), ordered, dims=1).to(returns.dtype)
 
 
@@ -46,3 +49,10 @@ def unbounded_ends(count: int, alpha: float) -> list[str]:
     """The ends of `quantile_interval` that this many independent episodes cannot bound."""
     chances = {"lower": (1 - alpha) ** count, "upper": alpha**count}
     return [end for end, all_on_one_side in chances.items() if all_on_one_side >= 0.025]
+
+
+def _sorted(returns: Tensor) -> Tensor:
+    """Along the first dimension. On a bootstrap's resamples, NumPy is several times as fast."""
+    if returns.is_cpu and returns.dtype == torch.float64 and not returns.requires_grad:
+        return torch.from_numpy(np.sort(returns.numpy(), axis=0))
+    return returns.sort(dim=0).values

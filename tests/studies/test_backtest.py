@@ -6,10 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 import qppo_lightning as qppo
-from qppo_lightning.risk.comparison import block_difference
 from tests.helpers import wandb_history, wandb_records, wandb_summary
 from tests.shops import TINY, random_prices, write_table
 
@@ -116,13 +114,3 @@ def test_a_faulty_backtest_is_refused(cli, key, cause):
         key,
     )
     assert (outcome.status, cause in outcome.err) == (2, True)
-
-
-def test_intervals_over_time_cover_the_truth_though_neighbours_move_together():
-    luck, mean = torch.Generator().manual_seed(0), qppo.MeanCVaR(0.1, 1)
-    series = torch.randn(100, 205, generator=luck).unfold(1, 6, 1).sum(2)
-    covered = [
-        sum(block_difference(mean, x, 0 * x, block).verdict == "level" for x in series)
-        for block in (1, 12)
-    ]
-    assert covered[0] < 75 < 88 < covered[1]

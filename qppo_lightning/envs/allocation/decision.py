@@ -9,65 +9,66 @@ import numpy as np
 import pandas as pd
 import torch
 
-from qppo_lightning.config.environments import READ_KEYS, ReadOptions
+from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys
-from qppo_lightning.config.typed import convert
+from qppo_lightning.config.typed import amounts, convert
+from qppo_lightning.data.broker_words import names_cash
+from qppo_lightning.data.holdings import Holdings, read_holdings
 from qppo_lightning.data.labels import listing
-from qppo_lightning.data.latest import read_latest
-from qppo_lightning.data.records import Records
+from qppo_lightning.data.latest import Flags, read_latest, side_file_keys, side_file_options
 from qppo_lightning.data.table import Table
+from qppo_lightning.envs.allocation.checks import check_prices, check_values
 from qppo_lightning.envs.allocation.dynamics import Investing
 from qppo_lightning.envs.allocation.market import Market, check_jumps
 from qppo_lightning.envs.timeline import Chooser, output_path
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.files import write_csv
-from qppo_lightning.text import find_name
+from qppo_lightning.text import find_name, number
 
-CASH = "cash"
 _FEWEST_ROWS, _ENOUGH_ROWS, _STALE_ROWS = 21, 250, 5
-_SHARES = ("shares", "quantity", "qty", "units", "position", "holding", "holdings")
-_MONEY = ("value", "market_value", "amount", "weight")
-_NAMES = ("ticker", "symbol", "name", "asset")
+_KEYS = (
+    *("prices", "holdings", "cash", "out", "rule", "best", *READ_KEYS),
+    *("holdings.shares", "holdings.value", *side_file_keys("holdings")),
+)
 _LEFT_OUT = "so they are neither traded nor counted: {}."
 _REMARKS = {
     "unknown": f"These tickers are unknown to the policy, {_LEFT_OUT}",
     "missing_from_prices": f"These are missing from the prices, {_LEFT_OUT}",
-    "stale": f"These have a stale price, empty or unchanged, {_LEFT_OUT}",
+    "stale": f"These have a stale price, empty, zero or unchanged, {_LEFT_OUT}",
     "missing_from_holdings": "These are missing from the holdings, and taken as not held: {}.",
 }
 
 
 def write_trades(trained: Investing, choose: Chooser, given: dict[str, Any]) -> dict[str, Any]:
     """Today is a day on which the portfolio may trade."""
-    check_keys("act", given, "prices", "holdings", "out", "rule", "best", *READ_KEYS)
+    check_keys("act", given, *_KEYS)
     out, config = output_path(given, "trades.csv", ("prices", "holdings")), trained.config
-    names = list(trained.table.values)
-    table, named = _latest_prices(trained, given)
-    tradable = table.values.iloc[-1].notna().to_numpy()
-    # Returns give no price of a share, so holdings are then amounts of money.
-    prices = (
-        table.values.iloc[-1] * 0 + 1 if table.holds_returns else table.values.iloc[-1]
-    ).to_numpy()
-    money, cash = np.zeros(len(names)), 1.0
-    if "holdings" in given:
-        held, in_shares = _read_holdings(convert(given["holdings"], str, "holdings"), names)
-        cash = held.pop(CASH) if CASH in held and CASH not in names else 0.0
-        named["unknown"] = list(dict.fromkeys([*named["unknown"], *held.index.difference(names)]))
-        named["missing_from_holdings"] = [
-            n for n, ok in zip(names, tradable, strict=True) if ok and n not in held
-        ]
-        money = np.where(tradable, held.reindex(names).fillna(0) * (prices if in_shares else 1), 0)
-    if (total := money.sum() + cash) <= 0:
-        raise InputError(
-            f"{given['holdings']} holds nothing to trade. Add a row {CASH} with money to invest."
-        )
-    for key, found in named.items():
-        if found:
-            warnings.warn(_REMARKS[key].format(listing(found, 20)), QppoWarning, stacklevel=2)
-
-    today = copy.copy(trained)
+    table, named, cash_funds = _latest_prices(trained, given)
+    today, flags = copy.copy(trained), Flags()
     today.table, today.market = table, Market(table, config)
-    today.market.check_terms(slice(-1, None))
+    names, tradable = list(table.values), today.market.listed[-1]
+    unpriced = listing(name for name in table.values.columns[~tradable] if name not in cash_funds)
+    remedy = f"Give today's prices of {unpriced}, or train again with an"
+    today.market.check_terms(slice(-1, None), remedy)
+    check_prices(table, trained.table, flags)
+
+    # Returns give no price of a share, so holdings are then amounts of money.
+    last = table.values.iloc[-1]
+    prices = (last * 0 + 1 if table.holds_returns else last).to_numpy()
+    held = _holdings(given, [name for name in names if name not in cash_funds], cash_funds)
+    values = _values(held.positions, last, table.holds_returns, flags)
+    money = np.where(tradable, values.reindex(names).fillna(0), 0)
+    if "holdings" in given:
+        named["unknown"] = list(dict.fromkeys([*named["unknown"], *held.unknown]))
+        lacking = table.values.columns[tradable].difference(values.index, sort=False)
+        named["missing_from_holdings"] = list(lacking)
+    _warn_of(named, held)
+    if (total := money.sum() + held.cash) <= 0:
+        raise InputError(
+            f"{given.get('holdings', 'The portfolio')} holds nothing to trade. Add a row cash with "
+            "money to invest, or give cash=AMOUNT."
+        )
+
     before = torch.tensor(money / total, dtype=torch.float32)[None] if money.any() else None
     today.begin(torch.tensor([len(table.values) - 1]), 1, torch.zeros(1, dtype=torch.long), before)
     weights = today.trade(choose(today))[0].double().numpy()
@@ -87,6 +88,7 @@ def write_trades(trained: Investing, choose: Chooser, given: dict[str, Any]) -> 
     write_csv(out, ["name", *rows], rows.itertuples())
     summary = {
         "value": total,
+        "cash": held.cash,
         "traded": np.abs(trades).sum(),
         "fees": fees,
         "cash_weight": max(1 - weights.sum(), 0),
@@ -98,22 +100,35 @@ def write_trades(trained: Investing, choose: Chooser, given: dict[str, Any]) -> 
         "weights": rows["weight"].to_dict(),
         **summary,
         **named,
+        "cash_rows": held.cash_rows,
+        "left_out": [*held.left_out, *values.index.difference(rows.index, sort=False)],
+        "flags": flags,
     }
 
 
-def _latest_prices(trained: Investing, given: dict[str, Any]) -> tuple[Table, dict[str, list[str]]]:
-    """The policy's assets in its order. One that cannot be traded today has no last price."""
+def _latest_prices(
+    trained: Investing, given: dict[str, Any]
+) -> tuple[Table, dict[str, list[str]], list[str]]:
+    """The policy's assets in its order, the names to remark on, and the columns that are cash.
+
+    An asset that cannot be traded today has no last price.
+    """
     table = read_latest(
         given, "prices", "prices", _FEWEST_ROWS, trained.config, trained.table, ragged=True
     )
     check_jumps(table, trained.config)
-    names = list(trained.table.values)
+    names, low, high = list(trained.table.values), table.values.min(), table.values.max()
+    cash_funds = [
+        find_name(name, names) or name
+        for name in table.values.columns[low == high]
+        if names_cash(name, alone=True) or (low[name] == 1 and not table.holds_returns)
+    ]
     spelled = {name: name if name in names else find_name(name, names) for name in table.values}
     table = table.with_columns({name: match for name, match in spelled.items() if match})
     if table.values.empty:
         raise InputError(f"{table.source} has none of the policy's assets: {listing(names)}.")
     recent = table.prices.tail(_STALE_ROWS + 1)
-    stale = list(recent.columns[recent.iloc[-1].isna() | (recent == recent.iloc[-1]).all()])
+    stale = list(recent.columns[~(recent.iloc[-1] > 0) | (recent == recent.iloc[-1]).all()])
     values = table.values.reindex(columns=names)
     values.loc[values.index[-1], stale] = np.nan
     if values.iloc[-1].isna().all():
@@ -134,24 +149,55 @@ def _latest_prices(trained: Investing, given: dict[str, Any]) -> tuple[Table, di
     for remark in remarks:
         warnings.warn(remark, QppoWarning, stacklevel=2)
     named = {
-        "unknown": [name for name, match in spelled.items() if not match],
+        "unknown": [
+            name for name, match in spelled.items() if not match and name not in cash_funds
+        ],
         "missing_from_prices": [name for name in names if name not in table.values],
-        "stale": stale,
+        "stale": [name for name in stale if name not in cash_funds],
     }
-    return dataclasses.replace(table, values=values, filled=None), named
+    return dataclasses.replace(table, values=values, filled=None), named, cash_funds
 
 
-def _read_holdings(path: str, names: list[str]) -> tuple[pd.Series, bool]:
-    """What is held by name, and whether it counts shares. Cash is always money."""
-    records = Records(path, (*_SHARES, *_MONEY), ReadOptions())
-    column, key = records.find(*_SHARES, *_MONEY), records.find(*_NAMES)
-    assert column is not None
-    keys = records.key_columns([], [column]) if key is None else [key]
-    index = records.one_row_each(keys, [*names, CASH])
-    held = pd.Series(records.numbers([column])[:, 0], index)
-    if (wrong := ~(held >= 0)).any():
-        raise InputError(
-            f"{path} has no amount, or a negative one, for {listing(index[wrong])}. "
-            "The portfolio is long only."
+def _holdings(given: dict[str, Any], assets: list[str], cash_funds: list[str]) -> Holdings:
+    """Without a file, nothing is held but cash: one unit, unless more is given."""
+    cash = amounts(given["cash"], "cash", 1, "an amount")[0] if "cash" in given else None
+    if "holdings" not in given:
+        nothing = pd.DataFrame(columns=["shares", "price", "value"], dtype=float)
+        return Holdings(nothing, 1.0 if cash is None else cash, [], [], [])
+    columns = {
+        field: convert(given[key], str, key)
+        for field in ("shares", "value")
+        if (key := f"holdings.{field}") in given
+    }
+    path, options = (
+        convert(given["holdings"], str, "holdings"),
+        side_file_options(given, "holdings"),
+    )
+    return read_holdings(path, assets, options, columns, cash, cash_funds)
+
+
+def _values(positions: pd.DataFrame, last: pd.Series, of_returns: bool, flags: Flags) -> pd.Series:
+    """Each position's money: its shares at today's price, or else the value that the file gives."""
+    shares, stated = positions["shares"], positions["value"]
+    stated = stated.fillna(shares * positions["price"])
+    if of_returns:
+        flags.add(
+            "Shares are taken as money",
+            {name: number(shares[name]) for name in stated.index[stated.isna()]},
+            "Returns give no price of a share, so give the holdings a column of value.",
         )
-    return held, records.find(*_SHARES) is not None
+        return stated.fillna(shares)
+    values = shares * last.reindex(shares.index)
+    check_values(values, stated, flags)
+    return values.fillna(stated)
+
+
+def _warn_of(named: dict[str, list[str]], held: Holdings) -> None:
+    remarks = [_REMARKS[key].format(listing(found, 20)) for key, found in named.items() if found]
+    if others := [row for row in held.left_out if row not in held.unknown]:
+        remarks.append(
+            f"These rows of the holdings are left out: {listing(others, 20)}. If any is money to "
+            "invest, give all of that as cash=AMOUNT."
+        )
+    for remark in remarks:
+        warnings.warn(remark, QppoWarning, stacklevel=3)

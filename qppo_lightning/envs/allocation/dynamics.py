@@ -21,6 +21,7 @@ from qppo_lightning.envs.timeline import Ledger, Timeline
 from qppo_lightning.errors import InputError
 
 _LEAD_IN = 10
+_RUIN = -1 + 1e-6  # the worst return of a row, which leaves later ones defined
 
 
 def within_cap(weights: Tensor, listed: Tensor, cap: float) -> Tensor:
@@ -135,8 +136,8 @@ class Investing(Timeline):
         turnover = (weights - self.weights).abs().sum(1)
         returns, cash = self._returns[self.time], (1 - weights.sum(1)) * self.config.cash
         growth = (weights * returns).sum(1) + cash * self._cash_returns[self.time]
-        gain = growth - self.config.fee * turnover
-        self.weights = weights * (1 + returns) / (1 + growth[:, None])
+        gain = (growth - self.config.fee * turnover).clamp(min=_RUIN)
+        self.weights = weights * (1 + returns) / (1 + growth[:, None]).clamp(min=1e-6)
         reward = self._value * gain * (self.time >= self._free_steps)
         self._value, self.time, self._empty = self._value + reward, self.time + 1, False
         self._info = {

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qppo_lightning.data.labels import label
-from qppo_lightning.data.prices import UNIT_JUMP, describe_jumps
+from qppo_lightning.data.prices import refuse_jumps
 from qppo_lightning.data.table import Table, read_reported
 from qppo_lightning.envs.allocation.settings import AllocationConfig
 from qppo_lightning.envs.smoothing import fading_mean, fading_sum, lagged
@@ -27,8 +27,8 @@ def read_market(config: AllocationConfig) -> Table:
 
 
 def check_jumps(table: Table, config: AllocationConfig) -> None:
-    if not config.allow_jumps and (jumps := describe_jumps(table.prices, UNIT_JUMP)):
-        raise InputError(f"{table.source}: {jumps[0]} If it is real, set env.allow_jumps=true.")
+    if not config.allow_jumps:
+        refuse_jumps(table.prices, table.source)
 
 
 class Market:
@@ -44,7 +44,7 @@ class Market:
         # A price that has stopped moving would pass for a riskless one.
         still = (self.known & (self.returns == 0)).astype(int)
         frozen = (still - lagged(still, _FROZEN_ROWS)).cumsum(0) == _FROZEN_ROWS
-        priced = np.isfinite(values)
+        priced = np.isfinite(values) & (self.returns > -1)  # after a total loss, nothing is left
         self.listed = priced & ~(frozen & (priced & ~frozen).any(1, keepdims=True))
         years = np.full(len(values), 1 / 252)
         if table.is_dated:
@@ -53,14 +53,14 @@ class Market:
         self.targets: dict[Any, Callable[[np.ndarray], np.ndarray]] = {}
         """The rules' weights by row, which are costly enough to keep."""
 
-    def check_terms(self, rows: slice) -> None:
+    def check_terms(self, rows: slice, remedy: str = "Set an") -> None:
         counts, cap = self.listed[rows].sum(1), self.config.max_weight
         if not self.config.cash and counts.min() * cap < 1 - 1e-9:
             date = label(self.table.values.index[rows][counts.argmin()])
             raise InputError(
                 f"env.max_weight={cap:g} cannot hold: on {date} only {counts.min()} assets have "
-                f"prices, so their weights would not add up to 1. Raise it to at least "
-                f"{np.ceil(1e4 / max(counts.min(), 1)) / 1e4:g}, or set env.cash=true."
+                f"prices, so their weights would not add up to 1. {remedy} env.max_weight of at "
+                f"least {np.ceil(1e4 / max(counts.min(), 1)) / 1e4:g}, or env.cash=true."
             )
 
     def across(self, values: np.ndarray) -> np.ndarray:

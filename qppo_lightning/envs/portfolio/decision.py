@@ -14,7 +14,7 @@ from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys, expand
 from qppo_lightning.config.typed import amounts
 from qppo_lightning.data.latest import read_latest, warn_if_far
-from qppo_lightning.data.prices import UNIT_JUMP, describe_jumps, describe_long_gaps
+from qppo_lightning.data.prices import describe_long_gaps, refuse_jumps, refuse_total_losses
 from qppo_lightning.data.table import Table
 from qppo_lightning.envs.history import Split
 from qppo_lightning.envs.portfolio.observation import observe, window_statistics
@@ -40,8 +40,9 @@ def target_weights(
         names = list(table.values)  # simulated assets have no names, so the file's order counts
     table = with_assets(table, names)
     recent = table.prices.tail(window + 1)
-    if not getattr(config, "allow_jumps", False) and (jumps := describe_jumps(recent, UNIT_JUMP)):
-        raise InputError(f"{given['prices']}: {jumps[0]}")
+    refuse_total_losses(recent, table.source)
+    if not getattr(config, "allow_jumps", False):
+        refuse_jumps(recent, table.source)
     if table.filled is not None and (gaps := describe_long_gaps(table.filled.tail(window + 1))):
         raise InputError(f"{table.source}: {gaps[0]}")
     if split is not None:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qppo_lightning.data.prices import UNIT_JUMP, describe_jumps, describe_long_gaps
+from qppo_lightning.data.prices import describe_long_gaps, refuse_jumps, refuse_total_losses
 from qppo_lightning.data.table import Table
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.envs.history import Split, bootstrap_rows, window_rows
@@ -45,8 +45,9 @@ class PortfolioHistory(_Recorded):
     config: PortfolioHistoryConfig
 
     def __init__(self, config: PortfolioHistoryConfig, table: Table, rows: range) -> None:
-        if not config.allow_jumps and (jumps := describe_jumps(table.prices, UNIT_JUMP)):
-            raise InputError(f"{table.source}: {jumps[0]} If it is real, set env.allow_jumps=true.")
+        refuse_total_losses(table.prices, table.source)
+        if not config.allow_jumps:
+            refuse_jumps(table.prices, table.source)
         if config.infer_from_values and (gaps := describe_long_gaps(table.filled)):
             raise InputError(f"{table.source}: {gaps[0]}")
         split = Split(table, rows, config.horizon)

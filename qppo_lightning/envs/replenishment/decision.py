@@ -9,12 +9,19 @@ import numpy as np
 import pandas as pd
 import torch
 
-from qppo_lightning.config.environments import READ_KEYS, ReadOptions
+from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys
 from qppo_lightning.config.typed import convert
-from qppo_lightning.data.labels import label, listing
-from qppo_lightning.data.latest import check_frequency, latest_options
+from qppo_lightning.data.labels import listing
+from qppo_lightning.data.latest import (
+    check_frequency,
+    latest_options,
+    side_file_keys,
+    side_file_options,
+)
+from qppo_lightning.data.numbers import is_number, mostly
 from qppo_lightning.data.records import Records, plain
+from qppo_lightning.envs.replenishment.checks import check_orders
 from qppo_lightning.envs.replenishment.dynamics import Stocking, Tensors
 from qppo_lightning.envs.replenishment.shop import Shop, read_shop
 from qppo_lightning.envs.replenishment.stock import Stock
@@ -27,7 +34,7 @@ _FILES = ("sales", "stock", "in_stock", "items", "calendar")
 
 def write_orders(trained: Stocking, choose: Chooser, given: dict[str, Any]) -> dict[str, Any]:
     """Today is a day on which every product may be ordered."""
-    check_keys("act", given, *_FILES, "out", "rule", "best", *READ_KEYS)
+    check_keys("act", given, *_FILES, "out", "rule", "best", *READ_KEYS, *side_file_keys("stock"))
     for key in ("sales", "stock"):
         if key not in given:
             raise InputError(f"qppo act needs {key}=FILE. See `qppo act --help`.")
@@ -35,7 +42,7 @@ def write_orders(trained: Stocking, choose: Chooser, given: dict[str, Any]) -> d
     today = copy.copy(trained)
     today.table, last = shop, len(shop.values) - 1
     today.data = Tensors(shop, trained.data.forecaster, last)
-    keys, stock = _read_stock(convert(given["stock"], str, "stock"), shop, today.data.slots)
+    keys, stock = _read_stock(given, shop, today.data.slots)
 
     sold = stock.index.isin(shop.values.columns)
     if not sold.any():
@@ -63,13 +70,14 @@ def write_orders(trained: Stocking, choose: Chooser, given: dict[str, Any]) -> d
     today.step(choose(today))
     orders = np.zeros(len(stock), int)
     orders[sold] = today.step_info()["order"].long().numpy()
+    flags = check_orders(shop, trained.data.shop, stock[sold], pd.Series(orders, stock.index)[sold])
     write_csv(out, [*keys, "order"], keys.assign(**{"\0order": orders}).itertuples(index=False))
     summary = {
         "products": len(orders),
         "ordered": int((orders > 0).sum()),
         "units": int(orders.sum()),
     }
-    return {"as_of": shop.date(-1), "file": str(out), **summary, **named}
+    return {"as_of": shop.date(-1), "file": str(out), **summary, **named, "flags": flags}
 
 
 def _latest_shop(trained: Stocking, given: dict[str, Any]) -> Shop:
@@ -84,7 +92,8 @@ def _latest_shop(trained: Stocking, given: dict[str, Any]) -> Shop:
             in_stock=files["in_stock"],
             items=files["items"] or config.items,
             calendar=files["calendar"] or config.calendar,
-        )
+        ),
+        trained.data.shop,
     )
     check_frequency(shop, trained.table)
     remarks = []
@@ -94,20 +103,23 @@ def _latest_shop(trained: Stocking, given: dict[str, Any]) -> Shop:
         remarks.append("Only one of this sales file and the run's has dates, so no seasons apply.")
     if len(shop.values) < min(26, len(trained.training_rows)):
         remarks.append(f"With only {len(shop.values)} periods of sales, the forecasts are weak.")
-    needed = shop.dates(int(shop.covered.max()))[-1]
-    if shop.known and max(values.index.max() for values in shop.known) < needed:
+    if (
+        shop.is_dated
+        and trained.table.is_dated
+        and shop.values.index[-1] < trained.table.values.index[-1]
+    ):
         remarks.append(
-            f"{listing(config.known_ahead)} must be known up to {label(needed)}, and count as 0 "
-            "where they are not. Give the coming dates with calendar=FILE."
+            f"The sales may be stale: they end on {shop.date(-1)}, before the run's own."
         )
     for remark in remarks:
         warnings.warn(remark, QppoWarning, stacklevel=2)
     return shop
 
 
-def _read_stock(path: str, shop: Shop, slots: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _read_stock(given: dict[str, Any], shop: Shop, slots: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The key columns as written, and by product what is on hand and what arrives in each slot."""
-    records = Records(path, ["on_hand"], ReadOptions())
+    path = convert(given["stock"], str, "stock")
+    records = Records(path, ["on_hand"], side_file_options(given, "stock"), keys="stock.")
     numbers = (
         plain(header).removeprefix("arriving")
         for header in records.headers.values()
@@ -126,6 +138,15 @@ def _read_stock(path: str, shop: Shop, slots: int) -> tuple[pd.DataFrame, pd.Dat
     ):
         if wrong.any():
             raise InputError(f"{path} has {what.format(listing(names[wrong]))}.")
+    others = [
+        c for c in records.body if c not in (*keys, *columns) and mostly(records.body[c], is_number)
+    ]
+    for found, sentence in (
+        (names[stock.isna().any(axis=1)], "has empty cells for {}, taken as nothing arriving"),
+        ([records.headers[c] for c in others], "has numbers that are not counted as stock: {}"),
+    ):
+        if len(found):
+            warnings.warn(f"{path} {sentence.format(listing(found))}.", QppoWarning, stacklevel=2)
     # Goods that are due after the lead time still count towards the position.
     stock = stock.fillna(0).T.groupby(np.minimum(stock.columns, slots)).sum().T
     return records.texts(keys), stock.reindex(columns=range(slots + 1), fill_value=0.0)

@@ -67,8 +67,7 @@ class Outlook:
         self.shop, self.forecaster, self.valid = shop, forecaster, informative(shop)
         recorded, self.covered = shop.values.to_numpy(), shop.covered
         self.sales = recorded * self.valid
-        reach = math.ceil(2 * self.covered.max()) + 1
-        dates = shop.dates(max(reach, 3 * math.ceil(self.covered.max())) + 12)
+        dates = shop.dates(shop.reach)
         pooled = forecaster.seasons.factors(dates, shop.known_on(dates))
         self.factors = _own_weekdays(
             self.sales, self.valid, pooled, forecaster.pooled_weeks, len(dates) - len(recorded)

@@ -97,7 +97,8 @@ def _weekday_factors(index: np.ndarray, days: np.ndarray) -> np.ndarray:
 def _effects(sales: np.ndarray, exposure: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A Poisson regression on the columns known ahead, around each product's local level."""
     effects, rows = np.zeros(known.shape[-1]), known.reshape(-1, known.shape[-1])
-    reach = np.maximum(np.ptp(rows, axis=0), 1e-12)
+    reach = np.ptp(rows, axis=0)
+    reach[reach == 0] = np.inf  # a column that never changes has no effect
 
     def local(values: np.ndarray) -> np.ndarray:
         return uniform_filter1d(values, _LOCAL_ROWS, axis=0, mode="constant")

@@ -1,6 +1,8 @@
 """A shop's files as one table: sales, stock-outs, terms, and what is known ahead."""
 
 import dataclasses
+import math
+import re
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,17 +12,24 @@ import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.config.typed import build
+from qppo_lightning.data.demand import EMPTY
+from qppo_lightning.data.grid import per_value
 from qppo_lightning.data.labels import label, listing
+from qppo_lightning.data.numbers import is_missing, is_number
 from qppo_lightning.data.one_file import read_file
-from qppo_lightning.data.records import MissingColumnError, Records
-from qppo_lightning.data.sales import EMPTY_ON, LEFT_OUT
+from qppo_lightning.data.records import MissingColumnError, Records, as_known
+from qppo_lightning.data.sales import LEFT_OUT
 from qppo_lightning.data.table import Table, naming, read_table, report
+from qppo_lightning.data.vocabulary import fold, mentions
+from qppo_lightning.envs.replenishment.known_ahead import KnownColumn, known_column
+from qppo_lightning.envs.replenishment.periods import by_period
 from qppo_lightning.envs.replenishment.settings import TERM_KEYS, ReplenishmentConfig, Terms
 from qppo_lightning.errors import InputError, QppoWarning
-from qppo_lightning.text import list_files
+from qppo_lightning.text import find_name
 
 _IN_STOCK = ("in_stock", "is_in_stock", "available", "on_shelf")
 _OUT_OF_STOCK = ("out_of_stock", "is_out_of_stock", "stockout", "sold_out", "oos")
+_NO_EVENT = re.compile(r"0(\.0)?|normal|regular|workday|work day|(no|not|non|kein|keine)\b.*")
 
 
 @dataclass
@@ -31,8 +40,7 @@ class Shop(Table):
     """[rows, products]"""
     terms: pd.DataFrame = field(default_factory=pd.DataFrame)
     """A row for each product and a column for each term."""
-    known: list[pd.DataFrame] = field(default_factory=list)
-    """For each column known ahead, its values by date: for each product, or one for all."""
+    known: list[KnownColumn] = field(default_factory=list)
 
     @property
     def covered(self) -> np.ndarray:
@@ -49,56 +57,98 @@ class Shop(Table):
             return pd.RangeIndex(len(index) + beyond)
         days = int(index.to_series().diff().dt.days.median()) if len(index) > 1 else 1
         step = pd.DateOffset(months=round(days / 30.4)) if days > 28 else pd.Timedelta(days=days)
-        return index.append(pd.DatetimeIndex([index[-1] + step * k for k in range(1, beyond + 1)]))
+        coming = pd.DatetimeIndex([index[-1] + step * k for k in range(1, beyond + 1)])
+        if days > 28 and index.is_month_end.all():
+            coming += pd.offsets.MonthEnd(0)
+        return index.append(coming)
+
+    @property
+    def reach(self) -> int:
+        """How many periods past a row its forecasts may look."""
+        return 3 * math.ceil(self.covered.max()) + 12
 
     def known_on(self, dates: pd.Index) -> np.ndarray:
-        """[dates, products, columns]. A value counts for the period in which its date lies."""
+        """[dates, products, columns], for dates that begin with the first row's."""
         known = np.zeros((len(dates), self.values.shape[1], len(self.known)), np.float32)
-        for column, values in enumerate(self.known):
-            inside = values[values.index < dates[-1] + (dates[-1] - dates[-2])]
-            means = inside.groupby(dates.searchsorted(inside.index, "right") - 1).mean()
-            known[..., column] = means.reindex(range(len(dates))).fillna(0)
+        for place, column in enumerate(self.known):
+            known[..., place] = column.regressor[: len(dates)]
         return known
 
 
-def read_shop(config: ReplenishmentConfig) -> Shop:
+def read_shop(config: ReplenishmentConfig, trained: Shop | None = None) -> Shop:
+    """The latest files for a run are read as the `trained` ones were."""
     table = read_table(config.file or [], "demand", config)
     notes = table.warnings
-    # The other files share the sales file's way of writing dates, and nothing else.
-    options = ReadOptions(date_format=config.date_format)
-    shop = Shop(**{f.name: getattr(table, f.name) for f in dataclasses.fields(Table)})
-    if config.known_ahead:
-        path = config.calendar or str(list_files(config.file or [])[0])
-        records = Records(
-            path, config.known_ahead, options if config.calendar else config, dated=True
-        )
-        shop.known = [_by_date(records, records.column(name), shop) for name in config.known_ahead]
-        if not config.calendar:
-            planned = _first_planned(records, shop)
-            shop.values = shop.values[shop.values.index < planned]
-            untrue = (LEFT_OUT, f"{EMPTY_ON} {label(planned)}")  # those columns and rows are in use
-            notes = [note for note in notes if not any(words in note for words in untrue)]
+    if config.known_ahead and not config.calendar:  # those columns are in use, and no products
+        notes = [note for note in notes if LEFT_OUT not in note]
+        if not table.keys:
+            products = [name for name in table.values if not find_name(name, config.known_ahead)]
+            table = table.with_columns(dict(zip(products, products, strict=True)))
     report(table.source, notes)
-    shop.in_stock = np.ones(shop.values.shape, bool)
-    if config.in_stock:
-        shop.in_stock = _read_flags(config.in_stock, shop, options)
+    shop = Shop(**{f.name: getattr(table, f.name) for f in dataclasses.fields(Table)})
+    # The other files share the sales file's way of writing dates, and nothing else.
+    options = ReadOptions(
+        date_format=config.date_format, dated_by=config.dated_by, guess=config.guess
+    )
     shop.terms = pd.DataFrame(
         {key: float(getattr(config, key)) for key in TERM_KEYS}, shop.values.columns
     )
     if config.items:
         shop.terms.update(_read_items(config.items, shop, options))
+    assert shop.filled is not None
+    shop.in_stock = ~shop.filled.to_numpy(bool)  # unknown sales show no more than a stock-out
+    if config.in_stock:
+        shop.in_stock &= _read_flags(config.in_stock, shop, options)
+    if config.known_ahead:
+        shop.known = _read_known(config, shop, options if config.calendar else config, trained)
     return shop
 
 
-def _by_date(records: Records, column: int, shop: Shop) -> pd.DataFrame:
+def _read_known(
+    config: ReplenishmentConfig, shop: Shop, options: ReadOptions, trained: Shop | None
+) -> list[KnownColumn]:
+    path, notes = config.calendar or str(config.files()[0]), list[str]()
+    records = Records(path, config.known_ahead, options, True, None if config.calendar else "")
+    sales = (
+        shop.values if trained else shop.values.iloc[: max(shop.first_held_out(config.split()), 1)]
+    )
+    usual, columns = 91 if shop.frequency == "days" else 13, []
+    for place, name in enumerate(config.known_ahead):
+        column = records.column(name)
+        values = _by_date(records, column, _amounts_or_names(records, column, name), shop)
+        with naming(path):
+            given = by_period(values, shop.dates(shop.reach), sales, "mean", options, notes)
+        given = _for_each_product(given, shop)
+        if given.isna().all(axis=None):
+            raise InputError(f"{path} has no {name} for the products and dates of {shop.source}.")
+        if trained:
+            columns.append(trained.known[place].for_latest(given))
+        else:
+            columns.append(known_column(name, given, sales, usual, notes))
+    report(path, list(dict.fromkeys(notes)))
+    return columns
+
+
+def _amounts_or_names(records: Records, column: int, name: str) -> np.ndarray:
+    """A column's numbers. In a column of names, as of holidays, a name is 1 and no name is 0."""
+    cells = records.body[column]
+    numbers = [cell for cell in cells.unique().tolist() if is_number(cell)]
+    named = per_value(cells, lambda cell: not (is_number(cell) or is_missing(cell)))
+    if named.any() and set(numbers) <= {"0", "1", "0.0", "1.0"} and "price" not in mentions(name):
+        return per_value(
+            cells, lambda t: not (is_missing(t) or _NO_EVENT.fullmatch(fold(t))), float
+        )
+    values = records.numbers([column])[:, 0]
+    is_event = "event" in mentions(name) or set(numbers) <= {"0", "1"}
+    return np.nan_to_num(values) if is_event else values
+
+
+def _by_date(records: Records, column: int, numbers: np.ndarray, shop: Shop) -> pd.DataFrame:
     """One column's mean by date: for each product if the file has their keys, else for all."""
     if not shop.is_dated:
         raise InputError(f"{records.source} goes by date, but {shop.source} has no dates.")
     assert records.dates is not None
-    values, dates = (
-        pd.Series(records.numbers([column])[:, 0]),
-        records.dates.dt.normalize().to_numpy(),
-    )
+    values, dates = pd.Series(numbers), records.dates[records.body.index].dt.normalize().to_numpy()
     shared = [place for place, key in enumerate(shop.keys) if records.find(key) is not None]
     wanted, keys = list(shop.values), [records.column(shop.keys[place]) for place in shared]
     if not shared and len(shop.keys) < 2:  # a single key may have any header
@@ -110,20 +160,16 @@ def _by_date(records: Records, column: int, shop: Shop) -> pd.DataFrame:
     if 0 < len(shared) < len(shop.keys):  # such as a holiday for each store
         wanted = ["/".join(name.split("/")[place] for place in shared) for name in wanted]
     names = records.names(keys, list(dict.fromkeys(wanted)))
-    return values.groupby([dates, names]).mean().unstack().reindex(columns=wanted)
+    table = values.groupby([dates, names]).mean().unstack().reindex(columns=wanted)
+    return table.set_axis(shop.values.columns, axis=1)
 
 
-def _first_planned(records: Records, shop: Shop) -> pd.Timestamp:
-    """Where the sales file's last dates carry only what is known ahead, the first of those."""
-    assert records.dates is not None
-    sold = shop.values.index[shop.values.any(axis=1)].max()
-    later = (records.dates.dt.normalize() > sold).to_numpy()
-    empty = pd.DataFrame({c: records.body[c][later] == "" for c in records.body}).astype(bool)
-    # The quantity is a column that is empty on those dates, and not on the last one with sales.
-    last = records.body[(records.dates.dt.normalize() == sold).to_numpy()]
-    blank = empty[[c for c in empty if (last[c] != "").any()]].groupby(records.dates[later]).all()
-    planned = blank.any(axis=1)[::-1].cummin()
-    return planned.index[planned].min() if planned.any() else pd.Timestamp.max
+def _for_each_product(values: pd.DataFrame, shop: Shop) -> pd.DataFrame:
+    """A column for each product, also from one column that holds for all."""
+    products = shop.values.columns
+    if values.shape[1] == 1 and (len(products) == 1 or list(values) == [0]):
+        return pd.DataFrame(values.to_numpy().repeat(len(products), 1), values.index, products)
+    return values.set_axis(as_known(list(values), list(products)), axis=1).reindex(columns=products)
 
 
 def _read_flags(path: str, shop: Shop, options: ReadOptions) -> np.ndarray:
@@ -133,13 +179,12 @@ def _read_flags(path: str, shop: Shop, options: ReadOptions) -> np.ndarray:
     except MissingColumnError:
         with naming(path):
             keyed = dataclasses.replace(options, keys=list(shop.keys) or None)
-            flags = pd.DataFrame(
-                read_file(Path(path).expanduser(), "demand", keyed, [], flags=True)[1]
-            )
+            found = read_file(Path(path).expanduser(), "demand", keyed, [], flags=True)[1]
+        flags = pd.DataFrame(found).replace(EMPTY, np.nan)
     else:
         column = records.find(*_IN_STOCK, *_OUT_OF_STOCK)
         assert column is not None
-        flags = _by_date(records, column, shop)
+        flags = _by_date(records, column, records.numbers([column])[:, 0], shop)
         if list(flags) == [0] and (flags % 1 > 0).any(axis=None):
             raise InputError(f"{path} has several flags for a date, and no column of products.")
         flags = 1 - flags if records.find(*_IN_STOCK) is None else flags
@@ -147,14 +192,18 @@ def _read_flags(path: str, shop: Shop, options: ReadOptions) -> np.ndarray:
         raise InputError(
             f"{path} must hold true and false, or 1 and 0, once for each date and product."
         )
-    if flags.shape[1] == 1 and (shop.values.shape[1] == 1 or list(flags) == [0]):
-        flags = pd.DataFrame(dict.fromkeys(shop.values, flags.iloc[:, 0]))
-    flags = flags.reindex(shop.values.index, columns=shop.values.columns)
+    flags, notes = _for_each_product(flags, shop), list[str]()
+    if shop.is_dated and isinstance(flags.index, pd.DatetimeIndex):
+        with naming(path):  # a week is out of stock if any of its days is
+            flags = by_period(flags, shop.dates(1), shop.values, "min", options, notes)
+    flags = flags.reindex(shop.values.index)
     if (unflagged := flags.isna().all()).all():
         raise InputError(f"{path} has none of the products and dates of {shop.source}.")
     if unflagged.any():
-        message = f"{path} lacks {listing(flags.columns[unflagged])}, taken as always in stock."
-        warnings.warn(message, QppoWarning, stacklevel=2)
+        notes.append(f"It lacks {listing(flags.columns[unflagged])}, taken as always in stock.")
+    if (last := flags.last_valid_index()) != flags.index[-1]:
+        notes.append(f"It ends on {label(last)}. Later periods are taken as in stock.")
+    report(path, notes)
     return flags.fillna(1).to_numpy() == 1
 
 

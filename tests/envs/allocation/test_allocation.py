@@ -13,7 +13,6 @@ import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.allocation import optimisers
 from qppo_lightning.envs.allocation.dynamics import within_cap
-from qppo_lightning.risk.comparison import Difference
 from qppo_lightning.rollout import rollout
 from qppo_lightning.tracking import validation
 from tests.helpers import fit
@@ -145,7 +144,8 @@ def test_an_earlier_policy_is_delivered_only_if_it_is_clearly_better(monkeypatch
         return found._replace(returns=found.returns - 100 * is_last)
 
     monkeypatch.setattr(validation, "_validate", with_a_poor_end)
-    monkeypatch.setattr(validation, "paired_difference", lambda *_: Difference(1, low, 2))
+    found = qppo.Comparison(1, (low, 2), "better" if low > 0 else "level", False)
+    monkeypatch.setattr(validation, "compare", lambda *_: found)
     file = write_table("prices.csv", PRICES, freq="D")
     keys = {"env.file": file, "env.horizon": 5}
     results = qppo.train(TINY, keys, env="allocation", out="run").results

@@ -1,0 +1,127 @@
+"""Columns that are known ahead, by period and product. A missing value is no zero."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from qppo_lightning.data.labels import listing
+from qppo_lightning.data.vocabulary import mentions
+
+Kind = Literal["event", "price", "level"]
+_RARE = 0.02
+
+
+@dataclass
+class KnownColumn:
+    """An `event`, such as a promotion, is 0 unless the file gives it.
+
+    A `price` or another `level`, such as a temperature, always has a value. Where the file lacks
+    it, the usual one stands in. It acts by its change from the first value, a price in proportion.
+    """
+
+    name: str
+    kind: Kind
+    given: pd.DataFrame
+    """[periods, products], with NaN where the file has nothing. It reaches past the sales."""
+    usual_periods: int
+    """The usual value is the median of so many periods, up to the last that has one."""
+    left_out: frozenset[str] = frozenset()
+    """The products for which the column is not used."""
+
+    def for_latest(self, given: pd.DataFrame) -> "KnownColumn":
+        """The same column in a later file."""
+        given = given.where(given > 0) if self.kind == "price" else given.copy()
+        given.loc[:, given.columns.isin(self.left_out)] = np.nan
+        return dataclasses.replace(self, given=given)
+
+    @functools.cached_property
+    def filled(self) -> pd.DataFrame:
+        if self.kind == "event":
+            return self.given.fillna(0)
+        usual = self.given.rolling(self.usual_periods, min_periods=1).median()
+        return self.given.fillna(usual.where(self.given.notna()).ffill()).bfill()
+
+    @functools.cached_property
+    def regressor(self) -> np.ndarray:
+        """[periods, products]: what the effect on the log of the sales is linear in."""
+        values = self.filled.to_numpy()
+        if self.kind == "event":
+            return values
+        return np.nan_to_num(
+            np.log(values / values[0]) if self.kind == "price" else values - values[0]
+        )
+
+
+def known_column(
+    name: str, given: pd.DataFrame, sales: pd.DataFrame, usual_periods: int, notes: list[str]
+) -> KnownColumn:
+    """What kind of column it is, and how far it can be trusted, is told by the `sales` that train.
+
+    So nothing that happens later can change how an earlier period is read.
+    """
+    past, words = given.iloc[: len(sales)].to_numpy(), mentions(name)
+    seen, sold = past[np.isfinite(past)], sales.to_numpy() > 0
+    is_sparse = np.isfinite(past)[sold].sum() < sold.sum() / 2
+    kind: Kind = "level"
+    if "price" in words and "event" not in words:
+        kind, given = "price", given.where(given > 0)  # exports write 0 where nothing sold
+    elif "event" in words or is_sparse or np.isin(seen, (0, 1)).all() or (seen == 0).mean() > 0.5:
+        kind = "event"
+    # A list of price changes holds until the next.
+    column = KnownColumn(name, kind, given, 1 if is_sparse else usual_periods)
+    column = _without_hindsight(column, sales, notes)
+    if not np.ptp(column.regressor[: len(sales)], axis=0).any():
+        notes.append(f"{name} never changes on the dates that train, so it has no effect.")
+    elif (
+        kind != "event" and (gaps := column.given.iloc[: len(sales)].isna().to_numpy() & sold).any()
+    ):
+        notes.append(
+            f"{name} is missing in {gaps.sum():,} periods with sales, where the product's "
+            f"{'last' if is_sparse else 'usual'} {name} stands in."
+        )
+    return column
+
+
+def _without_hindsight(column: KnownColumn, sales: pd.DataFrame, notes: list[str]) -> KnownColumn:
+    """Leave out the values that the file has only because something was sold.
+
+    A log has no row for a period without sales. That a coming period has a value would then tell
+    of its sales. A value that all products share, as a holiday, is taken from the others.
+    """
+    given, past = column.given, column.given.iloc[: len(sales)]
+    if not (tied := _tied_to_sales(past, sales)).any():
+        return column
+    if given.shape[1] > 1 and not (past.max(axis=1) > past.min(axis=1)).any():
+        shared = given.mean(axis=1)
+        if not _tied_to_sales(shared.iloc[: len(sales)].to_frame(), sales.sum(axis=1).to_frame())[
+            0
+        ]:
+            return dataclasses.replace(column, given=given.T.fillna(shared).T)
+    tied |= ~(sales > 0).any().to_numpy()  # a product that comes later may be such a one too
+    if (past.max() > past.min())[tied].any():
+        notes.append(
+            f"{column.name} is given only in periods with sales for "
+            f"{listing(given.columns[tied])}, "
+            "so it would give coming sales away, and is left out for them. Give it for every "
+            "period, in the sales file or in env.calendar."
+        )
+    given = given.copy()
+    given.loc[:, tied] = np.nan
+    return dataclasses.replace(column, given=given, left_out=frozenset(given.columns[tied]))
+
+
+def _tied_to_sales(given: pd.DataFrame, sales: pd.DataFrame) -> np.ndarray:
+    """The products whose value is there when they sell, and mostly missing when they do not."""
+    has_value, sold = given.notna().to_numpy(), sales.to_numpy() > 0
+    counted = sold.cumsum(0) > 0
+    if isinstance(sales.index, pd.DatetimeIndex):  # a weekday on which the shop is shut is no news
+        weekday = sales.index.dayofweek.to_numpy()
+        counted &= np.isin(weekday, weekday[sold.any(1)])[:, None]
+    idle = counted & ~sold
+    missing = (idle & ~has_value).sum(0)
+    with_sales = (has_value & sold).sum(0) > 0.9 * sold.sum(0)
+    return with_sales & (missing > idle.sum(0) / 2) & (missing > _RARE * counted.sum(0))

@@ -1,0 +1,64 @@
+"""Which period of the sales a date of another file belongs to."""
+
+import numpy as np
+import pandas as pd
+
+from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.data.ambiguity import ask
+
+_CLEARLY_BETTER = 0.15  # in correlation with the sales
+
+
+def by_period(
+    values: pd.DataFrame,
+    periods: pd.DatetimeIndex,
+    sales: pd.DataFrame,
+    how: str,
+    options: ReadOptions,
+    notes: list[str],
+) -> pd.DataFrame:
+    """Values by date as their `mean` or `min` in each period, or NaN. The sales' periods lead."""
+    values = values.sort_index().loc[: periods[-1]]
+    if values.index.isin(periods).all() or (periods[1] - periods[0]).days == 1:
+        return values.reindex(periods)
+    ways = {end: _grouped(values, periods, end, how) for end in ("start", "end")}
+    if dated_by := options.dated_by or _by_custom(sales.index, ways, sales):
+        return ways[dated_by]
+    question = f"whether the sales of {sales.index[-1]:%Y-%m-%d} begin or end on that date"
+    ask(question, "dated_by=start or dated_by=end", "that they begin", options, notes)
+    return ways["start"]
+
+
+def _grouped(
+    values: pd.DataFrame, periods: pd.DatetimeIndex, dated_by: str, how: str
+) -> pd.DataFrame:
+    if dated_by == "start":
+        places = periods.searchsorted(values.index, "right") - 1
+    else:
+        begun = values.index > periods[0] - (periods[1] - periods[0])
+        places = np.where(begun, periods.searchsorted(values.index, "left"), -1)
+    return values.groupby(places).agg(how).reindex(range(len(periods))).set_axis(periods)
+
+
+def _by_custom(
+    dates: pd.DatetimeIndex, ways: dict[str, pd.DataFrame], sales: pd.DataFrame
+) -> str | None:
+    """A month's last day ends it. Its first begins it, as a Monday does a week, if the sales agree.
+
+    A Sunday begins a week in America, and ends one in pandas.
+    """
+    if dates.is_month_end.all():
+        return "end"
+    if not ((dates.day == 1).all() or (dates.dayofweek == 0).all()):
+        return None
+    start, end = (_correlation(ways[end].iloc[: len(sales)], sales) for end in ("start", "end"))
+    return None if end > start + _CLEARLY_BETTER else "start"
+
+
+def _correlation(values: pd.DataFrame, sales: pd.DataFrame) -> float:
+    """How closely the sales follow the values, up or down, beyond what chance would give."""
+    own, sold = (
+        np.nan_to_num((table - table.mean()) / table.std())
+        for table in (values.reindex(sales.index).fillna(0), sales)
+    )
+    return max(abs(float((own * sold).mean())) - 2 / len(sales) ** 0.5, 0.0)
