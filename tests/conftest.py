@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 
@@ -22,6 +23,11 @@ BLANK = render(Figure((0.1, 0.1)))
 os.environ["PYTHONPATH"] = str(ROOT)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The libraries' objects never die, and searching them would take a tenth of the time."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -28,3 +28,13 @@ def write_table(path, values, names=None, freq="7D"):
 def random_prices(rows, volatilities, seed=0):
     noise = np.random.default_rng(seed).normal(0, volatilities, (rows, len(volatilities)))
     return 100 * (1 + noise).cumprod(0)
+
+
+def priced_sales(weeks=100, rate=50, prices=(40, 60, 50)):
+    """A row for each week and product. A promotion takes a quarter off, and doubles the sales."""
+    rng, dates = np.random.default_rng(0), pd.date_range("2021-01-04", periods=weeks, freq="7D")
+    index = pd.MultiIndex.from_product([dates, ["p0", "p1", "p2"]], names=["week", "product"])
+    promo = (rng.random(len(index)) < 0.2) * 1
+    columns = {"units": rng.poisson(rate * (1 + promo)), "promo": promo}
+    columns["price"] = np.tile(prices, weeks) * (1 - promo / 4)
+    return pd.DataFrame(columns, index).reset_index()

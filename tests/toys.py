@@ -179,3 +179,30 @@ class Countdown(GaussianWalk):
     def step(self, action):
         self.left = self.left - 1
         return Step(self.state, torch.ones(len(action)), **{self.flag: self.left <= 0})
+
+
+class RandomLength(Simulator):
+    """Shows the steps that are left, of 1 to 6, and those that were taken."""
+
+    observation_space, action_space = spaces.Box(-99, 99, (2,)), spaces.Box(-1, 1, (1,))
+    horizon = 4
+
+    def reset(self, episodes, generator, group_size=1):
+        self.state = torch.randint(1, 7, (episodes, 1), generator=generator) * torch.tensor(
+            [1.0, 0]
+        )
+        return self.state
+
+    def step(self, action):
+        self.state = self.state + torch.tensor([-1, 1])
+        return Step(self.state, action[:, 0] + self.state[:, 0], self.state[:, 0] == 0)
+
+
+class RarelyEnds(RandomLength):
+    """Gives no flag until it is told to."""
+
+    ends = False
+
+    def step(self, action):
+        step = super().step(action)
+        return step if self.ends else Step(*step[:2])

@@ -11,10 +11,10 @@ _HOLDINGS = {
     "stucke, stuck nominale, stk nominale, stuck nom, bestand, nominale, menge, aantal, stuks, "
     "quantite, qte, cantidad, titulos, acciones, quantita, quantidade, ilosc, liczba, antal, "
     "количество, 数量, 持仓数量, 保有数量, 수량",
-    "value": "market value, current value, value in, position value, total value, mkt val, value, "
-    "valuation, marktwert, kurswert, depotwert, aktueller wert, wert in, wert, marktwaarde, "
-    "waarde in, waarde, valorisation, valeur en, valeur, valor de mercado, valor en, valor em, "
-    "valor, controvalore, valore in, valore, wartosc, marknadsvarde, стоимость, "
+    "value": "market value, current value, position value, total value, mkt val, value, "
+    "valuation, marktwert, kurswert, depotwert, aktueller wert, wert, marktwaarde, "
+    "waarde, valorisation, valeur, valor de mercado, "
+    "valor, controvalore, valore, wartosc, marknadsvarde, стоимость, "
     "市值, 評価額, 평가금액",
     "amount": "amount, balance, betrag, bedrag, montant, importe, importo, saldo",
     "weight": "weight, gewicht, poids, peso",
@@ -50,7 +50,7 @@ def holdings_field(header: str) -> tuple[str | None, int]:
     """What a column of a broker's export holds, and its rank among those that hold the same."""
     if "%" in header and _phrase(header) != "weight":
         return None, 0
-    return _HOLDINGS_FIELDS.get(_phrase(header).replace(" ", ""), (None, 0))
+    return _HOLDINGS_FIELDS.get(re.sub(r" (in|en|em)$| ", "", _phrase(header)), (None, 0))
 
 
 def names_cash(text: str, alone: bool = False) -> bool:

@@ -94,5 +94,6 @@ def _separator(lines: list[str]) -> str:
         return " "
     # A lone column of decimal commas has no comma in its header.
     worded = [line for line in filled if re.search(r"[^\W\d]", line)]
-    plain = all(re.fullmatch(r"[-\d. ]+(,\d+)?", line) for line in filled if line not in worded)
+    numbers = [line for line in filled if line not in worded]
+    plain = numbers and all(re.fullmatch(r"[-\d. ]+(,\d+)?", line) for line in numbers)
     return "\x1f" if worded and plain and "," not in worded[-1] else ","

@@ -27,7 +27,7 @@ def market_values(
         return "prices"
     usual = max(column.abs().median() for column in series.values())
     sure = "percent" if has_percent or (values.min() < -1 and usual < 15) else None
-    if sure is None and values.abs().max() < 1 and usual < 0.08:
+    if sure is None and values.abs().max() <= 1 and usual < 0.08:
         sure = "returns"
     if sure is None:
         raise InputError(

@@ -26,10 +26,12 @@ _LAG = re.compile(
 )
 _LATEST = re.compile(r"t|now|(latest|last|current|this)( [a-z]+)?")
 _PERIOD = re.compile(
-    r"(\d{4}\W?)?(d|day|w|wk|week|kw|m|month|q|t|p|period)[ _.-]?\d|(mon|tue|wed|thu|fri|sat|sun)"
+    r"(\d{4}\W?)?(d|day|w|wk|week|kw|m|month|q|t|period)[ _.-]?\d|(mon|tue|wed|thu|fri|sat|sun)"
 )
 _ACROSS = "periods_in=columns for oldest first, or periods_in=columns_newest_first"
 _FEWEST = 4
+Periods = tuple[list[int], pd.Series | None]
+"""The columns, oldest first unless they have dates, and those dates."""
 
 
 def read_sideways(
@@ -42,8 +44,7 @@ def read_sideways(
         dict(zip(cells, (cell.removeprefix(EXACT) for cell in text), strict=True))
         for text in first_rows(cells, min(TOP, 10))
     ]
-    found = ((row, _period_columns(headers)) for row, headers in enumerate(top))
-    row, periods = next(((row, own) for row, own in found if own), (0, None))
+    row, periods = _period_row(top)
     if options.periods_in and periods is None:
         row = int(np.argmax([sum(map(bool, list(headers.values())[1:])) for headers in top]))
         periods = _numeric_columns(cells.iloc[row + 1 :], top[row], options), None
@@ -63,7 +64,10 @@ def read_sideways(
         return None
     if any(mostly(body[c], is_date) or role(headers[c]) == "date" for c in labels):
         return None
-    if not options.periods_in and re.fullmatch(_HYPHENATED, fold(first := headers[columns[0]])):
+    first = headers[columns[0]]
+    if re.fullmatch(_HYPHENATED, fold(first)) and not (
+        options.periods_in or _LAG.match(fold(first))
+    ):
         question = f"whether {first} is the first period or the latest"
         ask(question, _ACROSS, "the first", options, notes)
     keys = _keys(Layout(body, None, headers, {}, []), labels, options)
@@ -86,7 +90,20 @@ def read_sideways(
     return table.set_axis(pd.DatetimeIndex(parse_dates(dates, options.date_format)))
 
 
-def _period_columns(headers: dict[int, str]) -> tuple[list[int], pd.Series | None] | None:
+def _period_row(top: list[dict[int, str]]) -> tuple[int, Periods | None]:
+    """The first row that heads periods. Below a header of words, 3, 4, 5, 6 are sales."""
+    below_header = False
+    for row, cells in enumerate(top):
+        if (found := _period_columns(cells)) and not (
+            below_header and is_number(cells[found[0][0]]) and found[1] is None
+        ):
+            return row, found
+        words = {cell for cell in cells.values() if cell and not is_number(cell)}
+        below_header |= len(words) >= len(cells) - 1
+    return 0, None
+
+
+def _period_columns(headers: dict[int, str]) -> Periods | None:
     """The columns that are headed by dates, by months' names or by W1, W2 and so on."""
     if len(headers) <= _FEWEST:
         return None

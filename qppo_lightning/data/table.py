@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import datetime
+import functools
 import math
 import os
 import re
@@ -54,7 +55,7 @@ class Table:
         """A market's prices. Returns are compounded."""
         return (1 + self.values).cumprod() if self.holds_returns else self.values
 
-    @property
+    @functools.cached_property
     def frequency(self) -> str | None:
         """The usual time between rows, in words."""
         if not self.is_dated or len(self.values) < 2:

@@ -10,6 +10,7 @@ from tests.helpers import ALGORITHMS, fit
 
 def train(algo, env, **budget):
     module = qppo.make_module({"env.horizon": 4}, algo=algo, env=env, **budget or {"episodes": 512})
+    module.simulator.ends = os.environ["RANK"] == "1"  # only `RarelyEnds` heeds it
     drawn, conclude = [], module.conclude
     module.conclude = lambda episodes: drawn.append(episodes["observation"]) or conclude(episodes)
     fit(module, devices=2, strategy="ddp")
@@ -21,6 +22,7 @@ if __name__ == "__main__":
     seen = {f"{algo} {env}": train(algo, env) for algo in ALGORITHMS for env in envs}
     seen["pathwise"] = train("pathwise", "portfolio5")
     seen["limited"] = train("pathwise", "portfolio5", episodes=512, limit={"floor": 0})
+    seen["rare ends"] = train("ppo", "tests.toys:RarelyEnds")
     small = {"algo.batch_episodes": 16, "algo.epochs": 1, "evaluation.validation_episodes": 20}
     seen["open-ended"] = train("qppo_gae", "tests.toys:Level", patience=1, **small)
     torch.save(seen, f"rank{os.environ['RANK']}.pt")

@@ -57,6 +57,16 @@ def test_a_disk_that_fails_in_mid_run_keeps_what_was_saved(cli, monkeypatch, num
     assert without_time(qppo.resume("run").results) == without_time(small_run("whole").results)
 
 
+def test_a_full_disk_is_all_that_is_said_though_wandb_meets_it_first(cli, monkeypatch):
+    def full(*_, **__):
+        monkeypatch.setattr(os, "fsync", full)
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(wandb, "init", full)
+    outcome = cli("train", *words({"wandb.mode": "offline"}, out="run"))
+    assert (outcome.status, len(outcome.err.splitlines())) == (1, 1)
+
+
 def test_a_folder_that_cannot_be_made_is_refused(cli):
     Path("file").touch()
     outcome = cli("train", *words(out="file/run"))

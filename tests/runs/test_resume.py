@@ -101,7 +101,7 @@ def _loopback(monkeypatch):
 def test_ranks_draw_different_episodes_and_keep_identical_state():
     torchrun(str(ROOT / "tests/runs/ddp_program.py"))
     first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
-    assert len(first) == 2 * len(ALGORITHMS) + 3
+    assert len(first) == 2 * len(ALGORITHMS) + 4
     for name in first:
         torch.testing.assert_close(first[name]["state"], second[name]["state"], rtol=0, atol=0)
         state = first[name]["state"]["_extra_state"]

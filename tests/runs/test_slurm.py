@@ -14,6 +14,7 @@ from qppo_lightning.files import read_json
 from qppo_lightning.runs import devices, memory
 from qppo_lightning.runs.clusters import SrunCluster
 from qppo_lightning.runs.ranks import launched_processes
+from qppo_lightning.studies import pool
 from tests.helpers import ROOT, small_run, words
 
 SRUN = """#!/usr/bin/env bash
@@ -102,3 +103,30 @@ def test_the_memory_limit_is_the_job_s_own(slurm, monkeypatch, line, file):
     assert memory.memory_limit() == 2**30
     slurm(MEM_PER_CPU=100, CPUS_ON_NODE=2)
     assert memory.memory_limit() == 200 * 2**20
+
+
+@pytest.fixture
+def four_gpus(monkeypatch):
+    """Notes the devices on which memory is taken."""
+    touched = []
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch, "ones", lambda _, device: touched.append(device) or torch.tensor(1))
+    return touched
+
+
+def test_only_the_gpu_that_will_be_used_is_tried(four_gpus):
+    devices.resolve_devices({"accelerator": "cpu"})
+    devices.resolve_devices({"devices": [2]})
+    assert four_gpus == ["cuda:2"]
+
+
+@pytest.mark.usefixtures("four_gpus")
+@pytest.mark.parametrize(
+    ("slot", "wanted", "visible"),
+    [(1, 1, "5,6,7,4"), (5, 1, "5,6,7,4"), (1, 2, "6,7,4,5"), (1, [0], "4,5,6,7")],
+)
+def test_jobs_spread_over_the_gpus(monkeypatch, slot, wanted, visible):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,6,7")
+    pool._take_own_gpus(slot, wanted)
+    assert os.environ["CUDA_VISIBLE_DEVICES"] == visible

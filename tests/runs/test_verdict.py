@@ -14,6 +14,8 @@ from examples.problems import delta_hedge
 from qppo_lightning.baselines import best_constant
 from qppo_lightning.config.load import load_config
 from qppo_lightning.runs import runner
+from qppo_lightning.runs.advice import rule_won
+from qppo_lightning.runs.folder import RunFolder
 from tests.helpers import crashing_at, small_run, without_time, words
 from tests.toys import GaussianWalk, Level, ThreeBets
 
@@ -111,3 +113,17 @@ def test_a_run_that_meets_its_cap_while_improving_says_how_to_go_on(cli):
     second = qppo.resume("my run").results
     assert (first["train_steps"], second["train_steps"]) == (2400, 4800)
     assert second["quantile"] > first["quantile"]
+
+
+def test_a_rule_that_wins_in_validation_by_the_limit_says_so():
+    contest = {"winner": "s_S", "scores": {"policy": -1338, "s_S": -2153}}
+    contest["shortfalls"] = {"policy": 0.04, "s_S": 0}
+    said = rule_won({"validation": contest}, RunFolder("run"))
+    assert "because the policy missed the limit there by 0.040, and the rule did not" in said
+
+
+def test_settings_may_be_words_as_on_the_command_line():
+    assert isinstance(qppo.make_module("algo=ppo", "env=zero_mean"), qppo.PPO)
+    for faulty in ("ppo", ["algo=ppo"]):
+        with pytest.raises(qppo.InputError, match="key=value"):
+            qppo.train(faulty)

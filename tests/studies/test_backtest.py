@@ -1,15 +1,21 @@
 """Walking forward."""
 
 import json
+import sys
+import types
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import qppo_lightning as qppo
+from qppo_lightning.envs.adapters.factory import make_simulator
+from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.stored import stored_config
 from tests.helpers import wandb_history, wandb_records, wandb_summary
-from tests.shops import TINY, random_prices, write_table
+from tests.shops import TINY, priced_sales, random_prices, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 NAMES = ["<b>A</b>", "=B", "C"]
@@ -40,11 +46,65 @@ def test_a_change_to_the_future_moves_no_earlier_decision(env):
 
 
 @pytest.mark.usefixtures("folds_in_this_process")
+def test_later_sales_and_stock_outs_move_no_earlier_order_with_columns_known_ahead():
+    def orders(rows, out):
+        rows[rows["units"] > 0].to_csv(f"{out}.csv", index=False)  # a log, with no row for a zero
+        given = {"env.file": f"{out}.csv", "env.in_stock": f"{out}.csv", "env.holdout": 20}
+        given["env.known_ahead"] = ["price", "promo"]
+        qppo.backtest(TINY, given, env="replenishment", folds=1, out=out)
+        return pd.read_csv(f"{out}/decisions.csv")["order"].to_numpy().reshape(20, 3)
+
+    rows = priced_sales(70, rate=2).assign(in_stock=1)
+    later = rows.index >= 3 * 55
+    changed = rows.assign(
+        units=rows["units"].mask(later, 9 * (rows["units"] < 2)),
+        in_stock=rows["in_stock"].mask(later, rows.index % 2),
+    )
+    rows.loc[207:, "units"] = changed.loc[207:, "units"] = 1
+    before, after = orders(rows, "before"), orders(changed, "after")
+    assert (before[:5] == after[:5]).all()
+    assert (before[5:] != after[5:]).any()
+
+
+TIMES = []
+
+
+def _never(seen, time):
+    TIMES.append(time)
+    return torch.full((len(seen), 2), -1e3)
+
+
+never_orders = qppo.Rule(_never, observes_time=True)
+
+
+@pytest.mark.usefixtures("folds_in_this_process")
+def test_a_limit_decides_as_in_an_evaluation_and_a_rule_is_told_the_time(monkeypatch):
+    """Where a shortage costs nothing, never ordering is the cheapest, but it serves nobody."""
+    monkeypatch.setitem(sys.modules, "own", types.SimpleNamespace(never=never_orders))
+    keys = {"baselines": ["own:never"], "env.shortage_cost": 0, "env.lead_time": 0}
+    keys.update({"limit.of": "fill_rate", "limit.measure": "mean", "limit.floor": 0.5})
+    results, _ = walked("replenishment", DATA["replenishment"], "out", **keys, **{"env.horizon": 2})
+    never = results["baselines"]["never"]
+    assert (never["cost"] < results["policy"]["cost"], never["limit"]["clearly_missed"]) == (
+        True,
+        True,
+    )
+    assert results["comparison"]["baseline"] != "never"
+    assert results["limit"]["value"] == pytest.approx(results["policy"]["fill_rate"], abs=0.01)
+    assert "Limit: met" in Path("out/report.html").read_text()
+    assert TIMES[-22:] == [*range(11), 0, *range(11, 21)]  # each fold first tries the rule out
+
+
+@pytest.mark.usefixtures("folds_in_this_process")
 def test_skfolio_finds_the_same_figures_in_our_decisions():
     skfolio = pytest.importorskip("skfolio")
     results, weights = walked(
-        "allocation", DATA["allocation"], "out", **{"env.fee": 0.002, "wandb.mode": "offline"}
+        "allocation",
+        DATA["allocation"],
+        "out",
+        **{"env.fee": 0.002, "wandb.mode": "offline", "limit.floor": -50, "limit.measure": "cvar"},
     )
+    assert results["limit"]["value"] == pytest.approx(results["policy"]["cvar"], abs=1e-3)
     returns, held, days = (
         pd.DataFrame(DATA["allocation"]).pct_change().to_numpy()[51:],
         np.zeros(3),
@@ -90,12 +150,18 @@ def test_the_command_carries_stock_over_folds_and_a_rerun_skips_them(cli):
     assert "Verdict: " in cli(*words).out
     results = json.loads(Path("out/backtest.json").read_text())
     orders = pd.read_csv("out/decisions.csv")["order"].to_numpy().reshape(20, 3)
-    # Under backorders, stock is all that came less all that was asked for, from some start.
-    net = np.vstack([np.zeros(3), (orders[:-1] - sales[51:]).cumsum(0)])
-    starts = np.arange(-60, 60)[:, None, None]
-    costs = np.maximum(0.2 * (net + starts), -(net + starts)).sum(1)
-    totals = costs[:, None, None, 0] + costs[None, :, None, 1] + costs[None, None, :, 2]
-    assert np.abs(totals - results["policy"]["total_cost"]).min() < 1e-3
+    # Under backorders, stock is all that came less all that was asked for. It begins with what the
+    # first fold's policy leaves of the first tested period.
+    fold = Path("out", results["folds"][0]["run"])
+    shop = make_simulator("replenishment", stored_config(RunFolder(fold)).env)
+    shop.begin_walk(range(50, 60), None)
+    shop.step(qppo.load_policy(fold)(shop.observe()).detach())
+    net = shop.stock.on_hand.numpy() + np.vstack(
+        [np.zeros(3), (orders[:-1] - sales[51:]).cumsum(0)]
+    )
+    assert results["policy"]["total_cost"] == pytest.approx(np.maximum(0.2 * net, -net).sum())
+    missed = np.minimum(np.maximum(-net, 0), sales[50:])
+    assert results["policy"]["fill_rate"] == pytest.approx(1 - missed.sum() / sales[50:].sum())
     assert [fold["rows"] for fold in results["folds"]] == [10, 10]
     page = Path("out/report.html").read_text()
     assert (page.count("<img"), "<b>A</b>" in page) == (2, False)

@@ -51,7 +51,7 @@ class _Checks:
         self.flag(
             unknown > 0,
             "The last sales are unknown",
-            lambda name: f"{unknown[name]} empty period{'s' * (unknown[name] > 1)}",
+            lambda name: f"empty cells: {unknown[name]}",
             "The order rests on earlier ones. If nothing sold, write 0 or set empty_cells=zero.",
         )
         totals = self.shop.values.sum(axis=1).tail(_RECENT + 1)

@@ -119,7 +119,7 @@ def _tied_to_sales(given: pd.DataFrame, sales: pd.DataFrame) -> np.ndarray:
     has_value, sold = given.notna().to_numpy(), sales.to_numpy() > 0
     counted = sold.cumsum(0) > 0
     if isinstance(sales.index, pd.DatetimeIndex):  # a weekday on which the shop is shut is no news
-        weekday = sales.index.dayofweek.to_numpy()
+        weekday = sales.index.day_of_week.to_numpy()
         counted &= np.isin(weekday, weekday[sold.any(1)])[:, None]
     idle = counted & ~sold
     missing = (idle & ~has_value).sum(0)

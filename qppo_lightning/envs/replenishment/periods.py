@@ -49,7 +49,7 @@ def _by_custom(
     """
     if dates.is_month_end.all():
         return "end"
-    if not ((dates.day == 1).all() or (dates.dayofweek == 0).all()):
+    if not ((dates.day == 1).all() or (dates.day_of_week == 0).all()):
         return None
     start, end = (_correlation(ways[end].iloc[: len(sales)], sales) for end in ("start", "end"))
     return None if end > start + _CLEARLY_BETTER else "start"

@@ -178,9 +178,7 @@ def _read_flags(path: str, shop: Shop, options: ReadOptions) -> np.ndarray:
         records = Records(path, (*_IN_STOCK, *_OUT_OF_STOCK), options, dated=True)
     except MissingColumnError:
         with naming(path):
-            keyed = dataclasses.replace(options, keys=list(shop.keys) or None)
-            found = read_file(Path(path).expanduser(), "demand", keyed, [], flags=True)[1]
-        flags = pd.DataFrame(found).replace(EMPTY, np.nan)
+            flags = _flags_like_sales(Path(path).expanduser(), shop, options)
     else:
         column = records.find(*_IN_STOCK, *_OUT_OF_STOCK)
         assert column is not None
@@ -205,6 +203,16 @@ def _read_flags(path: str, shop: Shop, options: ReadOptions) -> np.ndarray:
         notes.append(f"It ends on {label(last)}. Later periods are taken as in stock.")
     report(path, notes)
     return flags.fillna(1).to_numpy() == 1
+
+
+def _flags_like_sales(path: Path, shop: Shop, options: ReadOptions) -> pd.DataFrame:
+    """Under the sales' keys, or else in a form of its own, such as a column for each product."""
+    try:
+        keyed = dataclasses.replace(options, keys=list(shop.keys) or None)
+        found = read_file(path, "demand", keyed, [], flags=True)[1]
+    except InputError:
+        found = read_file(path, "demand", options, [], flags=True)[1]
+    return pd.DataFrame(found).replace(EMPTY, np.nan)
 
 
 def _read_items(path: str, shop: Shop, options: ReadOptions) -> pd.DataFrame:

@@ -219,6 +219,48 @@ def test_trades_pay_for_themselves_and_odd_tickers_are_named(run, cli):
     assert run.results["limit"]["met"]
 
 
+def test_a_column_of_cash_is_money_and_the_value_is_what_was_counted(run, cli):
+    write_table("latest.csv", np.column_stack([PRICES, np.ones(160)]), [*NAMES, "MM"], "D")
+    Path("held.csv").write_text("Ticker,Shares\nAAA,10\nMM,500\nXYZ,3\nTotal,\n")
+    found = cli("act", run.path, "prices=latest.csv", "holdings=held.csv").json
+    assert found["value"] == pytest.approx(10 * PRICES[-1, 0] + 500)
+    named = [found[key] for key in ("cash", "cash_rows", "left_out", "stale", "flags")]
+    assert named == [500, ["MM"], ["XYZ"], [], {}]
+    assert (
+        cli("act", run.path, "prices=latest.csv", "holdings=held.csv", "cash=7").json["cash"] == 7
+    )
+
+
+def test_prices_in_another_unit_and_a_slip_are_flagged(run, cli):
+    prices = PRICES * [100, 1, 1, 1]
+    prices[-1, 3] *= 1.8
+    write_table("latest.csv", prices, NAMES, "D")
+    Path("held.csv").write_text(f"Ticker,Shares,Value\nAAA,1,{PRICES[-1, 0]}\n")
+    flags = cli("act", run.path, "prices=latest.csv", "holdings=held.csv").json["flags"]
+    assert {name: [flag.split()[1] for flag in own] for name, own in flags.items()} == {
+        "AAA": ["prices", "shares"],
+        "DDD": ["recent"],
+    }
+
+
+def test_too_few_prices_for_the_largest_weight_get_advice_that_act_can_follow(run, cli):
+    write_table("latest.csv", PRICES[:, :1], NAMES[:1], "D")
+    assert "Give today's prices of =B, 007, DDD" in cli("act", run.path, "prices=latest.csv").err
+
+
+@pytest.mark.parametrize("as_returns", [False, True])
+def test_an_asset_that_goes_to_zero_loses_everything_and_ends(as_returns):
+    prices = PRICES.copy()
+    prices[100:, 0] = 0
+    returns = pd.DataFrame(prices).pct_change().fillna(0).to_numpy()
+    portfolio = portfolio_of(returns if as_returns else prices, fee=0)
+    found = walk(portfolio, range(99, 103), lambda: torch.tensor([0, 30.0, 0]).expand(1, 4, 3))
+    assert found["gain"][0] == pytest.approx((returns[100, 1:].sum() - 1) / 4, abs=1e-6)
+    np.testing.assert_allclose(found["weight"][1:], [[0, 1 / 3, 1 / 3, 1 / 3]] * 3, atol=1e-6)
+    with pytest.raises(qppo.InputError, match=r"loses everything.*env=allocation"):
+        as_simulator("portfolio_history", file="prices.csv")
+
+
 def walk_on(returns):
     file = write_table("prices.csv", 100 * (1 + returns).cumprod(0), freq="B")
     given = {"env.file": file, "env.fee": 0.001, "wandb.mode": "disabled"}

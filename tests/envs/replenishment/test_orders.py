@@ -71,6 +71,11 @@ def test_orders_are_those_of_the_training_simulator_and_names_stay_text(run, act
     assert orders()["order"]["plain"] % 25 == 0 < orders()["order"].min()
 
 
+def test_a_name_with_a_semicolon_is_quoted(act):
+    act(['"a;=1+1";;01;0;0;0', "plain;;01;0;0;0"])
+    assert '01,"a;=1+1",0' in Path("orders.csv").read_text()
+
+
 def test_missing_products_and_negative_stock_are_named(act):
     outcome = act(["7;;1;-4;0;0", "ghost;;01;1;0;0", "plain;;01;9999;0;0"])
     named = [

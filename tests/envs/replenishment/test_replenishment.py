@@ -1,5 +1,7 @@
 """A shop's stock and forecasts, against hand-worked periods and planted effects."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.replenishment.rules import up_to
 from qppo_lightning.envs.replenishment.settings import TERM_KEYS, Terms
 from qppo_lightning.envs.replenishment.stock import Stock
+from qppo_lightning.risk.limits import Limit
 from qppo_lightning.rollout import rollout, rule_actor
 from tests.shops import write_table
 
@@ -163,3 +166,20 @@ def test_the_mean_return_is_the_shop_s_cost_for_each_product():
         :, -1
     ]
     assert -returns.mean() / shop.horizon == pytest.approx(252.5, rel=0.02)
+
+
+def test_the_fill_rate_counts_units_whatever_the_product():
+    """The small product is never served, and the large one always. Its units cost far more."""
+    Path("items.csv").write_text("product,holding_cost,shortage_cost\ns0,5,50\n")
+    sales = np.random.default_rng(0).poisson([20, 180], (200, 2))
+    shop = shop_of(sales, lead_time=0, items="items.csv").for_validation()
+    rule = qppo.Rule(up_to(shop, np.tile([0, 999], (200, 1))))
+    metrics = shop.metrics(
+        rollout(shop, rule_actor(rule), 2000, torch.Generator().manual_seed(0), 1)
+    )
+    served = sales[shop.span, 1].sum() / sales[shop.span].sum()
+    assert metrics["fill_rate"].mean() == pytest.approx(served, abs=0.003)
+    assert metrics["window_fill_rate"].mean() < 0.5
+    for measure, name in (("mean", "fill_rate"), ("cvar", "window_fill_rate")):
+        limit = qppo.LimitConfig("fill_rate", measure, floor=0.5)
+        assert Limit(qppo.Task(limit=limit)).totals(metrics) is metrics[name]
