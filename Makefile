@@ -49,7 +49,7 @@ sweep: $(READY) ## Run sweeps/SWEEP.yaml, through W&B if you are logged in and e
 	@$(BIN)/qppo sweep 'sweeps/$(SWEEP).yaml' online=auto $(ARGS)
 
 test: $(DEV) ## Run the tests
-	$(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 test-learning: $(DEV) ## Check the learning targets at full size (over an hour on 2 cores)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow $(ARGS)

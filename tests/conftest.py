@@ -1,6 +1,8 @@
 import gc
+import itertools
 import os
 import socket
+from unittest import mock
 
 # Set before wandb is imported, and inherited by every process that a test starts.
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
@@ -15,11 +17,13 @@ import qppo_lightning as qppo
 from qppo_lightning.cli import main
 from qppo_lightning.config.parse import parse_words
 from qppo_lightning.figures.style import render
+from qppo_lightning.runs import results
 from qppo_lightning.studies import backtest, backtest_report, pages
 from qppo_lightning.tracking import pictures
 from tests.helpers import ROOT, Outcome, small_run
 
 BLANK = render(Figure((0.1, 0.1)))
+_FIGURES = ("kde_figure", "episode_figure", "curves_figure")
 os.environ["PYTHONPATH"] = str(ROOT)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
@@ -47,15 +51,31 @@ def _in_scratch_folder(tmp_path, monkeypatch):
         wandb.teardown()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _blank_pictures():
+    """Drawing would be most of a short run. `portfolio_run` draws for real."""
+    with mock.patch.object(pictures, "render", return_value=BLANK):
+        yield
+
+
 @pytest.fixture(autouse=True)
-def _blank_pictures(monkeypatch):
-    """Drawing would be most of a short run. `portfolio_run`, made before this, draws for real."""
-    monkeypatch.setattr(pictures, "render", lambda figure: BLANK)
+def _no_figures(request, monkeypatch):
+    """Even making a run's figures takes a third of it. The environments' tests go on doing so."""
+    if not {"envs", "test_docs.py", "test_run.py"} & set(request.path.relative_to(ROOT).parts):
+        for module, name in itertools.product((pictures, results), _FIGURES):
+            monkeypatch.setattr(module, name, lambda *_: None, raising=False)
 
 
 @pytest.fixture
-def folds_in_this_process(monkeypatch):
-    """Folds without the pool's start-up, and pages without drawing."""
+def blank_pages(monkeypatch):
+    """Pages whose figures are made, but not drawn."""
+    for module in (pages, backtest_report):
+        monkeypatch.setattr(module, "render", lambda *_, **__: BLANK)
+
+
+@pytest.fixture
+def folds_in_this_process(monkeypatch, blank_pages):
+    """Folds without the pool's start-up."""
 
     def train(runs, out, *_):
         return [
@@ -64,8 +84,6 @@ def folds_in_this_process(monkeypatch):
         ]
 
     monkeypatch.setattr(backtest, "run_locally", train)
-    for module in (pages, backtest_report):
-        monkeypatch.setattr(module, "render", lambda *_, **__: BLANK)
 
 
 @pytest.fixture
@@ -92,4 +110,5 @@ def cli(capsys):
 def portfolio_run(tmp_path_factory):
     """A short run that logged to W&B. Tests that change it take a copy."""
     out = tmp_path_factory.mktemp("shared") / "run"
-    return small_run(out, {"wandb.mode": "offline", "env.horizon": 10}, env="portfolio5")
+    with mock.patch.object(pictures, "render", render):
+        return small_run(out, {"wandb.mode": "offline", "env.horizon": 10}, env="portfolio5")

@@ -3,12 +3,10 @@ import json
 import struct
 import subprocess
 import sys
-import time
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
-import psutil
 import pytest
 
 import qppo_lightning as qppo
@@ -50,22 +48,11 @@ def words(dotted=None, **settings):
     return [f"{key}={value}" for key, value in {**SMALL, **(dotted or {}), **settings}.items()]
 
 
-def spawn(*arguments, program="qppo_lightning"):
+def spawn(*arguments):
     """`qppo` in a process of its own."""
-    command = [sys.executable, "-m", program, *map(str, arguments)]
+    command = [sys.executable, "-m", "qppo_lightning", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
     return subprocess.Popen(command, text=True, **pipes)
-
-
-def spawn_paused(*arguments):
-    """A run suspended in mid-training. SIGCONT lets it go on."""
-    process = spawn(*arguments, program="tests.pausing_program")
-    deadline = time.monotonic() + 120
-    while psutil.Process(process.pid).status() != psutil.STATUS_STOPPED:
-        assert process.poll() is None, process.communicate()
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-    return process
 
 
 def finish(process):

@@ -8,13 +8,13 @@ import pandas as pd
 from qppo_lightning.data.labels import label
 from qppo_lightning.text import find_name
 
-_FORWARD = [
-    *map(Fraction, ("5/4", "4/3", "3/2", "5/2")),
-    *map(Fraction, (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50)),
+_WHOLE = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50)
+_RATIOS = [  # new shares for each old one
+    *map(Fraction, ("5/4", "4/3", "3/2", "5/2", *_WHOLE)),
+    *(Fraction(1, old) for old in _WHOLE),
 ]
-_RATIOS = [*_FORWARD, *(1 / ratio for ratio in _FORWARD)]  # new shares for each old one
 _LOG_RATIOS = np.log(np.array(_RATIOS, float))
-_FEWEST_MOVES, _MOST_NAMED = 5, 10
+_FEWEST_MOVES, _NEARBY, _MOST_NAMED = 5, 20, 10
 # In standard deviations: the move that a split must explain, and the most that may be left.
 _RARE, _RARE_IF_SMALL, _USUAL = 5, 12, 4
 
@@ -49,13 +49,17 @@ def _likely_splits(series: pd.Series) -> list[tuple[pd.Timestamp | int, Fraction
     moves = np.diff(np.log(positive.to_numpy()))
     if len(moves) < _FEWEST_MOVES:
         return []
-    std = max(1.48 * np.median(np.abs(moves)), 0.005)  # robust to the splits themselves
-    found = []
-    for row in np.flatnonzero(np.abs(moves) > max(_RARE * std, 0.15)):
+    overall, found = _robust_std(moves), []
+    for row in np.flatnonzero(np.abs(moves) > max(_RARE * overall, 0.15)):
+        std = max(overall, _robust_std(moves[max(row - _NEARBY, 0) : row + _NEARBY + 1]))
         nearest = np.abs(moves[row] + _LOG_RATIOS).argmin()
         is_small = abs(_LOG_RATIOS[nearest]) < np.log(1.4)  # which bad news brings about too
-        if abs(moves[row] + _LOG_RATIOS[nearest]) < _USUAL * std and not (
-            is_small and abs(moves[row]) < _RARE_IF_SMALL * std
-        ):
+        is_rare = abs(moves[row]) > (_RARE_IF_SMALL if is_small else _RARE) * std
+        if is_rare and abs(moves[row] + _LOG_RATIOS[nearest]) < _USUAL * std:
             found.append((positive.index[row + 1], _RATIOS[nearest], float(np.expm1(moves[row]))))
     return found
+
+
+def _robust_std(moves: np.ndarray) -> float:
+    """From the median, which the splits themselves do not move."""
+    return max(1.48 * float(np.median(np.abs(moves))), 0.005)

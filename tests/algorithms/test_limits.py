@@ -54,6 +54,7 @@ def test_the_constrained_optimum_is_found(algo, measure):
     assert low < stake * (0.5 + TAILS[measure]) < high
 
 
+@pytest.mark.usefixtures("blank_pages")
 def test_a_limit_that_cannot_be_met_is_said_to_be_so_and_a_sweep_draws_the_frontier(cli):
     """The smallest stake, 1, has a quantile of -0.78."""
     assert staked("runs/loose", "pathwise", -50, 10_000, **{"algo.lr": 0.2}).results["limit"]["met"]

@@ -19,6 +19,7 @@ def seeded():
 @pytest.mark.parametrize(
     ("env", "file"), [("portfolio_history", PRICES), ("inventory_history", SALES)]
 )
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 def test_held_out_dates_reach_nothing_but_the_final_figures(env, file, tmp_path):
     table = pd.read_csv(file, index_col=0).astype(float)
     held_out = table.index >= "2024-06-03"
@@ -56,6 +57,7 @@ def test_held_out_figures_match_a_plain_backtest():
     assert high > np.quantile(windows, 0.35)
 
 
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 def test_minimum_variance_matches_skfolio_on_real_prices():
     pytest.importorskip("skfolio")
     from skfolio.datasets import load_sp500_dataset

@@ -1,11 +1,13 @@
-"""Run by torchrun: fits every algorithm under a user's own Trainer and saves what each rank has."""
+"""For two ranks: fits every algorithm under a user's own Trainer and saves what each rank has."""
 
 import os
+from pathlib import Path
 
 import torch
+from lightning.pytorch import Callback
 
 import qppo_lightning as qppo
-from tests.helpers import ALGORITHMS, fit
+from tests.helpers import ALGORITHMS, fit, small_run
 
 
 def train(algo, env, **budget):
@@ -17,7 +19,14 @@ def train(algo, env, **budget):
     return {"state": module.state_dict(), "drawn": drawn[0]}
 
 
-if __name__ == "__main__":
+class NoteThreads(Callback):
+    def on_train_batch_end(self, trainer, *_):
+        Path(f"threads{trainer.global_rank}").write_text(str(torch.get_num_threads()))
+
+
+def main():
+    small_run("run", threads=3, episodes=64, callbacks=NoteThreads())
+    os.environ["OMP_NUM_THREADS"] = "1"
     envs = ("portfolio5", "gym:tests.toys:Strict-v0")
     seen = {f"{algo} {env}": train(algo, env) for algo in ALGORITHMS for env in envs}
     seen["pathwise"] = train("pathwise", "portfolio5")

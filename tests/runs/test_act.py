@@ -63,6 +63,7 @@ def test_a_policy_trained_for_a_closing_business_comes_with_a_warning():
     assert list(decision["orders"].values()) == [3]
 
 
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 def test_the_command_and_its_refusals(cli):
     run = small_run(
         "run", {"env.file": PRICES, "policy.observe": ["time"]}, env="portfolio_history"

@@ -4,14 +4,14 @@ import shutil
 import signal
 from pathlib import Path
 
-import psutil
 import pytest
 import torch
 import wandb
 
 import qppo_lightning as qppo
 from qppo_lightning.files import read_tensors
-from tests.helpers import finish, small_run, spawn_paused, without_time, words
+from tests.helpers import small_run, without_time, words
+from tests.processes import paused
 
 FAULTY = "gym:tests.toys:Faulty-v0"
 
@@ -92,11 +92,10 @@ def test_wandb_failing_leaves_local_results_whole(cli, monkeypatch, where):
 
 
 def test_the_death_of_wandb_s_service_does_not_stop_a_run():
-    process = spawn_paused("train", *words({"wandb.mode": "offline"}, episodes=10_000, out="run"))
-    (service,) = psutil.Process(process.pid).children()
+    process = paused("train", *words({"wandb.mode": "offline"}, episodes=10_000, out="run"))
+    (service,) = process.handle.children()
     service.kill()
-    process.send_signal(signal.SIGCONT)
-    outcome = finish(process)
+    outcome = process.finish(signal.SIGCONT)
     assert (outcome.status, outcome.err.count("W&B failed")) == (0, 1)
     assert "Traceback" not in outcome.err
     assert qppo.resume("run").results["train_episodes"] == 10_000

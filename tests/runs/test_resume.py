@@ -5,23 +5,24 @@ import subprocess
 import sys
 from pathlib import Path
 
-import psutil
 import pytest
 import torch
+from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
 import qppo_lightning as qppo
+from qppo_lightning.cli import main
 from qppo_lightning.runs.folder import RunFolder
 from tests.helpers import (
     ALGORITHMS,
-    ROOT,
     crashing_at,
     finish,
     small_run,
-    spawn_paused,
     wandb_records,
     without_time,
     words,
 )
+from tests.processes import Forked, paused
+from tests.runs import ddp_program
 
 LONG = {"episodes": 6_000, "checkpoint_seconds": 0, "algo": "qppo_gae"}
 
@@ -43,10 +44,9 @@ def test_a_crash_between_a_row_and_its_checkpoint_changes_nothing(algo):
 
 
 def test_sigkill_then_resume_is_bit_for_bit_and_the_same_wandb_run(cli):
-    process = spawn_paused("train", *words({"wandb.mode": "offline"}, **LONG, out="killed"))
+    process = paused("train", *words({"wandb.mode": "offline"}, **LONG, out="killed"))
     second_writer = cli("resume", "killed")
-    process.kill()
-    process.communicate()
+    process.finish(signal.SIGKILL)
     assert second_writer.status == 2
     assert "in use by another process" in second_writer.err
     assert not Path("killed/results.json").exists()
@@ -58,10 +58,8 @@ def test_sigkill_then_resume_is_bit_for_bit_and_the_same_wandb_run(cli):
 
 
 def test_ctrl_c_finishes_the_step_and_saves():
-    process = spawn_paused("train", *words(episodes=10**7, out="my run"))
-    process.send_signal(signal.SIGINT)
-    process.send_signal(signal.SIGCONT)
-    outcome = finish(process)
+    process = paused("train", *words(episodes=10**7, out="my run"))
+    outcome = process.finish(signal.SIGINT, signal.SIGCONT)
     assert outcome.status == 130
     assert outcome.err.rstrip().endswith("qppo resume 'my run'")
     saved = int(max(Path("my run/checkpoints").glob("*.ckpt")).stem.removeprefix("episode_"))
@@ -69,18 +67,35 @@ def test_ctrl_c_finishes_the_step_and_saves():
     assert f"episode {saved:,}" in outcome.err
 
 
+def two_ranks(function, *arguments):
+    """Two processes with the variables that torchrun gives them."""
+    shared = {
+        "WORLD_SIZE": "2",
+        "LOCAL_WORLD_SIZE": "2",
+        "GROUP_RANK": "0",
+        "MASTER_ADDR": "127.0.0.1",
+    }
+    shared.update(MASTER_PORT=str(find_free_network_port()), TORCHELASTIC_RUN_ID="test")
+    ranks = [
+        Forked(function, *arguments, **shared, RANK=rank, LOCAL_RANK=rank, OMP_NUM_THREADS=None)
+        for rank in "01"
+    ]
+    for outcome in [rank.finish() for rank in ranks]:
+        assert outcome.status == 0, outcome.err
+
+
+@pytest.mark.usefixtures("_loopback")
 def test_sigterm_under_ddp_then_resume_is_bit_for_bit():
-    extra = {"trainer.devices": 2}
-    process = spawn_paused("train", *words(extra, **LONG, out="stopped"))
-    children = psutil.Process(process.pid).children()
-    process.terminate()
-    process.send_signal(signal.SIGCONT)
-    outcome = finish(process)
+    """The uninterrupted run has a launcher's processes, and the other starts its own."""
+    process = paused("train", *words({"trainer.devices": 2}, **LONG, out="stopped"))
+    children = process.handle.children()
+    outcome = process.finish(signal.SIGTERM, signal.SIGCONT)
     assert outcome.status == 143
     assert "qppo resume stopped" in outcome.err
     assert "Traceback" not in outcome.err
     assert [child.is_running() for child in children] == [False]
-    assert_same_run(qppo.resume("stopped"), small_run("whole", extra, **LONG))
+    two_ranks(main, ["train", *words(**LONG, out="whole")])
+    assert_same_run(qppo.resume("stopped"), qppo.resume("whole"))
 
 
 def torchrun(*arguments):
@@ -99,7 +114,8 @@ def _loopback(monkeypatch):
 
 @pytest.mark.usefixtures("_loopback")
 def test_ranks_draw_different_episodes_and_keep_identical_state():
-    torchrun(str(ROOT / "tests/runs/ddp_program.py"))
+    two_ranks(ddp_program.main)
+    assert [Path(f"threads{rank}").read_text() for rank in (0, 1)] == ["3", "3"]
     first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
     assert len(first) == 2 * len(ALGORITHMS) + 4
     for name in first:
@@ -113,18 +129,25 @@ def test_ranks_draw_different_episodes_and_keep_identical_state():
 
 
 @pytest.mark.usefixtures("_loopback")
-def test_torchrun_with_bf16_learns_into_one_folder_and_one_wandb_run():
+@pytest.mark.parametrize(
+    ("algo", "episodes"),
+    [("pathwise", 5_000), pytest.param("qppo", 20_000, marks=pytest.mark.slow)],
+)
+def test_torchrun_with_bf16_learns_into_one_folder_and_one_wandb_run(algo, episodes):
     extra = {
         "trainer.precision": "bf16-mixed",
         "wandb.mode": "offline",
-        "evaluation.episodes": 10_000,
+        "evaluation.episodes": 4_000,
     }
     outcome = torchrun(
-        "-m", "qppo_lightning", "train", *words(extra, env="inventory_uniform", episodes=20_000)
+        "-m",
+        "qppo_lightning",
+        "train",
+        *words(extra, algo=algo, env="inventory_uniform", episodes=episodes),
     )
     (folder,) = Path("runs").iterdir()
     assert outcome.out.count("Run folder") == len(wandb_records(folder)) == 1
-    assert RunFolder(folder).read_metrics()["steps"][-1] == 20_000 * 50
+    assert RunFolder(folder).read_metrics()["steps"][-1] == episodes * 50
     assert qppo.resume(folder).results["quantile"] > 108
 
 

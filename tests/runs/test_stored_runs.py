@@ -28,6 +28,7 @@ def figures(results):
 
 @pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 @pytest.mark.parametrize("fixture", RECORDED, ids=lambda path: f"{path.parent.name}-{path.name}")
+@pytest.mark.usefixtures("blank_pages")
 def test_a_stored_run_gives_what_it_gave(cli, fixture):
     run = shutil.copytree(fixture, Path("run"))
     shutil.copy(FIXTURES / "format_1/sales/data/sales.csv", ".")
@@ -47,7 +48,11 @@ def test_a_stored_run_gives_what_it_gave(cli, fixture):
 
     rows = (run / "metrics.csv").read_text()
     assert figures(qppo.resume(run, episodes=384).results) == close_to(recorded["resumed"])
-    assert qppo.load_policy(run).network.output.bias.tolist() == close_to(recorded["resumed_bias"])
+    # A portfolio's first bias shifts all scores of a softmax alike. Its gradient is rounding alone,
+    # which Adam turns into full steps that differ from one CPU to another.
+    first = int("name: allocation" in (run / "config.yaml").read_text())
+    bias = qppo.load_policy(run).network.output.bias.tolist()
+    assert bias[first:] == close_to(recorded["resumed_bias"][first:])
     assert (run / "metrics.csv").read_text().startswith(rows)
 
 

@@ -44,6 +44,7 @@ def test_report(cli):
     assert len(list(Path("saved").glob("*.pdf"))) == links.count("d") == 7
 
 
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 def test_files_of_one_name_with_other_data_are_not_pooled_and_names_stay_text(cli):
     table = pd.read_csv(ROOT / "examples/prices.csv", index_col=0).rename(
         columns={"Gold": r"$\oops{$ <i>"}

@@ -1,10 +1,14 @@
+import contextlib
 import os
 import shutil
+import signal
 import subprocess
 import sysconfig
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 import wandb
 import yaml
@@ -15,6 +19,7 @@ from qppo_lightning.config.parse import parse_words
 from qppo_lightning.studies import sweep as sweeping
 from qppo_lightning.studies.sweep_file import agent_words, points, read_sweep
 from tests.helpers import ROOT, SMALL, wandb_items, wandb_records, words
+from tests.processes import Forked, endless_sweep
 
 FILES = sorted((ROOT / "sweeps").glob("*.yaml"))
 
@@ -149,3 +154,16 @@ def test_a_sweep_finds_a_folder_under_the_name_that_format_version_1_gave_it(cli
     sweep = write_sweep({"seed": {"values": [0]}})
     outcome = cli("sweep", sweep, "out=out", f"config={fixture / 'config.yaml'}")
     assert (outcome.status, "skipping 1 finished" in outcome.err) == (0, True)
+
+
+def test_the_runs_end_with_a_parent_that_is_killed():
+    parent = Forked(endless_sweep)
+    parent.wait_until(lambda: any(child.children() for child in parent.handle.children()))
+    (run,) = [run for child in parent.handle.children() for run in child.children()]
+    parent.finish(signal.SIGKILL)
+    deadline = time.monotonic() + 60
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while run.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+            time.sleep(0.05)
+        run.kill()
+    assert time.monotonic() < deadline
