@@ -121,6 +121,8 @@ def _positions_table(
         )
     with_assets = (row for row in headed if _known(cells.loc[tables[row]].to_numpy().flat, assets))
     header = next(with_assets, headed[0])
+    if not tables[header]:
+        raise InputError("there are no positions below the header.")
     body, others = cells.loc[tables.pop(header)], sorted(set().union(*tables.values()))
     outside = [f"{_first_text(cells.loc[line])} on line {line}" for line in others]
     return dict(zip(cells, header, strict=True)), body, outside
@@ -157,7 +159,7 @@ def _fields(headers: dict[int, str], body: pd.DataFrame, columns: dict[str, str]
 
 
 def _names(texts: pd.DataFrame, headers: dict[int, str], assets: Sequence[str]) -> pd.Series:
-    """From the column that names the most assets. A row without one there takes its first text."""
+    """From the column that names the most assets. Where that is empty, from the row's other text."""
     if texts.columns.empty:
         raise InputError("there is no column of names.")
 
@@ -165,11 +167,13 @@ def _names(texts: pd.DataFrame, headers: dict[int, str], assets: Sequence[str]) 
         field, rank = holdings_field(headers[column])
         return len(_known(texts[column], assets)), field == "name", -rank
 
-    names = texts[max(texts, key=fit)].tolist()
-    spelled = [
-        name if not is_missing(name) else _first_text(texts.iloc[row]) or f"line {texts.index[row]}"
-        for row, name in enumerate(names)
-    ]
+    def name(line: int, own: str) -> str:
+        if not is_missing(own):
+            return own
+        row = texts.loc[line]
+        return min(_known(row, assets), default=_first_text(row) or f"line {line}")
+
+    spelled = [name(*cell) for cell in texts[max(texts, key=fit)].items()]
     return pd.Series(as_known(spelled, assets), texts.index, object)
 
 

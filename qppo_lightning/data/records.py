@@ -121,8 +121,15 @@ class Records:
         return np.array(as_known(names, known), object)[codes]
 
     def one_row_each(self, columns: Sequence[int], known: Sequence[str]) -> pd.Index:
-        """The same names, with a row of totals left out. A name that comes twice is refused."""
+        """The same names, with notes and a total left out. A name that comes twice is refused."""
         names = pd.Index(self.names(columns, known), object)
+        if not len(names):
+            return names
+        has_digits = np.any([matches(self.body[c], r".*\d") for c in self.body], 0)
+        if not (kept := has_digits | names.isin(known)).all():
+            lines = listing(map(str, self.body.index[~kept]))
+            report(self.source, [f"Left out as notes, since they hold no number: line {lines}."])
+            names, self.body = names[kept], self.body[kept]
         if len(names) and names[-1] not in known and role(names[-1].partition("/")[0]) == "total":
             names, self.body = names[:-1], self.body.iloc[:-1]
         if names.has_duplicates:

@@ -34,7 +34,7 @@ def with_splits(
             else:
                 said.append(
                     f"{name} moves by {change:+.1%} on {label(date)}, which is likely a {split}. "
-                    f"If so, set adjust_splits=true, or adjust_splits=[{name}] for it alone "
+                    f"Unless that move was real, set adjust_splits=true, or adjust_splits=[{name}] for it alone "
                     "(env.adjust_splits in training)."
                 )
     notes += said[:_MOST_NAMED]

@@ -91,6 +91,7 @@ def test_a_doubt_names_the_key_that_settles_it(text, cause, keys):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ("symbol,shares", "no positions"),
         (PLAIN + "Gold,,", "no amount, or a negative one, for Gold"),
         (PLAIN + "Gold,-1,-300", "long only"),
         (PLAIN + "Stocks,1,175", "duplicate rows for Stocks"),

@@ -77,7 +77,7 @@ def test_a_name_with_a_semicolon_is_quoted(act):
 
 
 def test_missing_products_and_negative_stock_are_named(act):
-    outcome = act(["7;;1;-4;0;0", "ghost;;01;1;0;0", "plain;;01;9999;0;0"])
+    outcome = act([";;;pcs;pcs;pcs", "7;;1;-4;0;0", "ghost;;01;1;0;0", "plain;;01;9999;0;0"])
     named = [
         outcome.json[key] for key in ("missing_from_stock", "missing_from_sales", "negative_stock")
     ]
