@@ -107,7 +107,7 @@ def _within_floor(
             for rule in rules.values()
         )
         best = max((own["return"] for own in played), key=lambda r: float(wanted.value(r)))
-        return bool(limit.slack(best) >= 2 * limit.margin(best))
+        return limit.room(best, _FLOOR_EPISODES) >= 0
 
     if keeps_floor(unlimited, objective):
         return {}
@@ -125,6 +125,7 @@ def best_constant(simulator: Simulator, config: RunConfig, objective: Objective)
     """A search along each dimension of the action, on episodes that no evaluation uses."""
     head = make_head(simulator.action_space, simulator.action_kind, PolicyConfig())
     episodes, limit = config.evaluation.tuning_size(simulator.horizon, config), make_limit(config)
+    judged_on = config.evaluation.final_size(simulator.horizon, config)
 
     def rule(choice: Choice) -> Rule:
         def act(seen: Tensor, action_mask: Tensor | None = None) -> Tensor:
@@ -137,12 +138,10 @@ def best_constant(simulator: Simulator, config: RunConfig, objective: Objective)
         return Rule(act, {"action": act(torch.zeros(1))[0].tolist()}, observes_mask=True)
 
     def played(choice: Choice, count: int) -> tuple[float, float]:
-        """The objective, and how far the limit's measure lies inside the limit and its margin."""
+        """The objective, and the room that is left within any limit."""
         totals = play(simulator, rule_actor(rule(choice)), config, count, Stream.BASELINE_TUNING)
         value = float(objective.value(totals["return"]))
-        if limit is None:
-            return value, 0.0
-        return value, float(limit.slack(limit.totals(totals)) - limit.margin(limit.totals(totals)))
+        return value, limit.room(limit.totals(totals), max(episodes, judged_on)) if limit else 0.0
 
     @functools.cache
     def trial(choice: Choice) -> tuple[float, float]:
@@ -157,7 +156,7 @@ def best_constant(simulator: Simulator, config: RunConfig, objective: Objective)
         value, room = trial(choice)
         return min(room - sampling_error, 0), value
 
-    best, judged_on = _search(head, score), config.evaluation.final_size(simulator.horizon, config)
+    best = _search(head, score)
     if limit and judged_on > episodes and trial(best)[0] > -np.inf:
         # On the bound, the few tuning episodes' error would show as a miss. More measure it.
         error = trial(best)[1] - played(best, judged_on)[1]

@@ -159,7 +159,7 @@ def _fields(headers: dict[int, str], body: pd.DataFrame, columns: dict[str, str]
 
 
 def _names(texts: pd.DataFrame, headers: dict[int, str], assets: Sequence[str]) -> pd.Series:
-    """From the column that names the most assets. Where that is empty, from the row's other text."""
+    """From the column that names the most assets. Where that is empty, from other text."""
     if texts.columns.empty:
         raise InputError("there is no column of names.")
 

@@ -34,8 +34,8 @@ def with_splits(
             else:
                 said.append(
                     f"{name} moves by {change:+.1%} on {label(date)}, which is likely a {split}. "
-                    f"Unless that move was real, set adjust_splits=true, or adjust_splits=[{name}] for it alone "
-                    "(env.adjust_splits in training)."
+                    f"Unless that move was real, set adjust_splits=true, or adjust_splits=[{name}] "
+                    "for it alone (env.adjust_splits in training)."
                 )
     notes += said[:_MOST_NAMED]
     if more := said[_MOST_NAMED:]:

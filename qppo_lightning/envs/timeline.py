@@ -189,8 +189,8 @@ class Timeline(Simulator):
         if self.limit is None:
             return 0.0, float(objective.value(totals["return"]))
         totals.update(self.metrics(TensorDict({("next", "info"): torch.stack(infos, 1)})))
-        shortfall = self.limit.shortfall_with_margin(self.limit.totals(totals))
-        return -shortfall, float(objective.value(totals["return"]))
+        room = self.limit.room(self.limit.totals(totals))
+        return min(room, 0), float(objective.value(totals["return"]))
 
     @abc.abstractmethod
     def observe(self) -> Tensor:

@@ -48,9 +48,13 @@ class Limit:
         """By how much the limit is missed, or zero."""
         return max(-float(self.slack(totals.double())), 0.0)
 
-    def shortfall_with_margin(self, totals: Tensor) -> float:
-        """The same for the bound that training aims at. Rules are fitted to it too."""
-        return max(float(self.margin(totals) - self.slack(totals.double())), 0.0)
+    def room(self, totals: Tensor, fitted_on: float = math.inf) -> float:
+        """The slack of a rule beyond the policy's margin, and the error of fitting it.
+
+        A rule that is fitted on so many random episodes lies a standard error from its aim.
+        """
+        margins = 1 + math.sqrt(_JUDGED_EPISODES / fitted_on)
+        return float(self.slack(totals.double()) - margins * self.margin(totals))
 
     def tail_width(self, totals: Tensor) -> Tensor:
         """The scale on which the measure moves. A long tail on the other side plays no part."""

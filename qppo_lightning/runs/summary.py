@@ -149,7 +149,7 @@ def _table(results: dict[str, Any], algo: str, discount: float) -> Table:
 def limit_cell(figures: dict[str, Any]) -> str:
     """An actor's limited measure, for a table."""
     limit = figures["limit"]
-    miss = " (missed)" if limit.get("clearly_missed", True) else " (near miss)"
+    miss = " (missed)" if limit.get("clearly_missed", True) else " (missed within the noise)"
     return number(limit["value"]) + miss * (not limit["met"])
 
 

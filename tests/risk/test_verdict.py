@@ -64,4 +64,4 @@ def test_the_best_constant_keeps_a_margin_though_it_is_tuned_on_few_episodes(see
     sizes = {"evaluation.validation_episodes": 200, "evaluation.episodes": 20_000}
     config = load_config({"env": "python:x", "limit.floor": -8, "seed": seed, **sizes})
     (stake,) = best_constant(Stake(), config, MEAN).parameters["action"]
-    assert 0.94 < stake / ON_THE_BOUND < 1.02
+    assert 0.92 < stake / ON_THE_BOUND < 1.01
