@@ -82,7 +82,7 @@ class Algorithm(LightningModule, Generic[Config]):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.simulator = as_simulator(env)
+        self.simulator = as_simulator(recipe.restore_env(env))
         self.config: Config = recipe.section(self.config_class, config)
         self.config.check_horizon(self.simulator.horizon)
         self.task, policy = recipe.section(Task, task), recipe.section(PolicyConfig, policy)

@@ -8,6 +8,7 @@ from qppo_lightning.config.fields import Section
 from qppo_lightning.config.parse import nest
 from qppo_lightning.config.run import PolicyConfig, Task
 from qppo_lightning.config.typed import build
+from qppo_lightning.config.versions import EARLIER_VALUES
 from qppo_lightning.errors import InputError
 from qppo_lightning.risk import CVaR, MeanCVaR, Objective, Quantile
 
@@ -44,6 +45,13 @@ def section(schema: type[S], given: S | Mapping[str, Any] | None) -> S:
     if isinstance(given, Mapping):
         return build(schema, nest(given))
     return given or schema()
+
+
+def restore_env(env: Any) -> Any:
+    """A run's checkpoint lists every reading key. One from before `guess` had the reader guess."""
+    if isinstance(env, Mapping) and {"holdout", "sheet", "encoding"} <= env.keys():
+        return {"guess": EARLIER_VALUES["env.guess"], **env}
+    return env
 
 
 def restore_objective(given: Objective | Mapping[str, Any] | None) -> Objective | None:

@@ -89,8 +89,9 @@ def read_holdings(
 
 
 def _is_header(row: Iterable[str], columns: dict[str, str]) -> bool:
-    cells = [cell for cell in row if cell]
-    if any(map(is_number, cells)) or len(cells) < 2:
+    first, *rest = row
+    cells = [cell for cell in (first, *rest) if cell]
+    if any(map(is_number, cells)) or not any(rest):  # a title has one cell
         return False
     if columns:
         return any(find_name(name, cells) for name in columns.values())
@@ -197,7 +198,8 @@ def _looks_like_cash(
     shares, value = rows["shares"], rows["value"]
     at_par = np.isclose(shares, value, rtol=0.01) | (rows["price"] == 1)
     no_shares = ~(shares > 1) & value.notna() & shares.notna().any()
-    return called | (mentioned & (at_par | no_shares))
+    is_security = (shares > 1) & value.notna() & ~at_par  # CASH and USD are tickers too
+    return (called & ~is_security) | (mentioned & (at_par | no_shares))
 
 
 def _positions(rows: pd.DataFrame, texts: pd.DataFrame, headers: dict[int, str]) -> pd.DataFrame:

@@ -36,6 +36,8 @@ EXPORTS = {
         12.5,
         [],
     ),
+    "names with no header": (",shares\nStocks,40\nBonds,100", 0, []),
+    "a stock named CASH": (PLAIN + "CASH,10,700", 0, ["CASH"]),
     "an amount of shares": ("Product,Amount,Value in EUR\nStocks,40,7000\nBonds,100,9500", 0, []),
     "German": (
         "Depotübersicht\nWKN;Bezeichnung;Stück;Kurswert in €\nA1;Stocks;40;7.000,00 €\n"

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qppo_lightning as qppo
@@ -86,3 +87,16 @@ def test_a_setting_of_any_group_is_filled_in_for_an_older_config(monkeypatch, ke
     for part in key.split("."):
         value = getattr(value, part)
     assert value == earlier
+
+
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
+def test_a_stored_run_opens_though_a_new_run_would_be_asked_about_its_file(cli):
+    run = shutil.copytree(FIXTURES / "format_3/shop", Path("run"))
+    sales = pd.read_csv(run / "data/sales.csv", index_col=0) + 50
+    sales.iloc[1::2, 0] = np.nan
+    sales.to_csv(run / "data/sales.csv")
+    assert "Set empty_cells=" in cli("inspect", run / "data/sales.csv", "kind=demand").err
+    assert cli("evaluate", run).json["limit"]["of"] == "window_fill_rate"
+    env = read_tensors(max(run.glob("checkpoints/*")))["hyper_parameters"]["env"]
+    env.update(file="run/data/sales.csv", items=None)
+    assert qppo.Pathwise(env).simulator.table.values.iloc[1, 0] == 0

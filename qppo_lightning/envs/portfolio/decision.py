@@ -61,8 +61,9 @@ def target_weights(
     def by_name(values: np.ndarray) -> dict[str, float]:
         return dict(zip(names, values.round(6).tolist(), strict=True))
 
-    decision = {"as_of": table.date(-1), "weights": by_name(weights)}
+    decision: dict[str, Any] = {"as_of": table.date(-1), "weights": by_name(weights)}
     if shares.any():
+        decision["value"] = round(float(held.sum()), 6)
         decision["shares_to_trade"] = by_name(weights * held.sum() / prices[-1] - shares)
     return decision
 

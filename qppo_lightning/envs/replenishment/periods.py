@@ -18,8 +18,9 @@ def by_period(
     notes: list[str],
 ) -> pd.DataFrame:
     """Values by date as their `mean` or `min` in each period, or NaN. The sales' periods lead."""
-    values = values.sort_index().loc[: periods[-1]]
-    if values.index.isin(periods).all() or (periods[1] - periods[0]).days == 1:
+    step = periods[1] - periods[0]
+    values = values[(values.index > periods[0] - step) & (values.index <= periods[-1])]
+    if values.index.isin(periods).all() or step.days == 1:
         return values.reindex(periods)
     ways = {end: _grouped(values, periods, end, how) for end in ("start", "end")}
     if dated_by := options.dated_by or _by_custom(sales.index, ways, sales):
@@ -35,8 +36,7 @@ def _grouped(
     if dated_by == "start":
         places = periods.searchsorted(values.index, "right") - 1
     else:
-        begun = values.index > periods[0] - (periods[1] - periods[0])
-        places = np.where(begun, periods.searchsorted(values.index, "left"), -1)
+        places = periods.searchsorted(values.index, "left")
     return values.groupby(places).agg(how).reindex(range(len(periods))).set_axis(periods)
 
 

@@ -119,7 +119,7 @@ def _read_known(
         with naming(path):
             given = by_period(values, shop.dates(shop.reach), sales, "mean", options, notes)
         given = _for_each_product(given, shop)
-        if given.isna().all(axis=None):
+        if given.isna().all(axis=None) and not config.guess:
             raise InputError(f"{path} has no {name} for the products and dates of {shop.source}.")
         if trained:
             columns.append(trained.known[place].for_latest(given))
