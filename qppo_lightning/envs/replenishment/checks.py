@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from qppo_lightning.data.labels import label
 from qppo_lightning.data.latest import Flags
@@ -69,13 +70,9 @@ class _Checks:
         new = self.sales.iloc[:-span].drop(columns=self.trained_sales.columns, errors="ignore")
         far, details = pd.Series(False, self.sales.columns), dict[str, str]()
         for periods in (span, 1):
-            means = [past.rolling(periods).mean() for past in (self.trained_sales, new)]
-            low, high = (
-                pd.concat(
-                    [means[0].agg(end), means[1].agg(end)] if new.size else [means[0].agg(end)]
-                ).reindex(far.index)
-                for end in ("min", "max")
-            )
+            pasts = [past for past in (self.trained_sales, new) if past.size]
+            means = pd.concat([_window_sums(past, periods) / periods for past in pasts], axis=1)
+            low, high = means.min().reindex(far.index), means.max().reindex(far.index)
             now = self.sales.tail(periods).mean()
             found = (now > _FAR_SALES * high + _FEW_UNITS) | (_FAR_SALES * now + _FEW_UNITS < low)
             for name in far.index[found & ~far]:
@@ -198,10 +195,16 @@ def _deviations(column: KnownColumn, rows: int) -> np.ndarray:
     return column.regressor - np.median(column.regressor[:rows], 0) * (column.kind != "event")
 
 
+def _window_sums(table: pd.DataFrame, periods: int) -> pd.DataFrame:
+    """The sum of every run of periods. pandas' `rolling` takes seconds on thousands of columns."""
+    windows = sliding_window_view(table.to_numpy(float), min(periods, len(table)), axis=0)
+    return pd.DataFrame(windows.sum(-1), columns=table.columns)
+
+
 def _most_sold(shop: Shop, periods: pd.Series) -> pd.Series:
     periods = periods[periods.index.isin(shop.values.columns)]
     parts = [
-        shop.values[names].rolling(count, min_periods=1).sum().max()
+        _window_sums(shop.values[names], count).max()
         for count, names in periods.groupby(periods).groups.items()
     ]
     return pd.concat(parts) if parts else pd.Series(dtype=float)
