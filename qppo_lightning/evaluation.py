@@ -140,7 +140,8 @@ def evaluate_policy(
 
 def overlap_of(facts: dict[str, Any], episodes: int) -> float:
     """How many of the episodes share their data, by what a simulator's `describe` gave."""
-    return max(episodes / facts.get("holdout", {}).get("independent_windows", episodes), 1)
+    independent = facts.get("holdout", {}).get("independent_windows") or episodes
+    return max(episodes / independent, 1)
 
 
 def summarise(returns: Tensor, alpha: float, independent: int | None = None) -> dict[str, Any]:

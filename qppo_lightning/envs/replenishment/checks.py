@@ -55,6 +55,12 @@ class _Checks:
             lambda name: f"empty cells: {unknown[name]}",
             "The order rests on earlier ones. If nothing sold, write 0 or set empty_cells=zero.",
         )
+        self.flag(
+            ~(self.shop.values > 0).any(),
+            "There is nothing to forecast from",
+            lambda _: "no sales yet",
+            "The order is 0, so place any first order yourself.",
+        )
         totals = self.shop.values.sum(axis=1).tail(_RECENT + 1)
         last, lowest = totals.iloc[-1], totals.iloc[:-1].min()
         self.flag(

@@ -12,7 +12,7 @@ from qppo_lightning.data.labels import listing
 from qppo_lightning.data.vocabulary import mentions
 
 Kind = Literal["event", "price", "level"]
-_RARE = 0.02
+_RARE, _TIED = 0.02, 0.5
 
 
 @dataclass
@@ -57,11 +57,12 @@ class KnownColumn:
 
 
 def known_column(
-    name: str, given: pd.DataFrame, sales: pd.DataFrame, usual_periods: int, notes: list[str]
+    name: str, given: pd.DataFrame, sales: pd.DataFrame, among_sales: bool, notes: list[str]
 ) -> KnownColumn:
     """What kind of column it is, and how far it can be trusted, is told by the `sales` that train.
 
-    So nothing that happens later can change how an earlier period is read.
+    So nothing that happens later can change how an earlier period is read. The column is
+    `among_sales` if it stands in their file.
     """
     past, words = given.iloc[: len(sales)].to_numpy(), mentions(name)
     seen, sold = past[np.isfinite(past)], sales.to_numpy() > 0
@@ -71,9 +72,10 @@ def known_column(
         kind, given = "price", given.where(given > 0)  # exports write 0 where nothing sold
     elif "event" in words or is_sparse or np.isin(seen, (0, 1)).all() or (seen == 0).mean() > 0.5:
         kind = "event"
-    # A list of price changes holds until the next.
-    column = KnownColumn(name, kind, given, 1 if is_sparse else usual_periods)
-    column = _without_hindsight(column, sales, notes)
+    usual = 91 if (given.index[1] - given.index[0]).days == 1 else 13
+    column = KnownColumn(name, kind, given, 1 if is_sparse else usual)  # a list of changes holds
+    if among_sales or kind != "event":  # a calendar of events lists those that bring sales
+        column = _without_hindsight(column, sales, notes)
     if not np.ptp(column.regressor[: len(sales)], axis=0).any():
         notes.append(f"{name} never changes on the dates that train, so it has no effect.")
     elif (
@@ -123,5 +125,7 @@ def _tied_to_sales(given: pd.DataFrame, sales: pd.DataFrame) -> np.ndarray:
         counted &= np.isin(weekday, weekday[sold.any(1)])[:, None]
     idle = counted & ~sold
     missing = (idle & ~has_value).sum(0)
-    with_sales = (has_value & sold).sum(0) > 0.9 * sold.sum(0)
-    return with_sales & (missing > idle.sum(0) / 2) & (missing > _RARE * counted.sum(0))
+    when_sold, when_idle = (
+        (has_value & cells).sum(0) / cells.sum(0).clip(min=1) for cells in (sold, idle)
+    )
+    return (when_sold - when_idle > _TIED) & (missing > _RARE * counted.sum(0))

@@ -1,6 +1,7 @@
 """A shop's files as one table: sales, stock-outs, terms, and what is known ahead."""
 
 import dataclasses
+import filecmp
 import math
 import re
 import warnings
@@ -112,7 +113,7 @@ def _read_known(
     sales = (
         shop.values if trained else shop.values.iloc[: max(shop.first_held_out(config.split()), 1)]
     )
-    usual, columns = 91 if shop.frequency == "days" else 13, []
+    among_sales, columns = filecmp.cmp(Path(path).expanduser(), config.files()[0], False), []
     for place, name in enumerate(config.known_ahead):
         column = records.column(name)
         values = _by_date(records, column, _amounts_or_names(records, column, name), shop)
@@ -124,7 +125,7 @@ def _read_known(
         if trained:
             columns.append(trained.known[place].for_latest(given))
         else:
-            columns.append(known_column(name, given, sales, usual, notes))
+            columns.append(known_column(name, given, sales, among_sales, notes))
     report(path, list(dict.fromkeys(notes)))
     return columns
 

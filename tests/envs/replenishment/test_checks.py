@@ -87,6 +87,7 @@ def test_an_empty_last_sale_is_no_zero(act):
             {"sales": SALES.assign(units=SALES["units"] * np.tile([1, 2, 1], 100))},
             ["differ from the run's own"],
         ),
+        ({"sales": SALES[SALES["product"] != "p1"]}, ["nothing to forecast from"]),
         ({"on_hand": 50_000}, ["stock lies far outside"]),
     ],
 )
