@@ -10,7 +10,8 @@ from qppo_lightning.text import find_name
 
 _WHOLE = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50)
 _RATIOS = [  # new shares for each old one
-    *map(Fraction, ("5/4", "4/3", "3/2", "5/2", *_WHOLE)),
+    *(Fraction(new, old) for new, old in ((5, 4), (4, 3), (3, 2), (5, 2))),
+    *(Fraction(new) for new in _WHOLE),
     *(Fraction(1, old) for old in _WHOLE),
 ]
 _LOG_RATIOS = np.log(np.array(_RATIOS, float))

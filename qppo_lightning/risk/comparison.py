@@ -65,9 +65,11 @@ def compare(
     outside = (1 - confidence) / 2
     critical = stats.t.isf(outside, _degrees_of_freedom(objective, independent, overlap))
     margin = float(critical * errors.std())
-    # A quantile of tied outcomes moves in rare jumps, which the percentiles show and the t misses.
-    below, above = errors.quantile(errors.new_tensor([outside, 1 - outside])).tolist()
-    low, high = difference + min(below, -margin), difference + max(above, margin)
+    below, above = -margin, margin
+    if len(pairs.unique()) < count:  # a quantile of ties moves in jumps, too rare for a t
+        ends = errors.quantile(errors.new_tensor([outside, 1 - outside])).tolist()
+        below, above = min(below, ends[0]), max(above, ends[1])
+    low, high = difference + below, difference + above
 
     too_few = independent < FEWEST_INDEPENDENT
     verdict = "level" if too_few or low <= 0 <= high else "better" if low > 0 else "worse"

@@ -52,7 +52,7 @@ def test_a_halving_of_risk_is_found(objective, trials):
 
 
 def test_a_quantile_of_tied_outcomes_that_lies_on_a_step_is_no_verdict():
-    draws = np.random.default_rng(0).poisson(2.3, (150, 2, 200))  # P(0) is 0.1003
+    draws = np.random.default_rng(0).poisson(2.3, (300, 2, 500))  # P(0) is 0.1003
     found = [qppo.compare(*pair, "quantile") for pair in draws]
     assert np.mean([comparison.difference != 0 for comparison in found]) > 0.3
     assert np.mean([comparison.verdict != "level" for comparison in found]) <= 0.07
