@@ -43,7 +43,7 @@ def by_date(
     series: dict[str, pd.Series], dates: pd.Series | None, holds: str, notes: list[str]
 ) -> dict[str, pd.Series]:
     """Each series by its dates, or by row number. Returns become fractions."""
-    columns = {}
+    columns, worthless = {}, 0 if holds == "prices" else -1
     for name, values in series.items():
         if holds != "prices":
             values = values.mask(values.isin(_NO_RETURN)) / (100 if holds == "percent" else 1)
@@ -53,7 +53,7 @@ def by_date(
             columns[name] = values.set_axis(range(1, len(values) + 1))
         else:
             columns[name] = _one_a_day(values, dates, name, holds, notes)
-        if (values <= (worthless := 0 if holds == "prices" else -1)).any():
+        if (values <= worthless).any():
             _check_total_loss(name, values, dates, worthless)
             columns[name] = _until_total_loss(name, columns[name], worthless, notes)
     if all((own.dropna().iloc[-1:] == worthless).all() for own in columns.values()):

@@ -55,6 +55,11 @@ class Table:
         """A market's prices. Returns are compounded."""
         return (1 + self.values).cumprod() if self.holds_returns else self.values
 
+    @property
+    def returns(self) -> pd.DataFrame:
+        """A market's returns, with NaN where a price or the one before it is missing."""
+        return self.values if self.holds_returns else self.values.pct_change(fill_method=None)
+
     @functools.cached_property
     def frequency(self) -> str | None:
         """The usual time between rows, in words."""

@@ -11,8 +11,8 @@ _RECENT_ROWS, _FAR, _OTHER_UNIT = 20, 2.0, 1.8
 
 def check_prices(latest: Table, trained: Table, flags: Flags) -> None:
     """Hold the latest prices against the run's own file, whose assets they have in its order."""
-    now = _returns(latest).tail(_RECENT_ROWS).std()
-    highest = _returns(trained).rolling(_RECENT_ROWS, min_periods=_RECENT_ROWS // 2).std().max()
+    now = latest.returns.tail(_RECENT_ROWS).std()
+    highest = trained.returns.rolling(_RECENT_ROWS, min_periods=_RECENT_ROWS // 2).std().max()
     flags.add(
         "The recent volatility lies far outside what training saw",
         {
@@ -40,10 +40,6 @@ def check_values(values: pd.Series, stated: pd.Series, flags: Flags) -> None:
         },
         "The shares count. Check for a split, another currency or a price in cents.",
     )
-
-
-def _returns(table: Table) -> pd.DataFrame:
-    return table.values if table.holds_returns else table.values.pct_change(fill_method=None)
 
 
 def _far_from_one(ratio: pd.Series) -> pd.Index:

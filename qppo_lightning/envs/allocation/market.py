@@ -36,10 +36,7 @@ class Market:
 
     def __init__(self, table: Table, config: AllocationConfig) -> None:
         self.table, self.config = table, config
-        values = table.values.to_numpy()
-        changes = (
-            values if table.holds_returns else table.values.pct_change(fill_method=None).to_numpy()
-        )
+        values, changes = table.values.to_numpy(), table.returns.to_numpy()
         self.known, self.returns = np.isfinite(changes), np.nan_to_num(changes)
         # A price that has stopped moving would pass for a riskless one.
         still = (self.known & (self.returns == 0)).astype(int)

@@ -108,8 +108,8 @@ class _Checks:
         lacking = given.isna() & self.ahead & ~given.columns.isin(column.left_out)
         if column.kind == "event":  # a calendar may list its events alone, so only its end shows
             dense = column.given.iloc[:rows].tail(_RECENT).notna().mean() > 0.5
-            ended = column.given.notna().any(axis=1)[::-1].cummax()[::-1].iloc[rows:]
-            lacking &= dense.to_numpy() | ~ended.to_numpy()[:, None]
+            reaches = column.given.notna().any(axis=1)[::-1].cummax()[::-1].iloc[rows:]
+            lacking &= dense.to_numpy() | ~reaches.to_numpy()[:, None]
 
         def stand_in(product: str) -> str:
             date = lacking[product].idxmax()

@@ -99,9 +99,8 @@ def _without_hindsight(column: KnownColumn, sales: pd.DataFrame, notes: list[str
         return column
     if given.shape[1] > 1 and not (past.max(axis=1) > past.min(axis=1)).any():
         shared = given.mean(axis=1)
-        if not _tied_to_sales(shared.iloc[: len(sales)].to_frame(), sales.sum(axis=1).to_frame())[
-            0
-        ]:
+        whole_shop = sales.sum(axis=1).to_frame()
+        if not _tied_to_sales(shared.iloc[: len(sales)].to_frame(), whole_shop).any():
             return dataclasses.replace(column, given=given.T.fillna(shared).T)
     tied |= ~(sales > 0).any().to_numpy()  # a product that comes later may be such a one too
     if (past.max() > past.min())[tied].any():
