@@ -13,9 +13,9 @@ import qppo_lightning as qppo
 from benchmarks import real_data
 from benchmarks.pages import table, write_block
 from benchmarks.reproduce import source_digest
+from qppo_lightning.applications.replenishment import baselines as rules
 from qppo_lightning.config.load import load_config
 from qppo_lightning.envs.adapters.factory import make_simulator
-from qppo_lightning.envs.replenishment import rules
 
 Results = dict[str, Any]
 SHOP = {"Cost": ("cost", ",.1f"), "Fill rate": ("fill_rate", ".1%"), "Stock": ("stock", ",.0f")}

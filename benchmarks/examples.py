@@ -16,7 +16,7 @@ from benchmarks.reproduce import source_digest
 from benchmarks.results import save
 from examples.hedging import Hedging
 from examples.retirement import Retirement
-from qppo_lightning.evaluation import play
+from qppo_lightning.evaluation.episodes import play
 from qppo_lightning.figures.style import grid, legend, look
 from qppo_lightning.rollout import greedy_actor
 from qppo_lightning.runs.summary import print_run

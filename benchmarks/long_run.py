@@ -24,8 +24,8 @@ def gap(problem: LostSales, seed: int = 0, **settings: Any) -> float:
         settings, algo="pathwise", env=problem, objective="mean", discount=1, seed=seed
     )
     fit_quietly(module)
-    luck = make_generator(Stream.EVALUATION, seed)
-    played = rollout(problem, greedy_actor(module.policy), EPISODES, luck, 1, steps=PERIODS)
+    noise = make_generator(Stream.EVALUATION, seed)
+    played = rollout(problem, greedy_actor(module.policy), EPISODES, noise, 1, steps=PERIODS)
     return -float(played["next", "reward"][:, BURN_IN:].double().mean()) / problem.least_cost() - 1
 
 

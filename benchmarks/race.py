@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
-from qppo_lightning.evaluation import play
+from qppo_lightning.evaluation.episodes import play
 from qppo_lightning.risk import quantile
 from qppo_lightning.rollout import Actor
 from qppo_lightning.seeding import Stream

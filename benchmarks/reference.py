@@ -10,17 +10,23 @@ from typing import Any
 import qppo_lightning as qppo
 from qppo_lightning import risk
 from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.algorithms.module import RLModule
 from qppo_lightning.config import catalog
 from qppo_lightning.config.fields import Section
 from qppo_lightning.config.parse import flatten
+from qppo_lightning.envs.base import Simulator
 
-_ALGORITHM_METHODS = ("build", "warm_start", "collect", "descend", "conclude", "gather", "total")
+_ALGORITHM_METHODS = (
+    *("build", "warm_start", "collect", "optimize", "finish_iteration"),
+    *("gather", "all_reduce_sum", "all_reduce_mean"),
+)
 
 
 def public_names() -> Iterator[tuple[str, Any]]:
     """Each public function and class, followed by the methods that users call or override."""
     names = {f"qppo.{name}": getattr(qppo, name) for name in qppo.__all__}
-    names["qppo.algorithms.base.Algorithm"] = Algorithm
+    for member in (Algorithm, RLModule, *Simulator.__bases__[:-1]):
+        names[f"qppo.{member.__module__.partition('.')[2]}.{member.__name__}"] = member
     names.update(
         {f"qppo.risk.{n}": getattr(risk, n) for n in risk.__all__ if n not in qppo.__all__}
     )
@@ -29,7 +35,7 @@ def public_names() -> Iterator[tuple[str, Any]]:
         if inspect.isclass(member) and not issubclass(member, Section):
             for method, value in vars(member).items():
                 inherited = any(hasattr(base, method) for base in member.__bases__)
-                wanted = not issubclass(member, Algorithm) or method in _ALGORITHM_METHODS
+                wanted = not issubclass(member, RLModule) or method in _ALGORITHM_METHODS
                 is_method = inspect.isfunction(value) or isinstance(value, property)
                 if is_method and wanted and not (inherited or method.startswith("_")):
                     yield f"{name}.{method}", value

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from qppo_lightning import load_policy
 from qppo_lightning.config.load import load_config
 from qppo_lightning.envs.adapters.factory import make_simulator
-from qppo_lightning.evaluation import play
+from qppo_lightning.evaluation.episodes import play
 from qppo_lightning.files import read_json
 from qppo_lightning.risk.objectives import make_objective
 from qppo_lightning.rollout import greedy_actor

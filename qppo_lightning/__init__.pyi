@@ -6,6 +6,7 @@ from .algorithms.qppo import QPPO as QPPO
 from .algorithms.qppo_gae import QPPOGAE as QPPOGAE
 from .algorithms.reinforce import REINFORCE as REINFORCE
 from .algorithms.spsa import SPSA as SPSA
+from .applications.backtest.run import backtest as backtest
 from .config.algorithms import GAEConfig as GAEConfig
 from .config.algorithms import PathwiseConfig as PathwiseConfig
 from .config.algorithms import PolicyGradientConfig as PolicyGradientConfig
@@ -17,9 +18,9 @@ from .config.run import LimitConfig as LimitConfig
 from .config.run import PolicyConfig as PolicyConfig
 from .config.run import Task as Task
 from .envs.adapters.to_torchrl import make_env as make_env
-from .envs.base import Rule as Rule
 from .envs.base import Simulator as Simulator
 from .envs.base import Step as Step
+from .envs.rule import Rule as Rule
 from .errors import InputError as InputError
 from .errors import QppoError as QppoError
 from .errors import QppoWarning as QppoWarning
@@ -39,6 +40,5 @@ from .runs.api import make_module as make_module
 from .runs.api import resume as resume
 from .runs.api import train as train
 from .runs.summary import Run as Run
-from .studies.backtest import backtest as backtest
 
 __version__: str

@@ -1,8 +1,7 @@
 """The errors and the warning that this package raises on purpose."""
 
-from __future__ import annotations
-
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -36,6 +35,10 @@ class RunInterrupted(RunError):
 
 class QppoWarning(UserWarning):
     """Something that the user should know, though the work goes on."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, QppoWarning, stacklevel=3)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

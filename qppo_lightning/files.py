@@ -1,7 +1,5 @@
 """Writes that a crash cannot leave half done, and reads that execute nothing."""
 
-from __future__ import annotations
-
 import io
 import json
 import os

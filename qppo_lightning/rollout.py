@@ -1,13 +1,11 @@
 """Whole episodes as a TensorDict of shape [episode, time].
 
 The keys follow TorchRL: `observation`, `action`, and under `next` the `observation`, `reward`,
-`terminated` and `truncated`. Beside them stand `mask` (the steps that happened), `time`, and
+`terminated` and `truncated`. Beside them stand `mask` (the valid steps), `time`, and
 the discounted `return` before the step and, under `next`, after it. A sampled policy adds its
-`inputs` (scaled), `choice` and `log_prob`. A simulator may add an `action_mask`, and under
-`next` its `info`.
+`inputs` (scaled), its `log_prob` and, under `RAW_ACTION`, what it drew. A simulator may add an
+`action_mask`, and under `next` its `info`.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 
@@ -16,12 +14,18 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.envs.base import Rule, Simulator, Step
-from qppo_lightning.envs.checks import allowed_actions, as_float32, first_observation, first_step
+from qppo_lightning.envs.checks import (
+    allowed_actions,
+    as_float32,
+    check_first_observation,
+    first_step,
+)
 from qppo_lightning.errors import NonFiniteError
 from qppo_lightning.policies.heads import GaussianHead
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.seeding import draw_seeds
 
+RAW_ACTION = "choice"  # the key that released subclasses read
 Actor = Callable[..., Tensor]
 """(observation, time, return so far) -> action. An action mask comes as a fourth argument."""
 
@@ -67,15 +71,21 @@ class _Recorder:
         output = self.policy.output(inputs, mask)
         if self._held is not None:
             self.noise.set_state(self._held)
-        choice = self.policy.head.sample(output, self.noise, self.antithetic)
-        self._steps.append((inputs, output, choice))
-        return self.policy.head.action(choice)
+        raw_action = self.policy.head.sample(output, self.noise, self.antithetic)
+        self._steps.append((inputs, output, raw_action))
+        return self.policy.head.action(raw_action)
 
     @torch.no_grad()
     def record(self) -> dict[str, Tensor]:
-        inputs, output, choice = (torch.stack(part, 1) for part in zip(*self._steps, strict=True))
-        log_prob = self.policy.head.log_prob(output.flatten(0, 1), choice.flatten(0, 1))
-        return {"inputs": inputs, "choice": choice, "log_prob": log_prob.view(choice.shape[:2])}
+        inputs, output, raw_action = (
+            torch.stack(part, 1) for part in zip(*self._steps, strict=True)
+        )
+        log_prob = self.policy.head.log_prob(output.flatten(0, 1), raw_action.flatten(0, 1))
+        return {
+            "inputs": inputs,
+            RAW_ACTION: raw_action,
+            "log_prob": log_prob.view(raw_action.shape[:2]),
+        }
 
 
 def sample_episodes(
@@ -93,7 +103,7 @@ def sample_episodes(
     """Episodes of the stochastic policy, ready for an update.
 
     With `hold_noise`, an episode keeps its first Gaussian action noise for all its steps. Each
-    `replay` of one generator state meets the same luck with other action noise.
+    `replay` of one generator state meets the same scenarios with other action noise.
     """
     noise = torch.Generator(generator.device).manual_seed(draw_seeds(generator, 1)[0] + replay)
     parts = []
@@ -101,7 +111,7 @@ def sample_episodes(
         sampler = _Recorder(policy, noise, antithetic and group_size % 2 == 0, hold_noise)
         batch = rollout(simulator, sampler, count, generator, discount, group_size, steps)
         parts.append(batch.update(sampler.record()))
-    return join(*parts) if len(parts) > 1 else parts[0]
+    return join(*parts)
 
 
 def rollout(
@@ -118,9 +128,8 @@ def rollout(
     # Inference mode is faster, but would freeze tensors that a user's environment keeps.
     inference = simulator.fixed_length and not gradients
     with torch.inference_mode() if inference else torch.set_grad_enabled(gradients):
-        given = first_observation(
-            simulator, simulator.reset(episodes, generator, group_size), episodes
-        )
+        given = simulator.reset(episodes, generator, group_size)
+        check_first_observation(simulator, given, episodes)
         observations = [given]
         times = torch.arange(steps or simulator.horizon, device=generator.device).float()
         returns = [times.new_zeros(episodes)]
@@ -131,11 +140,10 @@ def rollout(
             allowed = allowed_actions(simulator, running, index)
             masks += allowed
             actions.append(actor(observations[-1].float(), time, returns[-1], *allowed))
-            step = (
-                Step(*simulator.step(actions[-1]))
-                if index
-                else first_step(simulator, given, actions[-1])
-            )
+            if index:
+                step = Step(*simulator.step(actions[-1]))
+            else:
+                step = first_step(simulator, given, actions[-1])
             observation, reward = step.observation, step.reward.float()
             if step.terminated is not None or step.truncated is not None:
                 simulator.fixed_length = False
@@ -193,8 +201,22 @@ def episode_totals(simulator: Simulator, episodes: TensorDict) -> dict[str, Tens
     return {"return": episodes["next", "return"][:, -1], **simulator.metrics(episodes)}
 
 
+def valid_steps(values: Tensor, mask: Tensor) -> Tensor:
+    """[episode, time, ...] -> [step, ...], without the padding past an episode's end."""
+    return values.flatten(0, 1) if mask.all() else values[mask]
+
+
+def pad_steps(rows: Tensor, mask: Tensor) -> Tensor:
+    """The inverse of `valid_steps`, with zeros for the padding."""
+    if len(rows) == mask.numel():
+        return rows.unflatten(0, mask.shape)
+    return rows.new_zeros((*mask.shape, *rows.shape[1:])).index_put((mask,), rows)
+
+
 def join(*batches: TensorDict) -> TensorDict:
     """Batches of episodes as one. A shorter one repeats its last step, masked."""
+    if len(batches) == 1:
+        return batches[0]
     steps = torch.arange(max(b.shape[1] for b in batches), device=batches[0]["mask"].device)
     padded = []
     for batch in batches:

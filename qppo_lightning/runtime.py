@@ -1,7 +1,5 @@
 """The process around a run: its exit status, library chatter, threads and the allocator."""
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import gc

@@ -4,8 +4,6 @@ No generator carries state from one training step to the next, so a checkpoint t
 the seed and the step count holds every generator.
 """
 
-from __future__ import annotations
-
 import contextlib
 import enum
 import random

@@ -1,7 +1,5 @@
 """Gymnasium spaces as plain data, and their observations as flat tensors."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import Any

@@ -14,11 +14,13 @@ import wandb
 from matplotlib.figure import Figure
 
 import qppo_lightning as qppo
+from qppo_lightning.applications.backtest import report as backtest_report
+from qppo_lightning.applications.backtest import run as backtest
 from qppo_lightning.cli import main
 from qppo_lightning.config.parse import parse_words
 from qppo_lightning.figures.style import render
 from qppo_lightning.runs import results
-from qppo_lightning.studies import backtest, backtest_report, pages
+from qppo_lightning.studies import pages
 from qppo_lightning.tracking import pictures
 from tests.helpers import ROOT, Outcome, small_run
 
@@ -61,7 +63,9 @@ def _blank_pictures():
 @pytest.fixture(autouse=True)
 def _no_figures(request, monkeypatch):
     """Even making a run's figures takes a third of it. The environments' tests go on doing so."""
-    if not {"envs", "test_docs.py", "test_run.py"} & set(request.path.relative_to(ROOT).parts):
+    if not {"applications", "envs", "test_docs.py", "test_run.py"} & set(
+        request.path.relative_to(ROOT).parts
+    ):
         for module, name in itertools.product((pictures, results), _FIGURES):
             monkeypatch.setattr(module, name, lambda *_: None, raising=False)
 

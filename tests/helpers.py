@@ -75,7 +75,7 @@ def fit(module, **options):
 
 
 def returns_of(simulator, actor, episodes=20_000, discount=0.99):
-    from qppo_lightning.evaluation import play
+    from qppo_lightning.evaluation.episodes import play
     from qppo_lightning.seeding import Stream
 
     task = qppo.Task(discount=discount)

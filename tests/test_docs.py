@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.pages import reference_blocks
 from benchmarks.reference import public_names
-from qppo_lightning.envs import timeline
+from qppo_lightning.applications import historical
 from tests.helpers import ROOT, words
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 )
 def test_the_commands_of_a_guide_run(cli, monkeypatch, guide, written, answer):
     """As typed, but for a shorter training and less tuning of the rules."""
-    monkeypatch.setattr(timeline, "_MOST_TRIALS", 0)
+    monkeypatch.setattr(historical, "_MOST_TRIALS", 0)
     Path("examples").symlink_to(ROOT / "examples")
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / f"docs/{guide}.md").read_text(), re.DOTALL)
     printed, shorter = {}, words(episodes=256)

@@ -43,7 +43,7 @@ class ThreeBets(Simulator):
 
     def reset(self, episodes, generator, group_size=1):
         draws = torch.rand(episodes // group_size, 2, generator=generator)
-        self.luck, self.noise = draws.repeat_interleave(group_size, 0).T
+        self.noise, self.noise = draws.repeat_interleave(group_size, 0).T
         self.time = 0
         return torch.eye(4)[3].expand(episodes, 4)
 
@@ -51,7 +51,7 @@ class ThreeBets(Simulator):
         if self.time == 0:
             self.bet = action
         self.time += 1
-        unlucky = self.luck < torch.tensor([0.4, 0.05, 0])[self.bet]
+        unlucky = self.noise < torch.tensor([0.4, 0.05, 0])[self.bet]
         bad, good = torch.tensor([[-4.0, -20, 1], [14, 4, 1]])[:, self.bet]
         payout = torch.where(unlucky, bad, good) + 0.2 * (self.noise - 0.5)
         return Step(torch.eye(4)[self.bet], payout * (self.time == 3))
@@ -143,8 +143,8 @@ class Level(SharedWalk):
     action_space = spaces.Box(0, 8, (1,))
 
     def step(self, action):
-        luck, a = super().step(0 * action).reward, action[:, 0]
-        return Step(self.state, 4 * a - a**2 / 2 + a * luck)
+        noise, a = super().step(0 * action).reward, action[:, 0]
+        return Step(self.state, 4 * a - a**2 / 2 + a * noise)
 
 
 class LatePayoff(GaussianWalk):

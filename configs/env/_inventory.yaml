@@ -1,5 +1,5 @@
-class: qppo_lightning.envs.inventory.problems:Inventory
-schema: qppo_lightning.envs.inventory.settings:InventoryConfig
+class: qppo_lightning.envs.paper.inventory.simulated:Inventory
+schema: qppo_lightning.envs.paper.inventory.settings:InventoryConfig
 settings:
   episodes: 200000
   algo: {group_size: 8, smoothing: 0.6, gae_lambda: 0.97, min_tail_episodes: 3, last_lengths: 5}

@@ -1,5 +1,5 @@
-class: qppo_lightning.envs.portfolio.dynamics:Portfolio
-schema: qppo_lightning.envs.portfolio.settings:PortfolioConfig
+class: qppo_lightning.envs.paper.portfolio.dynamics:Portfolio
+schema: qppo_lightning.envs.paper.portfolio.settings:PortfolioConfig
 settings:
   episodes: 150000
   # The observations are mostly noise, and reacting to noise costs fees, so the output bias does

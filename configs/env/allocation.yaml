@@ -1,8 +1,8 @@
 summary: A portfolio that reacts to risk, from your prices (env.file)
-extends: _timeline
-class: qppo_lightning.envs.allocation.problem:Allocation
-schema: qppo_lightning.envs.allocation.settings:AllocationConfig
-reader: qppo_lightning.envs.allocation.market:read_market
+extends: _historical
+class: qppo_lightning.applications.allocation.env:Allocation
+schema: qppo_lightning.applications.allocation.settings:AllocationConfig
+reader: qppo_lightning.applications.allocation.market:read_market
 gym_id: Allocation-v0
 settings:
   objective: cvar

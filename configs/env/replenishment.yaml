@@ -1,8 +1,8 @@
 summary: Orders for all products of a shop, from its sales (env.file)
-extends: _timeline
-class: qppo_lightning.envs.replenishment.problem:Replenishment
-schema: qppo_lightning.envs.replenishment.settings:ReplenishmentConfig
-reader: qppo_lightning.envs.replenishment.shop:read_shop
+extends: _historical
+class: qppo_lightning.applications.replenishment.env:Replenishment
+schema: qppo_lightning.applications.replenishment.settings:ReplenishmentConfig
+reader: qppo_lightning.applications.replenishment.shop:read_shop
 gym_id: Replenishment-v0
 settings:
   objective: mean

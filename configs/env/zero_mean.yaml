@@ -1,6 +1,6 @@
 summary: Pick the narrowest of three zero-mean rewards (paper 6.1)
-class: qppo_lightning.envs.zero_mean.dynamics:ZeroMean
-schema: qppo_lightning.envs.zero_mean.settings:ZeroMeanConfig
+class: qppo_lightning.envs.paper.zero_mean.dynamics:ZeroMean
+schema: qppo_lightning.envs.paper.zero_mean.settings:ZeroMeanConfig
 gym_id: ZeroMean-v0
 settings:
   alpha: 0.25

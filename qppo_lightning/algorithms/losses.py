@@ -1,11 +1,24 @@
 """The pieces of a policy-gradient loss."""
 
-from __future__ import annotations
-
 import torch
+from tensordict import TensorDict
 from torch import Tensor
 
+from qppo_lightning.policies.heads import Head
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.rollout import RAW_ACTION, pad_steps, valid_steps
+
 LOG_RATIO_LIMIT = 5.0
+
+
+def evaluate_actions(policy: Policy, episodes: TensorDict) -> tuple[Tensor, Tensor]:
+    """The network's output, [valid step, outputs], and log pi(a_t | s_t), [episode, time]."""
+    mask = episodes["mask"]
+    allowed = valid_steps(episodes["action_mask"], mask) if "action_mask" in episodes else None
+    output = policy.network.in_parts(valid_steps(episodes["inputs"], mask))
+    output = policy.head.restrict(output, allowed)
+    log_prob = policy.head.log_prob(output, valid_steps(episodes[RAW_ACTION], mask))
+    return output, pad_steps(log_prob, mask)
 
 
 def ratio_from(log_ratio: Tensor) -> Tensor:
@@ -14,41 +27,40 @@ def ratio_from(log_ratio: Tensor) -> Tensor:
 
 
 def clipped_surrogate(ratio: Tensor, advantage: Tensor, clip: float) -> Tensor:
-    """The objective of the paper's section 5.3, to be maximised."""
+    """PPO's objective, and the paper's eq. 22, to be maximised."""
     return torch.minimum(ratio * advantage, ratio.clamp(1 - clip, 1 + clip) * advantage).mean()
 
 
-@torch.no_grad()
-def ratio_diagnostics(ratio: Tensor, clip: float) -> dict[str, Tensor]:
-    return {
-        "ratio": ratio.mean(),
-        "clip_fraction": ((ratio - 1).abs() > clip).float().mean(),
-        "approx_kl": (ratio - 1 - ratio.log()).mean(),
-    }
+def minus_group_baseline(values: Tensor, group_size: int, fitted: bool = False) -> Tensor:
+    """Each episode's values less the mean of the others in its group (leave one out).
 
-
-def minus_group_baseline(signal: Tensor, group_size: int, fitted: bool = False) -> Tensor:
-    """Each episode's signal less the mean of the others in its group.
-
-    Where shared luck explains little, that mean only adds noise. With `fitted`, it is weighted by
-    how well it predicts the signal.
+    Where the scenario explains little, that mean only adds noise. With `fitted`, it is a control
+    variate, weighted by how well it predicts the values.
     """
     if group_size == 1:
-        return signal
-    groups = signal.unflatten(0, (-1, group_size))
+        return values
+    groups = values.unflatten(0, (-1, group_size))  # [group, member, ...]
     ahead = (groups - groups.mean(1, keepdim=True)).flatten(0, 1) * group_size / (group_size - 1)
     if not fitted:
         return ahead
-    others, centred = signal - ahead - signal.mean(), signal - signal.mean()
+    others, centred = values - ahead - values.mean(), values - values.mean()
     weight = (others * centred).sum() / (others.square().sum() + 1e-30)
     return centred - weight.clamp(0, 1) * others
 
 
-def spread(values: Tensor) -> Tensor:
-    """The deviation along the first dimension, floored so that rounding is not taken for signal."""
+def exploration_bonus(
+    head: Head, output: Tensor, entropy_weight: float, bound_penalty: float
+) -> Tensor | float:
+    """The entropy bonus, less a penalty on means so far past a bound that they never explore."""
+    bonus = entropy_weight * head.entropy(output) if entropy_weight else 0.0
+    return bonus - bound_penalty * head.overshoot(output) if bound_penalty else bonus
+
+
+def floored_std(values: Tensor) -> Tensor:
+    """Along the first dimension. The floor keeps rounding from being taken for signal."""
     return values.std(0, correction=0) + 1e-4 * values.abs().mean(0) + 1e-12
 
 
 def standardise(values: Tensor) -> Tensor:
-    """Zero mean and unit deviation along the first dimension. Ties give zeros."""
-    return values if len(values) < 2 else (values - values.mean(0)) / spread(values)
+    """Zero mean and unit standard deviation along the first dimension. Ties give zeros."""
+    return values if len(values) < 2 else (values - values.mean(0)) / floored_std(values)

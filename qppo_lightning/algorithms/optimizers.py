@@ -25,3 +25,11 @@ def make_optimizer(
     if config.schedule == "power":
         return torch.optim.SGD(groups, config.lr)
     return torch.optim.AdamW(groups, config.lr, weight_decay=0, fused=fused)
+
+
+def scale_learning_rates(optimizer: torch.optim.Optimizer, decay: float, for_policy: float) -> None:
+    """All rates decay, and the policy's are scaled by a further factor."""
+    *policy_groups, critic = optimizer.param_groups
+    for group in policy_groups:
+        group["lr"] = group["first_lr"] * decay * for_policy
+    critic["lr"] = critic["first_lr"] * decay

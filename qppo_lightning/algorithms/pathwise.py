@@ -5,8 +5,6 @@ distortion measure is a weighted mean of the returns' gradients. The weights are
 objective's smoothed utility.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +13,8 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.algorithms.base import Algorithm, StepOutput, networks_only_autocast
-from qppo_lightning.algorithms.limiting import Limiter
-from qppo_lightning.algorithms.losses import spread
+from qppo_lightning.algorithms.lagrangian import Lagrangian
+from qppo_lightning.algorithms.losses import floored_std
 from qppo_lightning.algorithms.quantile import smoothing_width
 from qppo_lightning.config.algorithms import PathwiseConfig
 from qppo_lightning.envs.base import Simulator
@@ -59,55 +57,54 @@ class Pathwise(Algorithm[PathwiseConfig]):
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
-        episodes = self.play(self.next_batch_size(), self.generator, self.config.soften_actions)
-        self.follow_limit(episodes)
-        gain, unit = (
-            self.gain(episodes),
-            spread(self.gather(episodes["next", "return"][:, -1].detach())),
+        episodes = self.play(
+            self.collector.batch_size(), self.generator, self.config.soften_actions
         )
-        if limiter := self.limiter:
-            gain = limiter.mix(gain, limiter.exchange * self.safety(limiter))
-            unit = limiter.mix(unit, limiter.exchange * limiter.width)
-        if self.config.normalize_advantages:
-            gain = gain / unit
+        if lagrangian := self.lagrangian:
+            self.diagnostics.update(lagrangian.step(self, episodes, self.decay))
+        surrogate = self.surrogate(episodes)
+        scale = floored_std(self.gather(episodes["next", "return"][:, -1].detach()))
+        if lagrangian:
+            for_limit = lagrangian.exchange * self.limit_surrogate(lagrangian)
+            surrogate = lagrangian.mix(surrogate, for_limit)
+            scale = lagrangian.mix(scale, lagrangian.exchange * lagrangian.width)
+        policy_loss = -(surrogate / scale if self.config.normalize_advantages else surrogate)
         overshoot = self.policy.head.overshoot(episodes["output"][episodes["mask"]])
-        self.descend(self.config.bound_penalty * overshoot - gain)
-        return self.conclude(episodes.detach())
+        self.optimize(policy_loss + self.config.bound_penalty * overshoot)
+        self.diagnostics.add_losses(policy_loss=policy_loss)
+        return self.finish_iteration(episodes.detach())
 
     def warm_start(self, episodes: TensorDict) -> None:
         """A limit's multiplier starts where its gradient is as large as the objective's."""
-        if limiter := self.limiter:
-            episodes = self.play(len(episodes), self._generator(Stream.WARMUP, self.global_rank))
-            limiter.follow(self.simulator, episodes, self.gather, 0.0)
-            sizes = [
-                torch.autograd.grad(term, self.policy.network.output.weight, retain_graph=True)[
-                    0
-                ].norm()
-                for term in (self.gain(episodes), self.safety(limiter))
-            ]
-            of_gain, of_safety = self.average(torch.stack(sizes))
-            limiter.exchange.fill_(of_gain / of_safety if min(of_gain, of_safety) > 0 else 1.0)
+        if lagrangian := self.lagrangian:
+            counters = (Stream.WARMUP, self.task.seed, self.global_rank)
+            episodes = self.play(len(episodes), make_generator(*counters, device=self.device))
+            lagrangian.step(self, episodes, decay=0.0)
+            terms = self.surrogate(episodes), self.limit_surrogate(lagrangian)
+            weight = self.policy.network.output.weight
+            norms = [torch.autograd.grad(t, weight, retain_graph=True)[0].norm() for t in terms]
+            of_objective, of_limit = self.all_reduce_mean(torch.stack(norms))
+            if min(of_objective, of_limit) > 0:
+                lagrangian.exchange.fill_(of_objective / of_limit)
 
-    def gain(self, episodes: TensorDict) -> Tensor:
+    def surrogate(self, episodes: TensorDict) -> Tensor:
         """A term whose gradient is that of the objective."""
-        returns = episodes["next", "return"][:, -1]
+        returns = episodes["next", "return"][:, -1]  # [episode]
         return (self.weights(returns.detach()) * returns).mean()
 
-    def safety(self, limiter: Limiter) -> Tensor:
+    def limit_surrogate(self, lagrangian: Lagrangian) -> Tensor:
         """A term whose gradient is that of the limited measure."""
-        return (self.slopes(limiter.utility, limiter.signed) * limiter.signed).mean()
+        return (self.slopes(lagrangian.utility, lagrangian.signed) * lagrangian.signed).mean()
 
     def play(self, count: int, generator: torch.Generator, soften: bool = False) -> TensorDict:
         """Episodes of the deterministic policy, whose returns depend on its parameters."""
-        if (mirror := self.collector.mirror) is None:
-            return self._play_in(self.simulator, count, generator, soften)
-        start, worlds = generator.get_state(), (self.simulator, mirror)
-        return join(
-            *(self._play_in(w, count // 2, generator.set_state(start), soften) for w in worlds)
-        )
+        simulators, start = self.collector.simulators, generator.get_state()
+        share = count // len(simulators)
+        parts = [self._play_in(s, share, generator.set_state(start), soften) for s in simulators]
+        return join(*parts)
 
     def _play_in(
-        self, world: Simulator, count: int, generator: torch.Generator, soften: bool
+        self, simulator: Simulator, count: int, generator: torch.Generator, soften: bool
     ) -> TensorDict:
         policy, steps = self.policy, []
 
@@ -118,19 +115,19 @@ class Pathwise(Algorithm[PathwiseConfig]):
             return policy.head.action(policy.head.soften(output, generator) if soften else output)
 
         discount = self.task.discount
-        episodes = rollout(world, act, count, generator, discount, gradients=True)
+        episodes = rollout(simulator, act, count, generator, discount, gradients=True)
         inputs, output = (torch.stack(part, 1) for part in zip(*steps, strict=True))
         return episodes.update({"inputs": inputs, "output": output})
 
     def weights(self, returns: Tensor) -> Tensor:
         """How much each of this process's returns counts. Over all processes, their mean is 1."""
-        everyone = self.gather(returns)
-        quantiles = torch.stack([quantile(everyone, level) for level in self.objective.levels])
-        width = smoothing_width(self.config, everyone, self.spent)
+        gathered = self.gather(returns)
+        quantiles = torch.stack([quantile(gathered, level) for level in self.objective.levels])
+        width = smoothing_width(self.config, gathered, self.progress_fraction)
         return self.slopes(lambda own: self.objective.utility(own, quantiles, width), returns)
 
     def slopes(self, utility: Callable[[Tensor], Tensor], totals: Tensor) -> Tensor:
         """The utility's slope at each total, over the mean slope of all processes."""
         totals = totals.detach().clone().requires_grad_()
         (slopes,) = torch.autograd.grad(utility(totals).sum(), totals)
-        return slopes / self.average(slopes.mean())
+        return slopes / self.all_reduce_mean(slopes.mean())

@@ -1,20 +1,18 @@
 """Proximal Policy Optimization with GAE: the peer that maximises the mean."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
 from tensordict import TensorDict
 from torch import Tensor
 
+from qppo_lightning.algorithms.actor_critic import ActorCritic, Steps
 from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
-from qppo_lightning.algorithms.stepwise import Steps, StepwiseAlgorithm
 from qppo_lightning.config.algorithms import GAEConfig
 from qppo_lightning.policies.networks import Network
 
 
-class PPO(StepwiseAlgorithm[GAEConfig]):
+class PPO(ActorCritic[GAEConfig]):
     """Proximal Policy Optimization with GAE. It maximises the mean."""
 
     config_class = GAEConfig
@@ -27,16 +25,24 @@ class PPO(StepwiseAlgorithm[GAEConfig]):
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         episodes = self.collect()
+        advantage, for_critic = self.compute_advantages(episodes)
+        self.clipped_update(episodes, advantage, for_critic)
+        return self.finish_iteration(episodes)
+
+    @torch.no_grad()
+    def compute_advantages(self, episodes: TensorDict) -> tuple[Tensor, Steps]:
+        """Each step's advantage, and what the critic learns from. All are [episode, time]."""
+        gamma, mask = self.task.discount, episodes["mask"]
         state = torch.cat([episodes["inputs"], self.clock(episodes["time"])], -1)
-        mean, std = self.remaining_scale(episodes)
-        value = mean + std * self.at_every_step(self.critic, state, episodes["mask"])[..., 0]
+        mean, std = self.return_to_go_scale(episodes)
+        value = mean + std * self.run_critic(state, mask)[..., 0]
         reward = episodes["next", "reward"] + self.value_past_truncation(episodes)
-        advantage = self.gae(episodes, reward, value, self.task.discount, self.config.gae_lambda)
-        target = (value + advantage - mean) / std
+        advantage = self.gae(episodes, reward, value, gamma, self.config.gae_lambda)
+        target = value + advantage
+        self.log_explained_variance(value, target, mask)
         if self.simulator.fixed_length:  # as in the objective, later steps count for less
-            advantage = advantage * self.task.discount ** episodes["time"]
-        self.clipped_steps(episodes, advantage, {"state": state, "target": target})
-        return self.conclude(episodes)
+            advantage = advantage * gamma ** episodes["time"]
+        return advantage, {"state": state, "target": (target - mean) / std}
 
     def critic_loss(self, steps: Steps) -> Tensor:
         return (self.critic.in_parts(steps["state"])[:, 0] - steps["target"]).square().mean()
@@ -50,6 +56,6 @@ class PPO(StepwiseAlgorithm[GAEConfig]):
             time, following = episodes["time"][cut], episodes["next"][cut]
             features = self.policy.features(following["observation"], time, following["return"])
             state = torch.cat([self.policy.scale(features), self.clock(time)], -1)
-            mean, std = self.remaining_scale(episodes)
+            mean, std = self.return_to_go_scale(episodes)
             value[cut] = self.task.discount * (mean[cut] + std[cut] * self.critic(state)[:, 0])
         return value

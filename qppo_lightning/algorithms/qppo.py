@@ -1,6 +1,4 @@
-"""Quantile-Based Proximal Policy Optimization: the paper's Algorithm 2."""
-
-from __future__ import annotations
+"""Quantile-Based Proximal Policy Optimization. Lines and equations are the paper's."""
 
 import math
 from collections.abc import Iterator
@@ -10,17 +8,15 @@ import torch
 from tensordict import TensorDict
 from torch import Tensor
 
+from qppo_lightning.algorithms import losses
 from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
-from qppo_lightning.algorithms.losses import (
-    clipped_surrogate,
-    minus_group_baseline,
-    ratio_diagnostics,
-    ratio_from,
-    spread,
-)
+from qppo_lightning.algorithms.diagnostics import explained_variance, ratio_diagnostics
 from qppo_lightning.algorithms.quantile import QuantileAlgorithm
 from qppo_lightning.config.algorithms import QPPOConfig
 from qppo_lightning.policies.networks import Network
+from qppo_lightning.rollout import RAW_ACTION, valid_steps
+
+_KEYS = ("inputs", RAW_ACTION, "log_prob", "mask", "action_mask", "limit_advantage")
 
 
 class QPPO(QuantileAlgorithm[QPPOConfig]):
@@ -29,102 +25,93 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
     config_class = QPPOConfig
 
     def shortest_length(self) -> int:
-        return self.config.min_length or max(
-            1, self.simulator.horizon - self.config.last_lengths + 1
-        )
+        last = self.simulator.horizon - self.config.last_lengths + 1
+        return self.config.min_length or max(1, last)
 
     def build(self) -> None:
         super().build()
+        policy, self.baseline = self.policy, None
         # Episodes of a group share s0, so their own baseline would cancel B(s0, l) exactly.
-        self.baseline = None
-        if self.group_size == 1:
-            policy = self.policy
-            extras = len(policy.extras)
-            self.baseline = Network(policy.input_shape, extras, len(self.lengths), policy.config)
+        if self.config.group_size == 1:
+            sizes = (policy.input_shape, len(policy.extras), len(self.lengths))
+            self.baseline = Network(*sizes, policy.config)
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
-        episodes = self.collect()
-        self.follow_limit(episodes)
-        self.measure_signal(episodes)
-        updates = (
-            (part, rows) for part in self.minibatches(episodes) for rows in self.shuffled_lengths()
-        )
-        for minibatch, rows in updates:
-            if self.update(minibatch, rows):
-                break
-        return self.conclude(episodes)
+        episodes, group_size = self.collect(), self.collector.groups.size  # line 4
+        if self.lagrangian:
+            self.diagnostics.update(self.lagrangian.step(self, episodes, self.decay))
+            advantage = self.lagrangian.advantage(group_size)
+            episodes["limit_advantage"] = advantage[:, None].expand(episodes.shape)
+        utility = self.utility(self.at_lengths(episodes["next", "return"]), slice(None))
+        self._batch_std = losses.floored_std(losses.minus_group_baseline(utility, group_size))
+
+        for minibatch in self.minibatches(episodes):
+            for rows in self.shuffled_lengths():  # lines 5 and 7
+                if self.update(minibatch, rows):
+                    return self.finish_iteration(episodes)
+        return self.finish_iteration(episodes)
 
     def update(self, episodes: TensorDict, rows: Tensor) -> bool:
-        """Lines 8 and 9 of Algorithm 2, for the truncation lengths in `rows`.
-
-        Returns True, and takes no step, if the policy has already moved too far.
-        """
-        returns = self.at_lengths(episodes["next", "return"], rows)  # [episode, length]
-        output = self.policy_output(episodes)
-        log_ratio = (self.log_prob(episodes, output) - episodes["log_prob"]) * episodes["mask"]
-        if self.trust_region.is_left(log_ratio.detach()[episodes["mask"]]):
+        """Lines 8 and 9, for the lengths in `rows`. True, with no step, if the KL is exceeded."""
+        config, mask = self.config, episodes["mask"]
+        output, log_prob = losses.evaluate_actions(self.policy, episodes)
+        log_ratio = (log_prob - episodes["log_prob"]) * mask  # [episode, time]
+        if self.trust_region.kl_exceeded(valid_steps(log_ratio.detach(), mask)):
             return True
-        ratio = ratio_from(self.at_lengths(log_ratio.cumsum(1), rows))
-        signal = self.signal(returns, rows)
 
+        # Each of these is [episode, length], for the trajectory that is cut at that length.
+        ratio = losses.ratio_from(self.at_lengths(log_ratio.cumsum(1), rows))  # rho
+        returns = self.at_lengths(episodes["next", "return"], rows)  # U
+        utility = self.utility(returns, rows)  # -1{U <= q}
+
+        # Line 8, eq. 19: q <- q + beta (alpha - rho 1{U <= q})
         self.quantile_step(returns, rows, ratio)
 
-        baseline_loss = signal.new_zeros(())
+        # The baseline B(s0, l) is fitted to the utility, by least squares.
+        advantage, value_loss = utility, utility.new_zeros(())
         if self.baseline is not None:
-            signal = signal - self.baseline(episodes["inputs"][:, 0])[:, rows]
-            baseline_loss = signal.square().mean()
-        advantage = self.scaled_advantage(signal.detach(), rows)
-        if self.limiter:
-            advantage = self.limiter.mix(advantage, episodes["safety"][:, -1:])
-        surrogate = clipped_surrogate(ratio, advantage, self.config.clip)
-        self.descend(
-            baseline_loss - surrogate - self.entropy_gain(output, self.config.entropy_bonus)
-        )
-        self.diagnostics.update(ratio_diagnostics(ratio, self.config.clip))
+            value = self.baseline(episodes["inputs"][:, 0])[:, rows]
+            advantage = utility - value
+            value_loss = advantage.square().mean()
+            self.diagnostics.add_losses(value_loss=value_loss)
+            self.diagnostics["explained_variance"] = explained_variance(value, utility)
+        advantage = self.scaled_advantage(advantage.detach(), rows)
+        if self.lagrangian:
+            advantage = self.lagrangian.mix(advantage, episodes["limit_advantage"][:, -1:])
+
+        # Line 9, eq. 22: maximise min(rho A, clip(rho, 1 - epsilon, 1 + epsilon) A)
+        policy_loss = -losses.clipped_surrogate(ratio, advantage, config.clip)
+        weights = config.entropy_bonus * self.decay, config.bound_penalty
+        bonus = losses.exploration_bonus(self.policy.head, output, *weights)
+        self.optimize(policy_loss + value_loss - bonus)
+        self.diagnostics.add_losses(policy_loss=policy_loss)
+        self.diagnostics.update(ratio_diagnostics(ratio, config.clip))
         return False
 
-    def measure_signal(self, episodes: TensorDict) -> None:
-        signal = self.signal(self.at_lengths(episodes["next", "return"]), slice(None))
-        self._batch_spread = spread(minus_group_baseline(signal, self.group_size))
-        if self.limiter:
-            episodes["safety"] = self.limiter.advantage(self.group_size)[:, None].expand(
-                episodes.shape
-            )
-
-    def scaled_advantage(self, signal: Tensor, rows: Tensor) -> Tensor:
-        """Scaled by the whole batch: a minibatch's own spread would mute a rare, large loss."""
-        signal = minus_group_baseline(signal, self.group_size)
+    def scaled_advantage(self, advantage: Tensor, rows: Tensor) -> Tensor:
+        """Scaled by the whole batch: a minibatch's own deviation would mute a rare, large loss."""
+        advantage = losses.minus_group_baseline(advantage, self.collector.groups.size)
         if not self.config.normalize_advantages:
-            return signal
+            return advantage
         # The floor binds only if the quantile has moved far since the batch was measured.
-        floor = spread(signal) / math.sqrt(self.config.minibatch_count())
-        centred = signal - signal.mean(0) if len(signal) > 1 else signal
-        return centred / self._batch_spread[rows].maximum(floor)
+        floor = losses.floored_std(advantage) / math.sqrt(self.config.minibatch_count())
+        centred = advantage - advantage.mean(0) if len(advantage) > 1 else advantage
+        return centred / self._batch_std[rows].maximum(floor)
 
     def shuffled_lengths(self) -> tuple[Tensor, ...]:
-        """Line 5: the rows of T0..T in random order, split among the updates."""
+        """The rows of T0..T in random order, split among the updates."""
         order = torch.randperm(len(self.lengths), generator=self.common_generator)
         return order.to(self.device).split(self.config.lengths_per_update or len(order))
 
     def minibatches(self, episodes: TensorDict) -> Iterator[TensorDict]:
-        """Whole groups of episodes. The first pass needs no shuffle: they are independent."""
-        needed = episodes.select(
-            "inputs",
-            "choice",
-            "log_prob",
-            "mask",
-            "action_mask",
-            "safety",
-            ("next", "return"),
-            strict=False,
-        )
-        group_size = self.group_size
-        groups = len(episodes) // group_size
-        size = group_size * math.ceil(groups / self.config.minibatch_count())
+        """Whole groups of episodes. The first epoch needs no shuffle: they are independent."""
+        needed = episodes.select(*_KEYS, ("next", "return"), strict=False)
+        members = torch.arange(self.collector.groups.size, device=self.device)
+        groups = len(episodes) // len(members)
+        size = len(members) * math.ceil(groups / self.config.minibatch_count())
         for epoch in range(self.config.epochs):
             if epoch:
                 order = torch.randperm(groups, generator=self.generator, device=self.device)
-                members = torch.arange(group_size, device=self.device)
-                needed = needed[(order[:, None] * group_size + members).flatten()]
+                needed = needed[(order[:, None] * len(members) + members).flatten()]
             yield from needed.split(size)

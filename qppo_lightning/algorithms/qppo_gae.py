@@ -1,12 +1,10 @@
-"""QPPO with credit for each step. This algorithm is ours, not the paper's.
+"""QPPO with an advantage for each step. This algorithm is ours, not the paper's.
 
-A critic predicts the chance of ending above the tracked quantile, and an action is credited
-with the change in that chance. The critic's network gives a centre and a spread for the return
-still to come. The chance follows from those, the return so far and the quantile, so the
-network need not learn again whenever the quantile moves.
+A state's value is the expected final utility: for the quantile, the probability of ending above
+it, less one. The critic gives the mean and the standard deviation of the return to go. The value
+follows from those, the return so far and the quantile, so the critic need not learn again whenever
+the quantile moves.
 """
-
-from __future__ import annotations
 
 from typing import Any
 
@@ -14,16 +12,16 @@ import torch
 from tensordict import TensorDict
 from torch import Tensor
 
+from qppo_lightning.algorithms.actor_critic import ActorCritic, Steps
 from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
 from qppo_lightning.algorithms.quantile import make_tracker, smoothing_width
 from qppo_lightning.algorithms.schedules import quantile_step_size
-from qppo_lightning.algorithms.stepwise import Steps, StepwiseAlgorithm
 from qppo_lightning.config.algorithms import QPPOGAEConfig
 from qppo_lightning.policies.networks import Network
 
 
-class QPPOGAE(StepwiseAlgorithm[QPPOGAEConfig]):
-    """QPPO with a critic that credits each action for its effect on the objective."""
+class QPPOGAE(ActorCritic[QPPOGAEConfig]):
+    """QPPO with a critic and GAE, which give each action its own advantage for the objective."""
 
     config_class = QPPOGAEConfig
 
@@ -40,53 +38,55 @@ class QPPOGAE(StepwiseAlgorithm[QPPOGAEConfig]):
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         episodes = self.collect()
-        self.follow_limit(episodes)
+        if self.lagrangian:
+            self.diagnostics.update(self.lagrangian.step(self, episodes, self.decay))
         returns = self.gather(episodes["next", "return"][:, -1:])
-        self.tracker.step(returns, quantile_step_size(self.config, self.progress))
-        advantage, for_critic = self.credit(episodes)
-        self.clipped_steps(episodes, advantage, for_critic)
+        self.tracker.step(returns, quantile_step_size(self.config, self.progress))  # eq. 5
+        advantage, for_critic = self.compute_advantages(episodes)
+        self.clipped_update(episodes, advantage, for_critic)
         self.diagnostics["tracked_quantile"] = self.tracker.nearest(self.task.alpha)
-        return self.conclude(episodes)
+        return self.finish_iteration(episodes)
 
     @torch.no_grad()
-    def credit(self, episodes: TensorDict) -> tuple[Tensor, Steps]:
-        """Each step's advantage, [episode, time], and what the critic learns from."""
-        returns = episodes["next", "return"][:, -1]
-        quantiles, decay = self.tracker.estimate[0], self.config.gae_lambda
-        width = smoothing_width(self.config, returns, self.spent)
+    def compute_advantages(self, episodes: TensorDict) -> tuple[Tensor, Steps]:
+        """Each step's advantage, and what the critic learns from. All are [episode, time]."""
+        gamma, gae_lambda, mask = self.task.discount, self.config.gae_lambda, episodes["mask"]
+        returns, quantiles = episodes["next", "return"][:, -1], self.tracker.estimate[0]
+        width = smoothing_width(self.config, returns, self.progress_fraction)
+        utility = self.objective.utility(returns, quantiles, width)  # [episode]
         self._width = returns.new_tensor(1e-12) if width is None else width
-        signal = self.objective.utility(returns, quantiles, width)
-        self._signal_variance = signal.var(correction=0) + 1e-4 * signal.square().mean() + 1e-12
+        self._variance = utility.var(correction=0) + 1e-4 * utility.square().mean() + 1e-12
 
-        mean, std = self.remaining_scale(episodes)
-        weight = (self.task.discount ** episodes["time"][0]).clamp(min=1e-12)
-        steps = {"centre": episodes["return"] + weight * mean, "unit": weight * std}
-        lead = (steps["centre"] - quantiles[len(quantiles) // 2]) / (
-            returns.std(correction=0) + 1e-8
-        )
-        extras = [self.clock(episodes["time"]), lead.clamp(-5, 5).unsqueeze(-1) / 2]
-        steps["state"] = torch.cat([episodes["inputs"], *extras], -1)
-        output = self.at_every_step(self.critic, steps["state"], episodes["mask"])
+        # The critic sees the time, and how far the usual final return lies above the quantile.
+        mean, std = self.return_to_go_scale(episodes)
+        weight = (gamma ** episodes["time"][0]).clamp(min=1e-12)
+        steps = {"mean": episodes["return"] + weight * mean, "std": weight * std}
+        gap = steps["mean"] - quantiles[len(quantiles) // 2]
+        gap = (gap / (returns.std(correction=0) + 1e-8)).clamp(-5, 5).unsqueeze(-1) / 2
+        steps["state"] = torch.cat([episodes["inputs"], self.clock(episodes["time"]), gap], -1)
+        output = self.run_critic(steps["state"], mask)
 
-        chance = self.chance(output, steps)
+        # The only reward is the utility, at the last step.
+        value = self.state_value(output, steps)
         last = episodes["next", "terminated"] | episodes["next", "truncated"]
-        advantage = self.gae(episodes, last * signal[:, None], chance, 1.0, decay)
-        steps["chance"] = chance + advantage
+        advantage = self.gae(episodes, last * utility[:, None], value, 1.0, gae_lambda)
+        steps["value_target"] = value + advantage
+        self.log_explained_variance(value, steps["value_target"], mask)
 
-        value = mean + std * output[..., 0]
-        surprise = self.gae(episodes, episodes["next", "reward"], value, self.task.discount, decay)
-        steps["deviation"] = output[..., 0] + surprise / std
+        return_to_go = mean + std * output[..., 0]
+        td_error = self.gae(episodes, episodes["next", "reward"], return_to_go, gamma, gae_lambda)
+        steps["return_target"] = output[..., 0] + td_error / std
         return advantage, steps
 
-    def chance(self, output: Tensor, steps: Steps) -> Tensor:
-        """The expected final signal; for the quantile, the chance to end above it, less one."""
-        centre = steps["centre"] + steps["unit"] * output[..., 0]
-        spread = torch.hypot(steps["unit"] * output[..., 1].clamp(-6, 3).exp(), self._width)
-        return self.objective.utility(centre, self.tracker.estimate[0], spread)
+    def state_value(self, output: Tensor, steps: Steps) -> Tensor:
+        """The expected utility of a normal final return, from the critic's `output`."""
+        mean = steps["mean"] + steps["std"] * output[..., 0]
+        std = torch.hypot(steps["std"] * output[..., 1].clamp(-6, 3).exp(), self._width)
+        return self.objective.utility(mean, self.tracker.estimate[0], std)
 
     def critic_loss(self, steps: Steps) -> Tensor:
-        """Fit the chance. The return's own TD error anchors the centre far from the quantile."""
+        """Fit the value. The return's own TD error anchors the mean far from the quantile."""
         output = self.critic.in_parts(steps["state"])
-        chance_error = (self.chance(output, steps) - steps["chance"]).square().mean()
-        centre_error = (output[:, 0] - steps["deviation"]).square().mean()
-        return chance_error / self._signal_variance + centre_error
+        value_error = (self.state_value(output, steps) - steps["value_target"]).square().mean()
+        return_error = (output[:, 0] - steps["return_target"]).square().mean()
+        return value_error / self._variance + return_error

@@ -1,6 +1,4 @@
-"""Tracked quantiles, and the signal that they give."""
-
-from __future__ import annotations
+"""Tracked quantiles, and the utility that they give a return."""
 
 from typing import TypeVar
 
@@ -27,17 +25,17 @@ def make_tracker(config: QuantileConfig, objective: Objective, lengths: int = 1)
 
 
 def smoothing_width(
-    config: QuantileConfig | PathwiseConfig, returns: Tensor, spent: float
+    config: QuantileConfig | PathwiseConfig, returns: Tensor, fraction: float
 ) -> Tensor | None:
-    """The deviation of the normal kernel that smooths the signal, if there is one.
+    """The standard deviation of the normal kernel that smooths the utility, if there is one.
 
-    A width of s deviations turns a normal level's z into z / (1 + s^2), so it must shrink.
+    A width of s deviations turns alpha's normal score z into z / (1 + s^2), so it must shrink.
     """
     width = config.smoothing
     if width == 0:
         return None
     if config.final_smoothing is not None and config.final_smoothing < width:
-        width *= (config.final_smoothing / width) ** spent
+        width *= (config.final_smoothing / width) ** fraction
     return (width * returns.std(0, correction=0)).clamp(min=1e-12)
 
 
@@ -64,20 +62,17 @@ class QuantileAlgorithm(Algorithm[Config]):
         """[episode, time] -> [episode, rows]. An episode that ended sooner keeps its total."""
         return running_totals[:, self.lengths[rows].clamp(max=running_totals.shape[1]) - 1]
 
-    def smoothing_width(self, returns: Tensor) -> Tensor | None:
-        return smoothing_width(self.config, returns, self.spent)
-
-    def signal(self, returns: Tensor, rows: Rows) -> Tensor:
+    def utility(self, returns: Tensor, rows: Rows) -> Tensor:
         """The paper's -1{U <= q}, or another objective's utility. `returns` is [episode, rows]."""
-        estimate = self.tracker.estimate[rows]
-        return self.objective.utility(returns, estimate, self.smoothing_width(returns))
+        width = smoothing_width(self.config, returns, self.progress_fraction)
+        return self.objective.utility(returns, self.tracker.estimate[rows], width)
 
     def quantile_step(self, returns: Tensor, rows: Rows, ratio: Tensor | None = None) -> None:
-        """Every process takes the same step, from the episodes of all."""
+        """q <- q + beta (alpha - rho 1{U <= q}), the same in every process, from all episodes."""
         step_size = quantile_step_size(self.config, self.progress)
         weights = None if ratio is None else self.gather(ratio.detach())
         self.tracker.step(self.gather(returns), step_size, rows, weights)
 
-    def conclude(self, episodes: TensorDict) -> StepOutput:
+    def finish_iteration(self, episodes: TensorDict) -> StepOutput:
         self.diagnostics["tracked_quantile"] = self.tracker.nearest(self.task.alpha)
-        return super().conclude(episodes)
+        return super().finish_iteration(episodes)

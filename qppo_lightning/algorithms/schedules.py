@@ -1,7 +1,5 @@
 """Step sizes as a function of progress, so that they need no state of their own."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from qppo_lightning.config.algorithms import AlgorithmConfig, QuantileConfig
@@ -15,13 +13,13 @@ class Progress(NamedTuple):
     iterations: int = 0
 
 
-def policy_factor(config: AlgorithmConfig, progress: Progress, spent: float) -> float:
-    """The paper's gamma_k over gamma_1, when this share of the budget is `spent`."""
+def policy_factor(config: AlgorithmConfig, progress: Progress, fraction: float) -> float:
+    """The paper's gamma_k over gamma_1, at this `fraction` of the run."""
     if config.schedule == "power":
         return (progress.iterations + 1) ** -config.lr_power
     if config.schedule == "stepped":
         return config.lr_decay ** (progress.episodes // config.lr_decay_episodes)
-    return max(1 - spent, 0) if config.schedule == "linear" else 1.0
+    return max(1 - fraction, 0) if config.schedule == "linear" else 1.0
 
 
 def quantile_step_size(config: QuantileConfig, progress: Progress) -> float:

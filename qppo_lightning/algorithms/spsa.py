@@ -1,7 +1,5 @@
 """Simultaneous perturbation: the paper's gradient-free baseline (section 6.1)."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 
@@ -22,9 +20,8 @@ class SPSA(Algorithm[SPSAConfig]):
 
     def build(self) -> None:
         if self.config.plus:
-            self.config = dataclasses.replace(
-                self.config, lr=self.config.lr * self.config.plus_factor
-            )
+            lr = self.config.lr * self.config.plus_factor
+            self.config = dataclasses.replace(self.config, lr=lr)
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
@@ -42,12 +39,12 @@ class SPSA(Algorithm[SPSAConfig]):
         high, low = (self.objective.value(side["next", "return"][:, -1]) for side in (above, below))
         gradient = (high - low) / (2 * size) * signs
         # A linear loss hands the estimate to Lightning, which averages it over the processes.
-        self.descend(-(parameters_to_vector(self.policy.parameters()) @ gradient))
-        return self.conclude(join(above, below))
+        self.optimize(-(parameters_to_vector(self.policy.parameters()) @ gradient))
+        return self.finish_iteration(join(above, below))
 
     def episodes_at(self, vector: Tensor) -> TensorDict:
         self.set_parameters(vector)
-        return self.sample(self.next_batch_size(multiple=2) // 2, self.generator)
+        return self.collector.sample(self.collector.batch_size(multiple=2) // 2, self.generator)
 
     @torch.no_grad()
     def set_parameters(self, vector: Tensor) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from qppo_lightning.algorithms.diagnostics import approx_kl
 from qppo_lightning.algorithms.losses import ratio_from
 
 
@@ -14,24 +15,25 @@ class TrustRegion:
     Stopping alone would not do: as exploration narrows, one step of a fixed size goes too far.
     """
 
-    def __init__(self, target_kl: float | None, average: Callable[[Tensor], Tensor]) -> None:
+    def __init__(
+        self, target_kl: float | None, all_reduce_mean: Callable[[Tensor], Tensor]
+    ) -> None:
         self.target_kl = target_kl
-        self.average = average
+        self.all_reduce_mean = all_reduce_mean
         self.scale = 1.0
         """The factor on the policy's step size."""
-        self._divergence = 0.0
+        self._kl = 0.0
 
     @torch.no_grad()
-    def is_left(self, log_ratio: Tensor) -> bool:
+    def kl_exceeded(self, log_ratio: Tensor) -> bool:
         """Whether the update must stop, given each step's log-ratio. All processes agree."""
         if self.target_kl is None:
             return False
-        ratio = ratio_from(log_ratio)
-        self._divergence = float(self.average((ratio - 1 - ratio.log()).mean()))
-        return self._divergence > 1.5 * self.target_kl
+        self._kl = float(self.all_reduce_mean(approx_kl(ratio_from(log_ratio))))
+        return self._kl > 1.5 * self.target_kl
 
     def adapt(self) -> None:
-        """After an update, aim the next at half the target, which leaves room for chance."""
+        """After an update, aim the next at half the target, which leaves room for noise."""
         if self.target_kl is not None:
-            wanted = (self.target_kl / 2 / max(self._divergence, 1e-12)) ** 0.25
+            wanted = (self.target_kl / 2 / max(self._kl, 1e-12)) ** 0.25
             self.scale = min(self.scale * min(max(wanted, 0.5), 1.25), 1.0)

@@ -1,7 +1,5 @@
 """Arguments in, exit status out. Heavy imports wait until a command needs them."""
 
-from __future__ import annotations
-
 import inspect
 import os
 import sys
@@ -10,7 +8,7 @@ from collections.abc import Sequence
 from qppo_lightning import __version__
 from qppo_lightning.cli.commands import COMMANDS
 from qppo_lightning.errors import InputError, suggest
-from qppo_lightning.runs.ranks import is_first_rank
+from qppo_lightning.runs.ranks import is_rank_zero
 from qppo_lightning.runtime import TALLY_VARIABLE, exit_status_of
 
 _INTRODUCTION = "Reinforcement learning that maximises a quantile of the return."
@@ -21,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     status = 1
     try:
-        status = exit_status_of(lambda: _dispatch(words), is_first_rank())
+        status = exit_status_of(lambda: _dispatch(words), is_rank_zero())
     finally:
         if tally := os.environ.get(TALLY_VARIABLE):
             with open(tally, "a", encoding="utf-8") as file:

@@ -1,7 +1,5 @@
 """The commands. A docstring is its help: the usage, a summary, then details."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os
@@ -18,7 +16,7 @@ from qppo_lightning.config.parse import Untyped, check_keys, parse_words
 from qppo_lightning.config.typed import build, convert
 from qppo_lightning.errors import InputError
 from qppo_lightning.runs.folder import RunFolder
-from qppo_lightning.runs.ranks import is_first_rank
+from qppo_lightning.runs.ranks import is_rank_zero
 from qppo_lightning.runs.stored import EVALUATE_KEYS, RESUME_KEYS, stored_config
 from qppo_lightning.runs.summary import print_run
 from qppo_lightning.runtime import keep_freed_memory, lasting_imports
@@ -37,7 +35,7 @@ def train(words: list[str]) -> None:
     settings = parse_words(words)
     with warnings.catch_warnings(action="ignore"):  # the run itself gives them
         config = load_config(settings)
-    if config.out and is_first_rank():
+    if config.out and is_rank_zero():
         RunFolder(config.out).check_unused()
     with _importing_for_a_run():
         from qppo_lightning.runs import api
@@ -63,7 +61,7 @@ def evaluate(words: list[str]) -> None:
 
     Print the policy's results on fresh episodes as JSON. env.* keys stress-test it.
 
-    best=false takes the last policy in place of the best one. alpha= reports another level.
+    best=false takes the last policy in place of the best one. alpha= reports another tail.
     """
     folder, settings = _run_and_keys("evaluate", words, *EVALUATE_KEYS)
     stored_config(folder, {k: v for k, v in settings.items() if k != "best"}, training=False)
@@ -100,8 +98,8 @@ def backtest(words: list[str]) -> None:
     with warnings.catch_warnings(action="ignore"):
         load_config({k: v for k, v in settings.items() if k not in ("folds", "jobs")})
     with _importing_for_a_run():
-        from qppo_lightning.studies.backtest import backtest
-        from qppo_lightning.studies.backtest_report import print_backtest
+        from qppo_lightning.applications.backtest.report import print_backtest
+        from qppo_lightning.applications.backtest.run import backtest
     print_backtest(backtest(settings))
 
 

@@ -1,7 +1,5 @@
 """What the commands print for people."""
 
-from __future__ import annotations
-
 import dataclasses
 import inspect
 import json

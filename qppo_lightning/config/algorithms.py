@@ -1,14 +1,11 @@
 """The `algo.*` settings."""
 
-from __future__ import annotations
-
 import math
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 from qppo_lightning.config.fields import Section, setting
-from qppo_lightning.errors import InputError, QppoWarning
+from qppo_lightning.errors import InputError, warn
 
 
 @dataclass
@@ -30,8 +27,8 @@ class AlgorithmConfig(Section):
     )
     group_size: int | None = setting(
         1,
-        "Episodes that share one draw of the world and are each other's baseline; unset, groups "
-        "are formed if a seed turns out to fix the environment's luck.",
+        "Episodes that meet one scenario (common random numbers) and are each other's baseline; "
+        "unset, pairs if the environment is reproducible from its seed.",
         least=1,
     )
     antithetic: bool = setting(
@@ -39,7 +36,7 @@ class AlgorithmConfig(Section):
         "Give pairs within a group opposite Gaussian action noise. "
         "It biases the gradient where actions move later observations much.",
     )
-    normalize_advantages: bool = setting(True, "Standardise the learning signal in each batch.")
+    normalize_advantages: bool = setting(True, "Standardise the advantages in each batch.")
     lr: float = setting(3e-3, "The policy's first step size.", above=0)
     bias_lr_scale: float = setting(
         1.0, "How much faster the state-independent output bias learns.", above=0
@@ -74,7 +71,7 @@ class AlgorithmConfig(Section):
         return self.batch_episodes or suitable
 
     def linked_episodes(self) -> int:
-        """How many episodes rest on one draw of the world. A batch holds a multiple of them."""
+        """How many episodes meet one scenario. A batch holds a multiple of them."""
         return (self.group_size or 1) * (2 if self.mirror_market else 1)
 
     def holds_noise(self) -> bool:
@@ -111,7 +108,7 @@ class TailConfig(AlgorithmConfig):
     )
     _: KW_ONLY
     tail_counts_draws: bool = setting(
-        True, "Episodes that share one draw of the world count once for `min_tail_episodes`."
+        True, "Episodes that meet one scenario count once for `min_tail_episodes`."
     )
 
     def episodes_per_batch(self, alpha: float, suitable: int = 256) -> int:
@@ -129,15 +126,15 @@ class QuantileConfig(TailConfig, PolicyGradientConfig):
         0.6, "`power`: step k has size quantile_lr * k^-quantile_lr_power.", above=0, most=1
     )
     scale_quantile_step: bool = setting(
-        True, "Scale the quantile step by the returns' spread, in place of Adam."
+        True, "Scale the quantile step by the returns' dispersion, in place of Adam."
     )
     smoothing: float = setting(
-        0.3, "First width of the smoothed signal, in standard deviations of the return.", least=0
+        0.3, "First width of the smoothed utility, in standard deviations of the return.", least=0
     )
     _: KW_ONLY
     final_smoothing: float | None = setting(
         0.05,
-        "The width shrinks to this by the end. Unset, it stays, which shifts the level that is "
+        "The width shrinks to this by the end. Unset, it stays, which shifts the alpha that is "
         "optimised towards the median.",
         above=0,
     )
@@ -145,12 +142,10 @@ class QuantileConfig(TailConfig, PolicyGradientConfig):
     def check(self) -> None:
         super().check()
         if self.schedule == "power" and self.lr_power <= self.quantile_lr_power:
-            warnings.warn(
+            warn(
                 "The timescales are the wrong way round: the policy's steps must shrink faster "
                 f"than the quantile's. Set algo.lr_power ({self.lr_power}) above "
-                f"algo.quantile_lr_power ({self.quantile_lr_power}).",
-                QppoWarning,
-                stacklevel=2,
+                f"algo.quantile_lr_power ({self.quantile_lr_power})."
             )
 
 
@@ -206,7 +201,9 @@ class ClippedConfig(PolicyGradientConfig):
 class GAEConfig(ClippedConfig):
     """The settings of `ppo`, which `qppo_gae` shares."""
 
-    gae_lambda: float = setting(0.9, "How far credit reaches back in time.", least=0, most=1)
+    gae_lambda: float = setting(
+        0.9, "GAE's lambda, from 0 for TD errors to 1 for Monte Carlo returns.", least=0, most=1
+    )
 
 
 @dataclass

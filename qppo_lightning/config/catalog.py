@@ -2,7 +2,7 @@
 
 A file may hold `summary`, `class` and `schema` (as `module:name`), `extends`, `settings`,
 further settings under `for_algo.NAME`, `for_env.NAME` and `for_upper_tail` (alpha above a half),
-the kind of file that it `reads` or a `reader` of its own, and an environment's default `algo`.
+and for an environment the `reader` of its data and its default `algo`.
 """
 
 from __future__ import annotations

@@ -1,7 +1,5 @@
 """The `env.*` settings that belong to no one field."""
 
-from __future__ import annotations
-
 import datetime
 from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path

@@ -1,7 +1,5 @@
 """A setting is a dataclass field that carries its explanation and its allowed values."""
 
-from __future__ import annotations
-
 import copy
 import dataclasses
 import math

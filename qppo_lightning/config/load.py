@@ -1,7 +1,5 @@
 """Layer the defaults, `configs/`, a preset, a file and overrides into a `RunConfig`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any

@@ -4,11 +4,8 @@ A value stays `Untyped` text until the setting that it fills is known, so that a
 like `007` or `no` reaches a text setting unchanged.
 """
 
-from __future__ import annotations
-
 import os
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +13,7 @@ from typing import Any
 import yaml
 from omegaconf import ListConfig
 
-from qppo_lightning.errors import InputError, QppoWarning, suggest
+from qppo_lightning.errors import InputError, suggest, warn
 from qppo_lightning.text import decode, read_bytes
 
 _MAX_VALUES = 2_000_000  # YAML aliases can describe far more values than the file has bytes
@@ -62,8 +59,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     """A YAML file of settings, in any usual encoding."""
     text, guessed = decode(read_bytes(path, limit_mb=16), path)
     if guessed:
-        message = f"{path} is not Unicode and was read as {guessed}. Save it as UTF-8 to be sure."
-        warnings.warn(message, QppoWarning, stacklevel=2)
+        warn(f"{path} is not Unicode and was read as {guessed}. Save it as UTF-8 to be sure.")
     content = _parse(text, str(path))
     if not isinstance(content, dict | None):
         raise InputError(f"{path} must hold settings as `key: value` lines.")

@@ -1,7 +1,5 @@
 """Checks on the `trainer.*` and `wandb.*` keys that need neither library."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from qppo_lightning.errors import InputError, suggest
@@ -13,10 +11,7 @@ _CHOICES = {
     "wandb.mode": ("online", "offline", "disabled"),
 }
 _TRAINER_FLAGS = ("enable_progress_bar", "deterministic", "benchmark", "detect_anomaly")
-TRAINER_KEYS = (
-    *("accelerator", "strategy", "precision", "devices", "num_nodes"),
-    *_TRAINER_FLAGS,
-)
+TRAINER_KEYS = (*("accelerator", "strategy", "precision", "devices", "num_nodes"), *_TRAINER_FLAGS)
 WANDB_TEXT_KEYS = ("project", "entity", "name", "group", "job_type", "notes", "mode")
 _REPLACED = {
     "max_epochs": "episodes",

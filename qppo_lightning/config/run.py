@@ -120,11 +120,8 @@ class LimitConfig(Section):
     def check(self) -> None:
         if None not in (self.floor, self.ceiling):
             raise InputError("Set limit.floor or limit.ceiling, not both.")
-        if self.bound is None and (self.of, self.measure, self.alpha) != (
-            "return",
-            "quantile",
-            None,
-        ):
+        is_default = (self.of, self.measure, self.alpha) == ("return", "quantile", None)
+        if self.bound is None and not is_default:
             raise InputError("A limit needs its bound. Set limit.floor or limit.ceiling.")
 
 
@@ -132,7 +129,7 @@ class LimitConfig(Section):
 class Task(Section):
     """What to maximise, and the budget."""
 
-    alpha: float = setting(0.1, "The lower-tail level of the return.", above=0, below=1)
+    alpha: float = setting(0.1, "The share of the return's lower tail.", above=0, below=1)
     discount: float = setting(0.99, "The reward discount.", above=0, most=1)
     objective: str = setting(
         "quantile", "`quantile`, `cvar`, `mean_cvar`, `mean` or `module:Class`."
@@ -162,7 +159,7 @@ class Task(Section):
     @property
     def rarest_tail(self) -> float:
         """The smallest share of episodes on which the objective or the limit rests."""
-        return min(min(level, 1 - level) for level in (self.alpha, self.limit.alpha or self.alpha))
+        return min(min(a, 1 - a) for a in (self.alpha, self.limit.alpha or self.alpha))
 
     def check(self) -> None:
         if self.objective not in OBJECTIVES and not re.fullmatch(r"[\w.]+:\w+", self.objective):

@@ -1,7 +1,5 @@
 """A run folder may name installed modules, but never supplies code itself."""
 
-from __future__ import annotations
-
 import os
 import pkgutil
 import sys

@@ -4,8 +4,6 @@ Its structured configs would expand `${...}` in users' text, turn `007` into 7 a
 a whole number, so only its validators of single values are used.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import types
 import typing

@@ -1,7 +1,5 @@
 """The versions of what a run stores, and how an older file is read today."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -49,7 +47,7 @@ EARLIER_VALUES: Content = {
 
 
 def _from_format_1(content: Content) -> Content:
-    """A checkpoint held one best policy, where it now holds a few finalists."""
+    """A checkpoint held one best policy, where it now holds a few candidates."""
     if "callbacks" in content:
         best = content["callbacks"]["validation"]
         content["callbacks"]["validation"] = {"finalists": [best] if best else [], "recent": []}

@@ -2,7 +2,7 @@
 
 import re
 
-from qppo_lightning.data.vocabulary import CURRENCIES, fold
+from qppo_lightning.data.parsing.vocabulary import CURRENCIES, fold
 
 # The columns of a broker's export, each from the most to the least preferred.
 _HOLDINGS = {

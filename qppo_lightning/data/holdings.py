@@ -10,14 +10,14 @@ import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.broker_words import holdings_field, names_cash
-from qppo_lightning.data.cells import read_grid
+from qppo_lightning.data.formats.cells import read_grid
 from qppo_lightning.data.grid import EXACT
-from qppo_lightning.data.keys import spelling
 from qppo_lightning.data.labels import listing
-from qppo_lightning.data.numbers import is_missing, is_number, parse_columns
+from qppo_lightning.data.parsing.keys import spelling
+from qppo_lightning.data.parsing.numbers import is_missing, is_number, parse_columns
+from qppo_lightning.data.parsing.vocabulary import CURRENCIES, role, words_of
 from qppo_lightning.data.records import as_known, side_file
 from qppo_lightning.data.table import report
-from qppo_lightning.data.vocabulary import CURRENCIES, role, words_of
 from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.text import find_name, number
 

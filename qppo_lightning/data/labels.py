@@ -1,7 +1,5 @@
 """Rows of a table, named for a message."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import pandas as pd
@@ -19,6 +17,5 @@ def labels(rows: pd.Index, most: int = 5) -> str:
 def listing(names: Iterable[str], most: int = 10) -> str:
     """Names of series for a message."""
     every = list(names)
-    return ", ".join(every[:most]) + (
-        f" and {len(every) - most:,} more" if len(every) > most else ""
-    )
+    more = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(every[:most]) + more

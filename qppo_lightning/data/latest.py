@@ -1,6 +1,5 @@
 """The latest data for `qppo act`, checked against what the policy was trained on."""
 
-import warnings
 from typing import Any
 
 import pandas as pd
@@ -9,7 +8,7 @@ from qppo_lightning.config.environments import READ_KEYS, ReadOptions
 from qppo_lightning.config.typed import build, convert
 from qppo_lightning.data.labels import listing
 from qppo_lightning.data.table import Table, read_reported
-from qppo_lightning.errors import InputError, QppoWarning
+from qppo_lightning.errors import InputError, warn
 from qppo_lightning.text import number
 
 _CARRIED_OVER = (
@@ -73,16 +72,19 @@ def check_frequency(table: Table, trained: Table) -> None:
         )
 
 
+def warn_if_stale(latest: Table, trained: Table, what: str) -> None:
+    if latest.is_dated and trained.is_dated and latest.values.index[-1] < trained.values.index[-1]:
+        warn(f"The {what} may be stale: they end on {latest.date(-1)}, before the run's own.")
+
+
 def warn_if_far(what: str, now: pd.Series, trained: pd.DataFrame, remark: str = "") -> None:
     """Warn of each series whose figure lies far outside the range of that figure in training."""
     low, high = trained.min(), trained.max()
     far = now.index[(now.round(9) > _FAR * high) | (now < low / _FAR)]
     for name in far:
-        warnings.warn(
+        warn(
             f"{what} of {name} ({number(now[name])}) lies far outside what the policy was trained "
-            f"on ({number(low[name])} to {number(high[name])}).{remark} Do not rely on it here.",
-            QppoWarning,
-            stacklevel=2,
+            f"on ({number(low[name])} to {number(high[name])}).{remark} Do not rely on it here."
         )
 
 
@@ -95,4 +97,4 @@ class Flags(dict[str, list[str]]):
             self.setdefault(name, []).append(f"{finding} ({detail}). {cause}")
         if details:
             named = listing(f"{name} ({detail})" for name, detail in details.items())
-            warnings.warn(f"{finding}: {named}. {cause}", QppoWarning, stacklevel=2)
+            warn(f"{finding}: {named}. {cause}")

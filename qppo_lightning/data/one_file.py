@@ -6,16 +6,16 @@ from typing import TypeAlias
 import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.data import crsp
-from qppo_lightning.data.cells import read_grid
-from qppo_lightning.data.date_columns import clock_of
-from qppo_lightning.data.dates import parse_dates
-from qppo_lightning.data.flags import flags_as_numbers
-from qppo_lightning.data.layout import Layout, find_layout, first_table
-from qppo_lightning.data.prices import by_date, market_values
-from qppo_lightning.data.sales import by_day, read_sales
-from qppo_lightning.data.series import guess_kind, read_series
-from qppo_lightning.data.sideways import check_direction, read_sideways
+from qppo_lightning.data.formats.cells import read_grid
+from qppo_lightning.data.layout.date_columns import clock_of
+from qppo_lightning.data.layout.detection import Layout, find_layout, first_table
+from qppo_lightning.data.layout.sideways import check_direction, read_sideways
+from qppo_lightning.data.parsing.booleans import flags_as_numbers
+from qppo_lightning.data.parsing.dates import parse_dates
+from qppo_lightning.data.prices import crsp
+from qppo_lightning.data.prices.alignment import by_date, market_values
+from qppo_lightning.data.prices.series import guess_kind, read_series
+from qppo_lightning.data.sales.amounts import by_day, read_sales
 
 Found: TypeAlias = pd.DataFrame | dict[str, pd.Series]
 
@@ -30,9 +30,8 @@ def read_file(
     grid = read_grid(path, options, notes)
     cells = first_table(flags_as_numbers(grid.cells) if flags else grid.cells, notes)
     if (table := read_sideways(cells, options, grid.separator, notes)) is not None:
-        whole = (
-            options.periods_in or (table.fillna(0) % 1 == 0).all(axis=None)
-        ) and not options.values
+        counts = options.periods_in or (table.fillna(0) % 1 == 0).all(axis=None)
+        whole = counts and not options.values
         dates = pd.Series(table.index) if isinstance(table.index, pd.DatetimeIndex) else None
         series = dict(table.reset_index(drop=True).items())
         if (kind or ("demand" if whole else "prices")) == "demand":

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.data.cells import read_grid
-from qppo_lightning.data.flags import flags_as_numbers
+from qppo_lightning.data.formats.cells import read_grid
 from qppo_lightning.data.grid import EXACT, begins_with, matches
-from qppo_lightning.data.keys import name_series, spelling
 from qppo_lightning.data.labels import listing
-from qppo_lightning.data.layout import find_layout
-from qppo_lightning.data.numbers import parse_columns
+from qppo_lightning.data.layout.detection import find_layout
+from qppo_lightning.data.parsing.booleans import flags_as_numbers
+from qppo_lightning.data.parsing.keys import name_series, spelling
+from qppo_lightning.data.parsing.numbers import parse_columns
+from qppo_lightning.data.parsing.vocabulary import role
 from qppo_lightning.data.table import naming, report
-from qppo_lightning.data.vocabulary import role
 from qppo_lightning.errors import InputError, suggest
 
 _HEADER_ROWS = 20
@@ -95,10 +95,8 @@ class Records:
         if self.body.empty or not columns:
             return np.empty((len(self.body), len(columns)))
         notes: list[str] = []
-        names, cells = (
-            {c: self.headers[c] for c in columns},
-            flags_as_numbers(self.body[list(columns)]),
-        )
+        names = {c: self.headers[c] for c in columns}
+        cells = flags_as_numbers(self.body[list(columns)])
         with side_file(self.source, self.keys):
             values = parse_columns(cells, names, self.options.decimal, self.separator, notes)
         report(self.source, notes)
@@ -141,14 +139,8 @@ class Records:
 
     def texts(self, columns: Sequence[int]) -> pd.DataFrame:
         """The columns as they were written, under their headers."""
-        return pd.DataFrame(
-            {
-                self.headers[c]: [
-                    spelling(t) if t.startswith(EXACT) else t for t in self.body[c].tolist()
-                ]
-                for c in columns
-            }
-        )
+        body = self.body[list(columns)].astype(object).rename(columns=self.headers)
+        return body.map(lambda t: spelling(t) if t.startswith(EXACT) else t).reset_index(drop=True)
 
 
 class MissingColumnError(InputError):

@@ -9,7 +9,6 @@ import functools
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,18 +16,19 @@ from typing import Any
 
 import pandas as pd
 
-from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.data.demand import clean_demand
-from qppo_lightning.data.keys import select
+from qppo_lightning.config.environments import DataConfig, ReadOptions
 from qppo_lightning.data.labels import label
 from qppo_lightning.data.one_file import read_file
-from qppo_lightning.data.prices import SPLIT_JUMP, align, align_ragged, describe_jumps
-from qppo_lightning.data.splits import with_splits
-from qppo_lightning.errors import InputError, QppoWarning, suggest
+from qppo_lightning.data.parsing.keys import select
+from qppo_lightning.data.prices.alignment import SPLIT_JUMP, align, align_ragged, describe_jumps
+from qppo_lightning.data.prices.splits import with_splits
+from qppo_lightning.data.sales.demand import clean_demand
+from qppo_lightning.errors import InputError, suggest, warn
 from qppo_lightning.text import find_name, list_files
 
 _KINDS = ("prices", "demand")
 _SHORT = 60
+_PERIODS = {1: "days", 7: "weeks", 14: "fortnights", 30: "months", 91: "quarters", 365: "years"}
 Files = str | os.PathLike[str] | Sequence[str]
 
 
@@ -66,17 +66,9 @@ class Table:
         if not self.is_dated or len(self.values) < 2:
             return None
         days = self.values.index.to_series().diff().dt.days.median()
-        names = {
-            1: "days",
-            7: "weeks",
-            14: "fortnights",
-            30: "months",
-            91: "quarters",
-            365: "years",
-        }
-        return names[
-            min(names, key=lambda usual: abs(math.log(usual / max(days, 1))) - (usual == 1) / 2)
-        ]
+        # Daily rows may skip weekends, so a day reaches further.
+        nearest = min(_PERIODS, key=lambda p: abs(math.log(p / max(days, 1))) - (p == 1) / 2)
+        return _PERIODS[nearest]
 
     def with_columns(self, names: dict[str, str]) -> Table:
         """The same table with only these series, in this order and under their new names."""
@@ -196,6 +188,14 @@ def read_reported(path: Files, kind: str, options: ReadOptions, ragged: bool = F
     return table
 
 
+def read_prices(config: DataConfig) -> Table:
+    return read_reported(config.file or [], "prices", config)
+
+
+def read_demand(config: DataConfig) -> Table:
+    return read_reported(config.file or [], "demand", config)
+
+
 def report(source: str, notes: list[str]) -> None:
     for note in notes:
-        warnings.warn(f"{Path(source).name}: {note}", QppoWarning, stacklevel=3)
+        warn(f"{Path(source).name}: {note}")

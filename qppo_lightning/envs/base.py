@@ -1,10 +1,6 @@
 """The interface of a batched environment. The dynamics are written once, against it."""
 
-from __future__ import annotations
-
 import abc
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import gymnasium
@@ -12,9 +8,9 @@ import torch
 from tensordict import TensorDictBase
 from torch import Tensor
 
-from qppo_lightning.errors import InputError
+from qppo_lightning.envs.protocols import Batching, Deployable, Holdout, LimitAware
+from qppo_lightning.envs.rule import Rule
 from qppo_lightning.risk import Objective
-from qppo_lightning.risk.limits import Limit
 
 ActionKind = Literal["plain", "weights", "quantities"]
 Trace = dict[str, dict[str, list[float]]]
@@ -30,25 +26,11 @@ class Step(NamedTuple):
     truncated: Tensor | None = None
 
 
-@dataclass
-class Rule:
-    """A classical policy, and the `parameters` that a run's results show for it.
-
-    `act` maps flat observations, [episodes, features], to their actions. If the rule
-    `observes_time`, its second argument is the number of steps taken so far. If it
-    `observes_mask`, it also gets `action_mask=` where the environment has one.
-    """
-
-    act: Callable[..., Tensor]
-    parameters: dict[str, Any] = field(default_factory=dict)
-    observes_time: bool = False
-    observes_mask: bool = False
-
-
-class Simulator(abc.ABC):
+class Simulator(Batching, Holdout, LimitAware, Deployable, abc.ABC):
     """Many episodes at once, as tensors on the device of the generator given to `reset`.
 
-    The spaces describe one episode, as Gymnasium users see it. Observations are flat here.
+    Only `reset` and `step` are required. The spaces describe one episode, as Gymnasium users see
+    it. Observations are flat here. Rarer needs are met by the classes in `envs.protocols`.
     """
 
     observation_space: gymnasium.Space[Any]
@@ -59,17 +41,13 @@ class Simulator(abc.ABC):
     """Whether every episode runs to the horizon. It turns False once a step gives a flag."""
     differentiable = False
     """Whether `step` passes gradients from the action to the reward and the observation."""
-    step_budget = 12_000_000
-    """The default of `max_steps`, which suits the cost of a step."""
-    max_batch = 2_000
-    """The most episodes that an evaluation runs at once."""
 
     @abc.abstractmethod
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
-        """Start episodes, and return their observations. Draw all luck from `generator`.
+        """Start episodes, and return their observations. Draw all noise from `generator`.
 
-        Each `group_size` neighbours may share their luck, which saves time. If they do not,
-        training plays the same draws again instead.
+        Each `group_size` neighbours may get common random numbers, which saves time. If they do
+        not, training plays the same seed again instead.
         """
 
     @abc.abstractmethod
@@ -91,20 +69,9 @@ class Simulator(abc.ABC):
         """
         return None
 
-    def most_at_once(self, training: bool) -> int | None:
-        """The most episodes that `reset` should start. A larger batch is played in parts."""
-        return None
-
     def step_info(self) -> dict[str, Tensor]:
         """Values of the last step, a row for each episode. Episodes keep them in `next`, `info`."""
         return {}
-
-    def note_limit(self, limit: Limit) -> None:  # noqa: B027
-        """Learn of the run's limit, so as to record its total or to fit the rules under it."""
-
-    def restore_rule(self, parameters: dict[str, Any]) -> Rule | None:
-        """One of the `baselines` from its parameters, if it reads this simulator's state."""
-        return None
 
     def trace(self, episode: TensorDictBase) -> Trace:
         """What a picture of one episode shows."""
@@ -114,34 +81,7 @@ class Simulator(abc.ABC):
             "Return so far": {"return": episode["next", "return"].tolist()},
         }
 
-    def mirrored(self) -> Simulator | None:
-        """If the noise is symmetric, a twin that turns the same draws into the opposite noise."""
-        return None
-
-    def for_validation(self) -> Simulator:
-        """The simulator that chooses among policies; one built on data may keep dates for it."""
-        return self
-
-    def for_evaluation(self) -> Simulator:
-        """The simulator of the final evaluation; one built on data gives its held-out dates."""
-        return self
-
-    def for_stress_test(self, trained: Simulator) -> Simulator:
-        """The same, for a policy that was `trained` under other `env.*` keys."""
-        return self.for_evaluation()
-
-    def describe(self) -> dict[str, Any]:
-        """Facts for an evaluation's JSON. `independent_windows` widens its intervals."""
-        return {}
-
-    def decide(self, predict: Callable[[Any], Any], given: dict[str, Any]) -> dict[str, Any]:
-        """Today's action by name, from a user's latest data (`qppo act`)."""
-        raise InputError(
-            "qppo act serves portfolio and inventory runs. For this run, call "
-            "load_policy(RUN).predict(observation) in Python."
-        )
-
-    def close(self) -> None:  # noqa: B027
+    def close(self) -> None:
         """Release whatever the environment holds."""
 
 

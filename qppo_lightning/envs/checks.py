@@ -1,7 +1,6 @@
 """Names the faults of a user's `Simulator`, before they turn into wrong numbers."""
 
 import inspect
-import warnings
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +9,7 @@ from gymnasium import Space, spaces
 from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator, Step
-from qppo_lightning.errors import InputError, QppoWarning, RunError
+from qppo_lightning.errors import InputError, RunError, warn
 from qppo_lightning.spaces import allows_nothing, check_mask, check_spaces
 
 _NEGLIGIBLE = 1e-4  # a standard deviation that may be float64's own rounding
@@ -34,11 +33,10 @@ def check_declarations(simulator: Simulator) -> None:
         raise InputError(f"{name}.reset must take (episodes, generator, group_size=1).") from None
 
 
-def first_observation(simulator: Simulator, observation: Any, episodes: int) -> Tensor:
-    """What `reset` returned, if it is one row of numbers for each episode."""
+def check_first_observation(simulator: Simulator, observation: Any, episodes: int) -> None:
+    """Refuse what `reset` returned, unless it is one row of numbers for each episode."""
     shape = (episodes, spaces.flatdim(simulator.observation_space))
     _check_tensor(f"{type(simulator).__name__}.reset", "observation", observation, shape)
-    return observation
 
 
 def first_step(simulator: Simulator, observation: Tensor, action: Tensor) -> Step:
@@ -71,12 +69,10 @@ def as_float32(observations: Tensor) -> Tensor:
         resolution = torch.finfo(torch.float32).eps * mean.abs()
         if len(erased := ((std > _NEGLIGIBLE) & (std < 2 * resolution)).nonzero()):
             feature = int(erased[0])
-            warnings.warn(
+            warn(
                 f"Feature {feature} of the observation is about {float(mean[feature]):.2g} "
                 "and varies so little beside that size that float32, in which the policy works, "
-                "erases its changes. Subtract its usual value in the environment.",
-                QppoWarning,
-                stacklevel=2,
+                "erases its changes. Subtract its usual value in the environment."
             )
     return observations.float()
 

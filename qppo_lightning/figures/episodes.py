@@ -1,7 +1,5 @@
 """Policies side by side on one episode."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Mapping, Sequence
 

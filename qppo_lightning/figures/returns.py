@@ -1,7 +1,5 @@
 """Distributions of the return."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np
@@ -59,34 +57,22 @@ def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x, gaussian_kde(np.quantile(values, (np.arange(count) + 0.5) / count))(x)
 
 
-def tradeoff_figure(points: Mapping[str, Mapping[float, tuple[float, float]]]) -> Figure:
-    """Mean against quantile. `points` maps a label and an alpha to (quantile, mean)."""
-    figure, axes = grid(1, 1, (5.6, 3.2))
-    panel = axes[0, 0]
-    for index, by_alpha in enumerate(points.values()):
-        ordered = sorted(by_alpha.items())
-        panel.plot(*np.array([point for _, point in ordered]).T, marker="o", **look(index))
-        for alpha, point in ordered:
-            panel.annotate(f"α={alpha:g}", point, (4, 4), textcoords="offset points", fontsize=8)
-    panel.set(xlabel="Quantile at the run's α", ylabel="Mean")
-    panel.margins(0.12)
-    legend(panel, list(points))
-    return figure
-
-
 def frontier_figure(
-    points: Mapping[str, Mapping[float, tuple[float, float, bool]]], limited: str, objective: str
+    points: Mapping[str, Mapping[float, tuple[float, float, bool]]],
+    x: str,
+    y: str,
+    prefix: str = "",
 ) -> Figure:
-    """`points` maps a label and a bound to (limited value, objective, whether it is met)."""
+    """A line for each label, through the (x, y, whether it is filled) of each value of a key."""
     figure, axes = grid(1, 1, (5.6, 3.2))
     panel = axes[0, 0]
-    for index, by_bound in enumerate(points.values()):
-        ordered, colour = sorted(by_bound.items()), look(index)["color"]
+    for index, by_value in enumerate(points.values()):
+        ordered, colour = sorted(by_value.items()), look(index)["color"]
         panel.plot(*np.array([point[:2] for _, point in ordered]).T, **look(index))
-        for bound, (x, y, met) in ordered:
-            panel.plot(x, y, "o", color=colour, markerfacecolor=colour if met else "white")
-            panel.annotate(f"{bound:g}", (x, y), (4, 4), textcoords="offset points", fontsize=8)
-    panel.set(xlabel=literal(limited), ylabel=literal(objective))
+        for value, (*point, filled) in ordered:
+            panel.plot(*point, "o", color=colour, markerfacecolor=colour if filled else "white")
+            panel.annotate(f"{prefix}{value:g}", point, (4, 4), textcoords="offset points", size=8)
+    panel.set(xlabel=literal(x), ylabel=literal(y))
     panel.margins(0.12)
     legend(panel, list(points))
     return figure

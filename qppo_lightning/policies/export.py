@@ -1,7 +1,5 @@
 """A policy as an ONNX graph, with the scaling and the action mapping inside."""
 
-from __future__ import annotations
-
 import logging
 import warnings
 from importlib.util import find_spec

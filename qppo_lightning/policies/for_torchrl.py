@@ -30,9 +30,7 @@ def tensordict_module(policy: Any, env: Any) -> TensorDictModule:
         one_hot = [isinstance(env.observation_spec[key], OneHot) for key in keys]
         action_key, action_spec = env.action_key, env.full_action_spec[env.action_key]
     keys += [_EXTRA_KEYS[name] for name in policy.extras] + ["action_mask"] * policy.masked
-    options = (
-        action_spec.shape[-1] if action_spec is not None and isinstance(action_spec, OneHot) else 0
-    )
+    options = action_spec.shape[-1] if isinstance(action_spec, OneHot) else 0
     actor = _Actor(policy, one_hot, options, None if action_spec is None else action_spec.dtype)
     return TensorDictModule(actor, keys, [action_key])
 
@@ -58,6 +56,5 @@ class _Actor(nn.Module):
         mask = extras.pop().bool() if policy.masked else None
         action = policy(torch.cat([flat, *(x.float() for x in extras)], 1), mask)
         action = action.reshape((*batch, *shape_of(policy.action_space)))
-        return (nn.functional.one_hot(action, self.options) if self.options else action).to(
-            self.dtype
-        )
+        action = nn.functional.one_hot(action, self.options) if self.options else action
+        return action.to(self.dtype)

@@ -1,9 +1,7 @@
-"""Action distributions. A head draws a `choice`, scores it, and maps it to an action.
+"""Action distributions. A head draws a raw action, scores it, and maps it into the action space.
 
-Likelihoods are those of the choice, so clamping, rounding or a softmax never distorts a ratio.
+Likelihoods are those of the raw action, so clamping, rounding or a softmax never distorts a ratio.
 """
-
-from __future__ import annotations
 
 import abc
 import math
@@ -33,20 +31,20 @@ class Head(nn.Module, abc.ABC):
 
     @abc.abstractmethod
     def sample(self, output: Tensor, generator: torch.Generator, antithetic: bool) -> Tensor:
-        """A choice for each row. With `antithetic`, neighbours get opposite Gaussian noise."""
+        """A raw action for each row. With `antithetic`, neighbours get opposite Gaussian noise."""
 
     @abc.abstractmethod
     def mode(self, output: Tensor) -> Tensor: ...
 
     @abc.abstractmethod
-    def log_prob(self, output: Tensor, choice: Tensor) -> Tensor: ...
+    def log_prob(self, output: Tensor, raw_action: Tensor) -> Tensor: ...
 
     @abc.abstractmethod
     def entropy(self, output: Tensor) -> Tensor:
         """The mean entropy over the rows."""
 
     @abc.abstractmethod
-    def action(self, choice: Tensor) -> Tensor:
+    def action(self, raw_action: Tensor) -> Tensor:
         """What the environment takes, shape [rows, *action shape]."""
 
     def anneal(self, progress: float) -> None:
@@ -57,7 +55,7 @@ class Head(nn.Module, abc.ABC):
         return 0.0
 
     def restrict(self, output: Tensor, allowed: Tensor | None) -> Tensor:
-        """The output with no chance left for what an action mask forbids."""
+        """The output with no probability left for what an action mask forbids."""
         if allowed is not None:
             raise InputError(
                 "An action mask needs actions that are choices. For order quantities, set "
@@ -65,16 +63,16 @@ class Head(nn.Module, abc.ABC):
             )
         return output
 
-    def soften(self, choice: Tensor, generator: torch.Generator) -> Tensor:
-        """The choice for back-propagating through `action`, with its rounding made unbiased."""
-        return choice
+    def soften(self, raw_action: Tensor, generator: torch.Generator) -> Tensor:
+        """The raw action for back-propagating through `action`, with unbiased rounding."""
+        return raw_action
 
     def _constant(self, name: str, values: np.ndarray, dtype: torch.dtype) -> None:
         self.register_buffer(name, torch.tensor(values.ravel(), dtype=dtype), persistent=False)
 
 
 class GaussianHead(Head):
-    """Independent normal choices, with a scheduled or a learned deviation."""
+    """Independent normal raw actions, with a scheduled or a learned standard deviation."""
 
     log_std: Tensor
 
@@ -103,8 +101,8 @@ class GaussianHead(Head):
     def mode(self, output: Tensor) -> Tensor:
         return output
 
-    def log_prob(self, output: Tensor, choice: Tensor) -> Tensor:
-        squares = (choice - output).square() @ (-0.5 * torch.exp(-2 * self.log_std))
+    def log_prob(self, output: Tensor, raw_action: Tensor) -> Tensor:
+        squares = (raw_action - output).square() @ (-0.5 * torch.exp(-2 * self.log_std))
         return squares - (self.log_std + _LOG_ROOT_TWO_PI).sum()
 
     def entropy(self, output: Tensor) -> Tensor:
@@ -114,16 +112,16 @@ class GaussianHead(Head):
 class WeightsHead(GaussianHead):
     """Portfolio weights. Unlike a softmax, clamped shares can reach a weight of zero."""
 
-    def action(self, choice: Tensor) -> Tensor:
+    def action(self, raw_action: Tensor) -> Tensor:
         if self.config.weight_head == "softmax":
-            return choice.softmax(-1)
+            return raw_action.softmax(-1)
         # Uncentred, a policy could drown its own exploration by raising every share.
-        shares = (1 + choice - choice.mean(-1, keepdim=True)).clamp(min=0)
+        shares = (1 + raw_action - raw_action.mean(-1, keepdim=True)).clamp(min=0)
         return shares / shares.sum(-1, keepdim=True)
 
 
 class RangeHead(GaussianHead):
-    """Choices in [-1, 1] span the bounds, and are clamped to them. Whole numbers are rounded."""
+    """Raw actions in [-1, 1] span the bounds and are clamped to them. Integers are rounded."""
 
     low: Tensor
     high: Tensor
@@ -157,20 +155,20 @@ class RangeHead(GaussianHead):
         beyond = (output - output.detach().clamp(self.least, self.most)).abs()
         return (beyond - self.log_std.detach().exp()).relu().sum(1).mean()
 
-    def soften(self, choice: Tensor, generator: torch.Generator) -> Tensor:
-        """Past a bound the gradient fades over `initial_std`, so that a choice can come back."""
+    def soften(self, raw_action: Tensor, generator: torch.Generator) -> Tensor:
+        """Past a bound the gradient fades over `initial_std`, so that an action can come back."""
         if self.whole:
-            noise = torch.rand(choice.shape, generator=generator, device=choice.device) - 0.5
-            choice = choice + noise / self.radius.clamp(min=0.5)
+            noise = torch.rand(raw_action.shape, generator=generator, device=raw_action.device)
+            raw_action = raw_action + (noise - 0.5) / self.radius.clamp(min=0.5)
         if not self.bounded:
-            return choice
+            return raw_action
         with torch.no_grad():
-            inside = choice.clamp(self.least + 1e-6, self.most - 1e-6)
-            fading = ((inside - choice).abs() / -self.config.initial_std).exp()
-        return torch.addcmul(inside, fading, choice - choice.detach())
+            inside = raw_action.clamp(self.least + 1e-6, self.most - 1e-6)
+            fading = ((inside - raw_action).abs() / -self.config.initial_std).exp()
+        return torch.addcmul(inside, fading, raw_action - raw_action.detach())
 
-    def action(self, choice: Tensor) -> Tensor:
-        value = torch.addcmul(self.centre, choice, self.radius).clamp(self.low, self.high)
+    def action(self, raw_action: Tensor) -> Tensor:
+        value = torch.addcmul(self.centre, raw_action, self.radius).clamp(self.low, self.high)
         if self.whole:
             value = whole(value) if value.requires_grad else value.round().long()
         return value if len(self.shape) == 1 else value.reshape(-1, *self.shape)
@@ -215,15 +213,15 @@ class CategoricalHead(Head):
     def mode(self, output: Tensor) -> Tensor:
         return self._logits(output).argmax(1).T
 
-    def log_prob(self, output: Tensor, choice: Tensor) -> Tensor:
-        return self._logits(output).log_softmax(1).gather(1, choice.T.unsqueeze(1)).sum((0, 1))
+    def log_prob(self, output: Tensor, raw_action: Tensor) -> Tensor:
+        return self._logits(output).log_softmax(1).gather(1, raw_action.T.unsqueeze(1)).sum((0, 1))
 
     def entropy(self, output: Tensor) -> Tensor:
         log_probs = self._logits(output).log_softmax(1)
         return -(log_probs.exp() * log_probs).sum() / len(output)
 
-    def action(self, choice: Tensor) -> Tensor:
-        return (choice + self.starts).reshape(-1, *self.shape)
+    def action(self, raw_action: Tensor) -> Tensor:
+        return (raw_action + self.starts).reshape(-1, *self.shape)
 
 
 def make_head(space: Space[Any], kind: ActionKind, config: PolicyConfig) -> Head:

@@ -1,7 +1,5 @@
 """The networks of policies and critics."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import Any

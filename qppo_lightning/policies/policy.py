@@ -1,7 +1,5 @@
 """The policy: raw observations in, the environment's actions out."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

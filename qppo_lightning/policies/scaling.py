@@ -1,7 +1,5 @@
 """Running standardisation."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch
@@ -27,11 +25,13 @@ class Scaler(nn.Module):
         return (values - self.mean).mul_(self.inverse_std).clamp_(-_LIMIT, _LIMIT)
 
     @torch.no_grad()
-    def update(self, rows: Tensor, total: Callable[[Tensor], Tensor] = lambda sums: sums) -> None:
-        """Add rows to the statistics. `total` sums a tensor over all processes."""
+    def update(
+        self, rows: Tensor, all_reduce_sum: Callable[[Tensor], Tensor] = lambda sums: sums
+    ) -> None:
+        """Add rows to the statistics."""
         rows = rows.double()
         count = torch.full_like(self.sums[0], len(rows))
-        self.sums += total(torch.stack([count, rows.sum(0), rows.square().sum(0)]))
+        self.sums += all_reduce_sum(torch.stack([count, rows.sum(0), rows.square().sum(0)]))
         mean, mean_square = self.sums[1:] / self.sums[0]
         variance = mean_square - mean.square()
         varies = variance > 1e-11 * mean_square  # anything less is rounding

@@ -1,7 +1,5 @@
 """A policy as one self-contained file."""
 
-from __future__ import annotations
-
 import dataclasses
 import os
 from pathlib import Path

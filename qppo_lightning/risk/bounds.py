@@ -1,7 +1,5 @@
 """How much truncated trajectories can cost (the paper's section 5.1)."""
 
-from __future__ import annotations
-
 from statistics import NormalDist
 
 from qppo_lightning.errors import InputError

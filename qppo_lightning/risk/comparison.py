@@ -21,8 +21,8 @@ _FEWEST_DEGREES_OF_FREEDOM = 1.5
 class Comparison(NamedTuple):
     """The `difference` in the objective, ours less theirs, its `interval` and the `verdict`.
 
-    The verdict is `better` or `worse` if the interval excludes zero. It is `level` if the interval
-    holds zero, or if the independent outcomes are `too_few` to tell.
+    The verdict is `better` or `worse` if the interval excludes zero. It is `level`, for no
+    significant difference, if it holds zero or the independent outcomes are `too_few` to tell.
     """
 
     difference: float

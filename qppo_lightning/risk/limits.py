@@ -1,11 +1,10 @@
-"""A floor or a ceiling on the tail of an episode total, and the multiplier that enforces it."""
+"""A floor or a ceiling on the tail of an episode total."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from qppo_lightning.config.run import Task
 from qppo_lightning.errors import InputError, suggest
@@ -13,9 +12,7 @@ from qppo_lightning.risk.comparison import FEWEST_INDEPENDENT, compare
 from qppo_lightning.risk.measures import quantile, quantile_interval, unbounded_ends
 from qppo_lightning.risk.objectives import make_objective
 
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.06, 2.0, 8.0
-_RECENT_SHARE = 0.3
-_JUDGED_EPISODES = 20_000
+_EVALUATED_EPISODES = 20_000
 
 
 class Limit:
@@ -53,27 +50,25 @@ class Limit:
 
         A rule that is fitted on so many random episodes lies a standard error from its aim.
         """
-        margins = 1 + math.sqrt(_JUDGED_EPISODES / fitted_on)
+        margins = 1 + math.sqrt(_EVALUATED_EPISODES / fitted_on)
         return float(self.slack(totals.double()) - margins * self.margin(totals))
 
     def tail_width(self, totals: Tensor) -> Tensor:
         """The scale on which the measure moves. A long tail on the other side plays no part."""
-        signed, spread = self.sign * totals, totals.std(correction=0)
+        signed, std = self.sign * totals, totals.std(correction=0)
         if self.config.measure == "mean":
-            return spread
+            return std
         near = quantile(signed, min(2 * self.alpha, 1)) - quantile(signed, self.alpha / 2)
-        return near + 0.05 * spread
+        return near + 0.05 * std
 
     def margin(self, totals: Tensor) -> Tensor:
         """The measure's standard error in the largest default evaluation."""
         if self.config.measure == "quantile":  # the tail's width holds a share of 1.5 alpha
-            spread = self.tail_width(totals) * math.sqrt((1 - self.alpha) / self.alpha) / 1.5
+            std = self.tail_width(totals) * math.sqrt((1 - self.alpha) / self.alpha) / 1.5
         else:
             signed = self.sign * totals
-            spread = self.measure.utility(signed, quantile(signed, self.alpha)[None]).std(
-                correction=0
-            )
-        return spread / math.sqrt(_JUDGED_EPISODES)
+            std = self.measure.utility(signed, quantile(signed, self.alpha)[None]).std(correction=0)
+        return std / math.sqrt(_EVALUATED_EPISODES)
 
     def report(self, totals: Tensor, overlap: float = 1) -> dict[str, Any]:
         """The measure of a sample, its 95% interval, and whether it meets the limit."""
@@ -98,37 +93,3 @@ class Limit:
 
 def make_limit(task: Task) -> Limit | None:
     return None if task.limit.bound is None else Limit(task)
-
-
-class Multiplier(nn.Module):
-    """The limit's share of the learning signal, lambda / (1 + lambda), on the slowest timescale.
-
-    log lambda sums the violations, so that it finds any scale. A term in the recent violations
-    damps the swings of that sum (Stooke, Achiam and Abbeel, 2020). It aims a margin inside the
-    limit, since a policy that sits on it misses it in half of all evaluations.
-    """
-
-    total: Tensor
-    recent: Tensor
-    share: Tensor
-    width: Tensor
-
-    def __init__(self, limit: Limit) -> None:
-        super().__init__()
-        self.limit = limit
-        self.register_buffer("total", torch.zeros(()))
-        self.register_buffer("recent", torch.zeros(()))
-        self.register_buffer("width", torch.zeros(()))
-        self.register_buffer("share", torch.tensor(0.5))
-
-    @torch.no_grad()
-    def step(self, totals: Tensor, decay: float) -> None:
-        """Take a batch's totals. `decay` is the factor on the policy's own step size."""
-        # The width is that of earlier batches. A bad batch's own is wide, and would excuse it.
-        found = self.limit.tail_width(totals) + 1e-12
-        width = torch.where(self.width > 0, self.width, found)
-        self.width.copy_(width.lerp(found, _RECENT_SHARE / 3))
-        violation = ((self.limit.margin(totals) - self.limit.slack(totals)) / width).clamp(-2, 2)
-        self.total.add_(_INTEGRAL_GAIN * decay * violation).clamp_(-_LARGEST_LOGIT, _LARGEST_LOGIT)
-        self.share.copy_((self.total + _PROPORTIONAL_GAIN * self.recent).sigmoid())
-        self.recent.lerp_(violation, _RECENT_SHARE)

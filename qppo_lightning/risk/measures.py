@@ -1,7 +1,5 @@
 """Risk measures of a sample. Episodes lie along the first dimension."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
@@ -47,8 +45,8 @@ def quantile_interval(
 
 def unbounded_ends(count: int, alpha: float) -> list[str]:
     """The ends of `quantile_interval` that this many independent episodes cannot bound."""
-    chances = {"lower": (1 - alpha) ** count, "upper": alpha**count}
-    return [end for end, all_on_one_side in chances.items() if all_on_one_side >= 0.025]
+    probabilities = {"lower": (1 - alpha) ** count, "upper": alpha**count}
+    return [end for end, all_on_one_side in probabilities.items() if all_on_one_side >= 0.025]
 
 
 def _sorted(returns: Tensor) -> Tensor:

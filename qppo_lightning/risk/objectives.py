@@ -4,8 +4,6 @@ An objective names the quantiles to track, and turns a return into a utility who
 gradient, with those quantiles held fixed, points the same way as the objective's.
 """
 
-from __future__ import annotations
-
 import abc
 import math
 
@@ -18,7 +16,7 @@ from qppo_lightning.risk import measures
 
 
 class Objective(abc.ABC):
-    """A risk measure of the return at the level `alpha`. Larger is better."""
+    """A risk measure of the return on the tail `alpha`. Larger is better."""
 
     def __init__(self, alpha: float) -> None:
         self.alpha = alpha
@@ -34,10 +32,10 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def utility(self, returns: Tensor, quantiles: Tensor, spread: Tensor | None = None) -> Tensor:
-        """The learning signal of each return, given `quantiles` of shape [..., levels].
+        """The utility of each return, given `quantiles` of shape [..., levels].
 
-        With a `spread`, it is the expected signal of `returns + spread * Z` for a standard
-        normal Z. That serves both to smooth the signal and to value an unfinished episode.
+        With a `spread`, it is the expected utility of `returns + spread * Z` for a standard
+        normal Z. That serves both to smooth it and to value an unfinished episode.
         """
 
 

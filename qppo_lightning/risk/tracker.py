@@ -1,7 +1,5 @@
 """The paper's quantile recursion, q <- q + beta * (alpha - rho * 1{U <= q})."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Literal
@@ -67,7 +65,7 @@ class QuantileTracker(nn.Module):
         if self.rule == "adam":
             direction = self._adam(direction, rows)
         elif self.rule == "scaled":
-            # The mean gap stands in for the spread, so an estimate that is far off catches up.
+            # The mean gap stands in for the dispersion, so an estimate that is far off catches up.
             direction = (direction * self.inverse_density).clamp(-1, 1) * gap.abs().mean(0)
         self.estimate[rows] += step_size * direction
 

@@ -1,17 +1,13 @@
 """Today's decision from a trained run."""
 
-from __future__ import annotations
-
 import functools
 import warnings
 from typing import Any
 
-from torch import Tensor
-
 from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator
-from qppo_lightning.envs.timeline import Timeline
-from qppo_lightning.errors import InputError, QppoWarning, suggest
+from qppo_lightning.envs.protocols import DecidesByRule
+from qppo_lightning.errors import InputError, QppoWarning, suggest, warn
 from qppo_lightning.files import read_json
 from qppo_lightning.policies.policy import EXTRA_ARGUMENTS
 from qppo_lightning.policies.storage import load_policy
@@ -34,18 +30,12 @@ def decide(folder: RunFolder, settings: dict[str, Any]) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore", category=QppoWarning):  # about the training file
         simulator = make_simulator(config.env_name, config.env)
     predict = functools.partial(policy.predict, **extras)
-    if not isinstance(simulator, Timeline):
+    if not isinstance(simulator, DecidesByRule):
         return simulator.decide(predict, given)
     name, parameters = _chosen_rule(folder, convert(given.pop("rule", None), str | None, "rule"))
     if name == "policy":
         return {"by": name, **simulator.decide(predict, given)}
-
-    def choose(today: Timeline) -> Tensor:
-        if (rule := today.restore_rule(parameters)) is None:
-            raise InputError(f"rule={name} is a rule of your own, which `qppo act` cannot play.")
-        return rule.act(today.observe())
-
-    return {"by": name, **simulator.decide_with(choose, given)}
+    return {"by": name, **simulator.decide_by_rule(name, parameters, given)}
 
 
 def _chosen_rule(folder: RunFolder, name: str | None) -> tuple[str, dict[str, Any]]:
@@ -53,7 +43,7 @@ def _chosen_rule(folder: RunFolder, name: str | None) -> tuple[str, dict[str, An
     results = read_json(folder.results) if folder.results.exists() else {}
     known = {"policy": {}, **results.get("baselines", {})}
     if name is None and (message := rule_won(results, folder)):
-        warnings.warn(message, QppoWarning, stacklevel=2)
+        warn(message)
     if name == "auto":
         name = results.get("validation", {}).get("winner")
     if (name := name or "policy") not in known:

@@ -6,21 +6,22 @@ from typing import Any
 from qppo_lightning.config.algorithms import GAEConfig, PathwiseConfig
 from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.run import RunConfig
+from qppo_lightning.errors import warn
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.text import number
 
 _LONG_EPISODE = 20
 
 
-def sampling_warning(results: dict[str, Any]) -> str | None:
-    """A sentence, if the deterministic policy is clearly worse than its sampled form."""
+def warn_if_sampling_wins(results: dict[str, Any]) -> None:
+    """Warn if the deterministic policy is clearly worse than its sampled form."""
     sampled = results["sampled"]
     low, high = results["quantile_ci"]
     found = sampled["comparison"]
     least = max(high - low, 0.002 * abs(results["objective_value"]))  # ties narrow the interval
     if found["verdict"] != "worse" or -found["difference"] <= least:
-        return None
-    return (
+        return
+    warn(
         f"The deterministic policy is clearly worse than its sampled form: "
         f"{number(results['objective_value'])} against {number(sampled['objective_value'])}. Use "
         "predict(observation, deterministic=False), or train for longer."
@@ -35,11 +36,11 @@ def next_step(config: RunConfig, results: dict[str, Any]) -> str | None:
     if not isinstance(config.algo, GAEConfig | PathwiseConfig) and is_external(config.env_name):
         if length > _LONG_EPISODE:
             return (
-                f"{config.algo_name} gives all {length:.0f} steps of an episode one signal, which "
-                f"seldom suits episodes this long. Try algo={per_step}, which credits each step."
+                f"{config.algo_name} gives all {length:.0f} steps of an episode one advantage, "
+                f"which seldom suits episodes this long. Try algo={per_step}, which has a critic."
             )
         if lost:
-            return f"Try algo={per_step}, which credits each step and often learns more."
+            return f"Try algo={per_step}, which has a critic and often learns more."
     if not lost:
         return None
     other = "" if config.algo_name in (per_step, "pathwise") else f"algo={per_step}, "

@@ -1,7 +1,5 @@
 """Train, resume and evaluate: the functions behind the commands of the same names."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import math
@@ -15,33 +13,28 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from qppo_lightning.algorithms.base import Algorithm
-from qppo_lightning.baselines import IN_PYTHON, UserRules, fit_baselines, user_rules
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import check_keys, flatten, join_settings, merge, nest
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator, name_and_source
 from qppo_lightning.envs.base import Simulator
-from qppo_lightning.errors import InputError, QppoWarning
+from qppo_lightning.errors import InputError, QppoWarning, warn
+from qppo_lightning.evaluation.baselines import IN_PYTHON, UserRules, fit_baselines, user_rules
+from qppo_lightning.evaluation.final import evaluate_policy
 from qppo_lightning.files import read_json
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import load_policy
 from qppo_lightning.risk.objectives import Objective, make_objective
 from qppo_lightning.runs import runner
-from qppo_lightning.runs.advice import assumed_note
+from qppo_lightning.runs.advice import assumed_note, warn_if_sampling_wins
 from qppo_lightning.runs.build import Job, build_module
 from qppo_lightning.runs.devices import process_count, resolve_devices
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_name
 from qppo_lightning.runs.memory import check_memory
-from qppo_lightning.runs.ranks import is_first_rank
-from qppo_lightning.runs.results import evaluate_run
-from qppo_lightning.runs.stored import (
-    EVALUATE_KEYS,
-    RESUME_KEYS,
-    store_config,
-    stored_config,
-)
+from qppo_lightning.runs.ranks import is_rank_zero
+from qppo_lightning.runs.stored import EVALUATE_KEYS, RESUME_KEYS, store_config, stored_config
 from qppo_lightning.runs.summary import Run
 from qppo_lightning.runtime import quiet_libraries, torch_threads
 from qppo_lightning.seeding import isolate_rng, seed_globals
@@ -64,35 +57,35 @@ def train(*words: dict[str, Any] | str, **settings: Any) -> Run:
 
     A W&B run that is open is logged to. In a W&B sweep, its values go before these settings.
     """
-    with quiet_libraries(is_first_rank()):
+    with quiet_libraries(is_rank_zero()):
         job = _make_job(words, settings, sweep_values())
         devices, module = resolve_devices(job.config.trainer), build_module(job)
         with contextlib.closing(module.simulator):
             return _start(job, module, devices)
 
 
-def make_module(*words: dict[str, Any] | str, **settings: Any) -> Algorithm[Any]:
+def make_module(*words: dict[str, Any] | str, **settings: Any) -> Algorithm:
     """The LightningModule that `train` would fit, for a Trainer of your own."""
     return build_module(_make_job(words, settings))
 
 
-def _start(job: Job, module: Algorithm[Any], devices: dict[str, Any]) -> Run:
+def _start(job: Job, module: Algorithm, devices: dict[str, Any]) -> Run:
     """Everything that can be refused is checked before the folder is made."""
     config = job.config
-    if not is_first_rank():
-        runner.follow(job, module, devices)
+    if not is_rank_zero():
+        runner.run_worker(job, module, devices)
         return Run(Path(), config, {})
     if process_count(devices) > 1:
         config.trainer.update(devices=devices["devices"], num_nodes=devices["num_nodes"])
     rules = user_rules(module.simulator, config, job.rules)
     if config.assumed:
-        warnings.warn(assumed_note(config), QppoWarning, stacklevel=2)
+        warn(assumed_note(config))
     folder = RunFolder.create(config.out, run_name(config))
     folder.check_unused()
     with folder.locked():
         folder.check_unused()  # another process may have come and gone
         store_config(config, folder)
-        runner.lead(job, module, devices, folder, rules)
+        runner.run_rank_zero(job, module, devices, folder, rules)
     return Run(folder.path, config, read_json(folder.results))
 
 
@@ -106,34 +99,28 @@ def resume(
     """
     given_rules, hooks = _pop_rules(settings), _pop_hooks(settings)
     check_keys("resume", flatten(settings), *RESUME_KEYS)
-    folder, leading = RunFolder.existing(path), is_first_rank()
-    with quiet_libraries(leading), contextlib.ExitStack() as stack:
-        if leading:
+    folder, rank_zero = RunFolder.existing(path), is_rank_zero()
+    with quiet_libraries(rank_zero), contextlib.ExitStack() as stack:
+        if rank_zero:
             stack.enter_context(folder.locked())
         old, config = stored_config(folder), stored_config(folder, settings)
         if (config.episodes or math.inf) < (old.episodes or 0):
             raise InputError(f"episodes cannot be lowered: the run's budget is {old.episodes:,}.")
-        job = Job(
-            config,
-            env,
-            _objective(config, objective),
-            latest_checkpoint(folder.checkpoints),
-            **hooks,
-        )
+        objective, checkpoint = _objective(config, objective), latest_checkpoint(folder.checkpoints)
+        job = Job(config, env, objective, checkpoint, **hooks)
         devices, module = resolve_devices(config.trainer), build_module(job)
         stack.callback(module.simulator.close)
-        if not leading:
-            runner.follow(job, module, devices)
+        if not rank_zero:
+            runner.run_worker(job, module, devices)
             return Run(Path(), config, {})
         if job.checkpoint and job.checkpoint["world_size"] != process_count(devices):
-            message = "The number of processes has changed, so other episodes will be drawn."
-            warnings.warn(message, QppoWarning, stacklevel=2)
-        if module.spent < 1 or not folder.results.exists():
+            warn("The number of processes has changed, so other episodes will be drawn.")
+        if module.progress_fraction < 1 or not folder.results.exists():
             rules = user_rules(module.simulator, config, given_rules)
             if folder.results.exists():
                 folder.results.replace(folder.path / "previous_results.json")
             store_config(config, folder)
-            runner.lead(job, module, devices, folder, rules)
+            runner.run_rank_zero(job, module, devices, folder, rules)
     return Run(folder.path, config, read_json(folder.results))
 
 
@@ -173,7 +160,9 @@ def evaluate(
         own = user_rules(original, config, given_rules)
         fitting = dataclasses.replace(config, seed=trained.seed)
         rules = fit_baselines(original, fitting, objective, own)
-        return evaluate_run(tested, policy, rules, config, objective).results
+        results = evaluate_policy(tested, policy, rules, config, objective).results
+        warn_if_sampling_wins(results)
+        return results
 
 
 def _make_job(
@@ -192,9 +181,8 @@ def _make_job(
     if rules := _pop_rules(values):
         values["baselines"] = [IN_PYTHON + name for name in rules]
     hooks = _pop_hooks(values)
-    return Job(
-        load_config(merge(nest(values), nest(swept or {}))), source, objective, rules=rules, **hooks
-    )
+    config = load_config(merge(nest(values), nest(swept or {})))
+    return Job(config, source, objective, rules=rules, **hooks)
 
 
 def _pop_hooks(settings: dict[str, Any]) -> dict[str, Any]:

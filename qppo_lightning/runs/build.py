@@ -1,7 +1,5 @@
 """From settings to a LightningModule."""
 
-from __future__ import annotations
-
 import contextlib
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,10 +8,10 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from qppo_lightning.algorithms.base import Algorithm
-from qppo_lightning.baselines import UserRules
 from qppo_lightning.config import catalog
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.adapters.factory import make_simulator
+from qppo_lightning.evaluation.baselines import UserRules
 from qppo_lightning.risk import Objective
 from qppo_lightning.runs.memory import check_memory
 
@@ -31,18 +29,16 @@ class Job:
     loggers: list[Logger] = field(default_factory=list)
 
 
-def build_module(job: Job) -> Algorithm[Any]:
+def build_module(job: Job) -> Algorithm:
     config = job.config
     simulator = make_simulator(config.env_name, config.env, job.env)
     algorithm = catalog.entry("algo", config.algo_name).load("class")
     with contextlib.ExitStack() as on_failure:
         on_failure.callback(simulator.close)
         check_memory(config, simulator)
-        module: Algorithm[Any] = algorithm(
-            simulator, config.algo, config, config.policy, job.objective
-        )
+        module: Algorithm = algorithm(simulator, config.algo, config, config.policy, job.objective)
         on_failure.pop_all()
-    module.recipe["env"] = config.to_dict()["env"]
+    module.hyperparameters["env"] = config.to_dict()["env"]
     if job.checkpoint is not None:
         module.load_state_dict(job.checkpoint["state_dict"])
     return module

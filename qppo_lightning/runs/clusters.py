@@ -40,9 +40,8 @@ class SrunCluster(LocalCluster):
 
     def __init__(self) -> None:
         job, step = (int(os.environ.get(f"SLURM_{name}_ID", 0)) for name in ("JOB", "STEP"))
-        super().__init__(
-            0, int(os.environ.get("MASTER_PORT", 15_000 + (job + 997 * step) % 10_000))
-        )
+        port = os.environ.get("MASTER_PORT", 15_000 + (job + 997 * step) % 10_000)
+        super().__init__(0, int(port))
 
     @property
     def main_address(self) -> str:

@@ -1,14 +1,11 @@
 """Lightning's Trainer for a run, and the processes that share its work."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import os
 import socket
 import subprocess
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -27,7 +24,7 @@ from lightning.pytorch.plugins.environments import (
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from qppo_lightning.errors import InputError, QppoWarning, RunError
+from qppo_lightning.errors import InputError, RunError, warn
 from qppo_lightning.runs.build import Job
 from qppo_lightning.runs.clusters import LocalCluster, SrunCluster
 from qppo_lightning.runs.ranks import launched_processes, srun_tasks
@@ -50,8 +47,7 @@ def resolve_devices(settings: dict[str, Any]) -> dict[str, Any]:
     if accelerator == "auto":
         accelerator = "cuda" if gpus >= needed else "cpu"
         if accelerator == "cpu" and (gpus or any(os.environ.get(key) for key in _SLURM_GPUS)):
-            message = f"This run uses the CPU: {gpus} CUDA devices work, and it needs {needed}."
-            warnings.warn(message, QppoWarning, stacklevel=2)
+            warn(f"This run uses the CPU: {gpus} CUDA devices work, and it needs {needed}.")
     if accelerator != "cpu" and gpus < needed:
         raise InputError(
             f"trainer.accelerator={accelerator} needs {needed} working CUDA devices, and there are "
@@ -67,7 +63,7 @@ def resolve_devices(settings: dict[str, Any]) -> dict[str, Any]:
     if nodes > 1 and not launched:
         raise InputError("trainer.num_nodes above 1 needs a launcher. Start with torchrun or srun.")
     if accelerator == "cpu" and str(settings.get("precision")).startswith("16"):
-        warnings.warn("On a CPU, 16-mixed runs as bf16-mixed.", QppoWarning, stacklevel=2)
+        warn("On a CPU, 16-mixed runs as bf16-mixed.")
     return {**settings, "accelerator": accelerator, "devices": devices, "num_nodes": nodes}
 
 
@@ -89,11 +85,8 @@ def make_trainer(
     if settings.get("deterministic") and settings["accelerator"] != "cpu":
         options["deterministic"] = "warn"  # CUDA has no deterministic cumsum, and would raise
     if srun_tasks() > 1:
-        own = (
-            1
-            if settings["accelerator"] == "cpu"
-            else [int(os.environ.get("SLURM_LOCALID", 0)) % torch.cuda.device_count()]
-        )
+        rank, on_cpu = int(os.environ.get("SLURM_LOCALID", 0)), settings["accelerator"] == "cpu"
+        own = 1 if on_cpu else [rank % torch.cuda.device_count()]
         cluster = SrunCluster()
         options.update(devices=own, num_nodes=srun_tasks())
     elif cluster is None and launched_processes():
@@ -132,7 +125,7 @@ def workers(job: Job, settings: dict[str, Any]) -> Iterator[LocalCluster | None]
     if loopback:
         os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
     command = [sys.executable, "-m", "qppo_lightning.runs.worker"]
-    # In sessions of their own, Ctrl-C reaches them through the first rank, between steps.
+    # In sessions of their own, Ctrl-C reaches them through rank zero, between steps.
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     children = [
         subprocess.Popen(command, **pipes, start_new_session=True)

@@ -1,7 +1,5 @@
 """What a run is called, and which runs are seeds of one another. Imports no torch."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Refuses a run that could not fit in memory, before it allocates anything."""
 
-from __future__ import annotations
-
 import itertools
 import os
 from pathlib import Path
@@ -9,7 +7,7 @@ from pathlib import Path
 import psutil
 from gymnasium import spaces
 
-from qppo_lightning.algorithms.collecting import suitable_batch
+from qppo_lightning.algorithms.collector import suitable_batch
 from qppo_lightning.algorithms.schedules import Progress
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Simulator
@@ -64,12 +62,8 @@ def memory_limit() -> int:
             path = _CGROUPS / mount / folder / name
             if path.is_file() and (text := path.read_text().strip()).isdigit():
                 limits.append(int(text))
-    env = {
-        key: int(value)
-        for key, value in os.environ.items()
-        if key.startswith("SLURM_") and value.isdecimal()
-    }
-    megabytes = env.get("SLURM_MEM_PER_NODE") or env.get("SLURM_MEM_PER_CPU", 0) * env.get(
-        "SLURM_CPUS_ON_NODE", 0
-    )
+    names = ("SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE")
+    texts = (os.environ.get(name, "") for name in names)
+    per_node, per_cpu, cpus = (int(text) if text.isdecimal() else 0 for text in texts)
+    megabytes = per_node or per_cpu * cpus
     return min(*limits, megabytes * 2**20 or limits[0])

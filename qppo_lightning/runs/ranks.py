@@ -3,8 +3,6 @@
 Lightning's cluster environments know the same, but importing them loads torch.
 """
 
-from __future__ import annotations
-
 import os
 
 
@@ -26,6 +24,6 @@ def srun_tasks() -> int:
     return 1 if in_shell or by_torchrun else int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
 
 
-def is_first_rank() -> bool:
+def is_rank_zero() -> bool:
     rank = os.environ.get("SLURM_PROCID" if srun_tasks() > 1 else "RANK")
     return launched_processes() is None or int(rank or 0) == 0

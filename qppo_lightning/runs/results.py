@@ -1,17 +1,14 @@
 """The end of a run: the policy, its evaluation and the final pictures."""
 
-from __future__ import annotations
-
-import warnings
 from typing import Any
 
 import numpy as np
 
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.envs.base import Rule, Simulator
-from qppo_lightning.errors import QppoWarning
-from qppo_lightning.evaluation import Evaluation, evaluate_policy, rules_on, trace_episode, validate
+from qppo_lightning.envs.base import Rule
+from qppo_lightning.evaluation.episodes import actors_of, trace_episode, validate
+from qppo_lightning.evaluation.final import evaluate_policy
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import kde_figure
@@ -23,9 +20,7 @@ from qppo_lightning.policies.storage import (
     POLICY_FILE,
     save_policy,
 )
-from qppo_lightning.risk import MeanCVaR, Objective
-from qppo_lightning.rollout import greedy_actor, rule_actor
-from qppo_lightning.runs.advice import assumed_note, next_step, rule_won, sampling_warning
+from qppo_lightning.runs.advice import assumed_note, next_step, rule_won, warn_if_sampling_wins
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.seeding import seed_globals
 from qppo_lightning.tracking.pictures import Pictures
@@ -33,28 +28,8 @@ from qppo_lightning.tracking.pictures import Pictures
 _STORED_QUANTILES = 1_000
 
 
-def evaluate_run(
-    simulator: Simulator,
-    policy: Policy,
-    rules: dict[str, Rule],
-    config: RunConfig,
-    objective: Objective,
-) -> Evaluation:
-    """The final figures, on the objective that the run's algorithm maximises."""
-    if config.algo.maximises_mean:
-        objective = MeanCVaR(config.alpha, 1)
-    seed_globals(config.seed)
-    episodes = config.evaluation.final_size(simulator.horizon, config)
-    evaluation = evaluate_policy(
-        simulator, policy, rules, config, episodes, objective, config.judged_on
-    )
-    if message := sampling_warning(evaluation.results):
-        warnings.warn(message, QppoWarning, stacklevel=2)
-    return evaluation
-
-
 def write_results(
-    module: Algorithm[Any],
+    module: Algorithm,
     rules: dict[str, Rule],
     config: RunConfig,
     folder: RunFolder,
@@ -62,16 +37,17 @@ def write_results(
     train_seconds: float,
 ) -> dict[str, Any]:
     """`results.json` comes last: a folder that has it is complete."""
-    validation, simulator = pictures.validation, module.simulator.for_evaluation()
+    validation, simulator = module.validation, module.simulator.for_evaluation()
     save_policy(module.policy.cpu(), folder.path / LAST_POLICY_FILE)
     seed_globals(config.seed)
-    policy, delivered_episodes = validation.choose(module)
+    policy, delivered_episodes = validation.select_policy(module)
     save_policy(policy, folder.path / POLICY_FILE)
     if config.evaluation.deliver == "best":
         save_policy(policy, folder.path / BEST_POLICY_FILE)
-    else:
-        validation.write_best(module)
-    evaluation = evaluate_run(simulator, policy, rules, config, module.objective)
+    elif validation.candidates:
+        save_policy(policy, folder.path / BEST_POLICY_FILE, validation.candidates[0]["state"])
+    evaluation = evaluate_policy(simulator, policy, rules, config, module.objective)
+    warn_if_sampling_wins(evaluation.results)
     traces = trace_episode(simulator, policy, rules, config)
     shown = {name: values for name, values in evaluation.returns.items() if name != "sampled"}
     figures = {
@@ -81,9 +57,9 @@ def write_results(
     }
     pictures.publish(figures, module.progress.episodes)
 
-    levels = (np.arange(_STORED_QUANTILES) + 0.5) / _STORED_QUANTILES
+    probabilities = (np.arange(_STORED_QUANTILES) + 0.5) / _STORED_QUANTILES
     returns = {
-        name: [float(f"{value:.6g}") for value in np.quantile(values, levels)]
+        name: [float(f"{value:.6g}") for value in np.quantile(values, probabilities)]
         for name, values in shown.items()
     }
     write_json(folder.samples, {"returns": returns, "traces": traces}, indent=None)
@@ -96,33 +72,32 @@ def write_results(
         "still_improving": validation.still_improving(module),
     }
     if module.simulator.for_validation() is not module.simulator:
-        results["validation"] = _contest(module, policy, rules, config)
+        results["validation"] = _validate_beside_rules(module, policy, rules, config)
     results["advice"] = list(filter(None, [rule_won(results, folder), next_step(config, results)]))
     if config.assumed:
         results["advice"].append(assumed_note(config))
     if results["still_improving"]:
         larger = f"episodes={2 * module.progress.episodes}"
         if config.episodes is None:
-            larger = f"max_steps={2 * module.budget.max_steps}"
+            larger = f"max_steps={2 * module.max_steps}"
         go_on = f"Go on with: {folder.resume_command} {larger}"
         results["advice"].append(f"The run was still improving when its budget ended. {go_on}")
     write_json(folder.results, results)
     return results
 
 
-def _contest(
-    module: Algorithm[Any], policy: Policy, rules: dict[str, Rule], config: RunConfig
+def _validate_beside_rules(
+    module: Algorithm, policy: Policy, rules: dict[str, Rule], config: RunConfig
 ) -> dict[str, Any]:
     """The policy against the rules, on the dates that were kept for validation."""
     simulator = module.simulator.for_validation()
-    actors = {name: rule_actor(rule) for name, rule in rules_on(simulator, rules).items()}
     size = config.evaluation.validation_size(simulator.horizon, config)
     ranks = {
         name: validate(simulator, actor, config, size).rank(module.trained_for)
-        for name, actor in {"policy": greedy_actor(policy), **actors}.items()
+        for name, actor in actors_of(simulator, policy, rules).items()
     }
     scores = {name: score for name, (_, score) in ranks.items()}
-    contest = {"winner": max(ranks, key=lambda name: ranks[name]), "scores": scores}
+    found = {"winner": max(ranks, key=lambda name: ranks[name]), "scores": scores}
     if module.limit:
-        contest["shortfalls"] = {name: abs(nearness) for name, (nearness, _) in ranks.items()}
-    return contest
+        found["shortfalls"] = {name: abs(nearness) for name, (nearness, _) in ranks.items()}
+    return found

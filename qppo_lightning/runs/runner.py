@@ -1,7 +1,5 @@
 """One run, from its first training step to its results."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import functools
@@ -14,12 +12,12 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from qppo_lightning.algorithms.base import Algorithm
-from qppo_lightning.baselines import fit_baselines
 from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import OBJECTIVES
-from qppo_lightning.envs.base import Rule
+from qppo_lightning.envs.rule import Rule
 from qppo_lightning.errors import NonFiniteError, RunError, RunInterrupted
+from qppo_lightning.evaluation.baselines import fit_baselines
 from qppo_lightning.policies.storage import BEST_POLICY_FILE, POLICY_FILE
 from qppo_lightning.runs.build import Job
 from qppo_lightning.runs.clusters import LocalCluster
@@ -30,25 +28,24 @@ from qppo_lightning.runs.results import write_results
 from qppo_lightning.runs.stored import stored_config
 from qppo_lightning.runtime import torch_flags, torch_threads
 from qppo_lightning.seeding import isolate_rng, seed_globals
-from qppo_lightning.tracking.checkpoints import Checkpoints, RestoreOptimizer
+from qppo_lightning.tracking.checkpoints import BestPolicy, Checkpoints, RestoreOptimizer
 from qppo_lightning.tracking.curves import Curves
 from qppo_lightning.tracking.pictures import Pictures
 from qppo_lightning.tracking.progress import ProgressBar
 from qppo_lightning.tracking.signals import GracefulStop
-from qppo_lightning.tracking.validation import Validation
 from qppo_lightning.tracking.wandb_log import WandbLog
 
 _DISK_ERRORS = ("ENOSPC", "EDQUOT", "EFBIG", "EROFS", "EACCES", "EPERM", "EIO")
 
 
-def lead(
+def run_rank_zero(
     job: Job,
-    module: Algorithm[Any],
+    module: Algorithm,
     settings: dict[str, Any],
     folder: RunFolder,
     own_rules: dict[str, Rule],
 ) -> None:
-    """Train and evaluate as the first rank, which alone writes the folder and logs to W&B."""
+    """Train and evaluate as rank zero, which alone writes the folder and logs to W&B."""
     config, stop = job.config, GracefulStop()
     with _explained(folder), _isolated(job, module), contextlib.ExitStack() as cleanup:
         with stop.listening():
@@ -56,26 +53,23 @@ def lead(
             cleanup.push(functools.partial(_close, log))
             seed_globals(config.seed)
             rules = fit_baselines(module.simulator, config, module.objective, own_rules)
-            validation = Validation(folder.path / BEST_POLICY_FILE, config.evaluation)
-            curves = Curves(folder.metrics, validation)
-            pictures = Pictures(folder.figures, log, validation, rules)
-            recorded: dict[str, Callback] = {"validation": validation, "curves": curves}
+            curves, pictures = Curves(folder.metrics), Pictures(folder.figures, log, rules)
+            recorded: dict[str, Callback] = {"validation": module.validation, "curves": curves}
             checkpoints = Checkpoints(folder.checkpoints, config.checkpoint_seconds, recorded)
             if job.checkpoint:
                 checkpoints.restore(job.checkpoint)
-            callbacks = [*_on_every_rank(job, stop), validation, curves, pictures, checkpoints]
+            callbacks = [*_on_every_rank(job, stop), module.validation]
+            callbacks += [BestPolicy(folder.path / BEST_POLICY_FILE), curves, pictures, checkpoints]
             if settings.get("enable_progress_bar", True):
                 callbacks.append(ProgressBar(curves))
             for logger in job.loggers:
                 logger.log_hyperparams(flatten(config.to_dict()))
-            module.recipe["env"] = stored_config(folder).to_dict()[
-                "env"
-            ]  # with its copy of any data
-            if module.spent < 1:
+            stored = stored_config(folder).to_dict()  # with the folder's copy of any data
+            module.hyperparameters["env"] = stored["env"]
+            if module.progress_fraction < 1:
                 with workers(job, settings) as cluster:
-                    make_trainer(
-                        settings, callbacks, [log, *job.loggers], cluster, folder.path
-                    ).fit(module)
+                    loggers = [log, *job.loggers]
+                    make_trainer(settings, callbacks, loggers, cluster, folder.path).fit(module)
         if stop.received:
             raise RunInterrupted(
                 f"Stopped at episode {module.progress.episodes:,}, with everything saved. "
@@ -87,20 +81,20 @@ def lead(
         log.log_results(results, folder.path / POLICY_FILE)
 
 
-def follow(
-    job: Job, module: Algorithm[Any], settings: dict[str, Any], cluster: LocalCluster | None = None
+def run_worker(
+    job: Job, module: Algorithm, settings: dict[str, Any], cluster: LocalCluster | None = None
 ) -> None:
     """Train as any other rank."""
     stop = GracefulStop()
     with _isolated(job, module), stop.listening():
-        if module.spent < 1:
+        if module.progress_fraction < 1:
             make_trainer(settings, _on_every_rank(job, stop), cluster=cluster).fit(module)
 
 
 class _SeedGlobals(Callback):
     """Makes a run repeatable even if a user's own code draws from the global generators."""
 
-    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, module: Algorithm, *_: Any) -> None:
         seed_globals(module.task.seed, module.progress.iterations, trainer.global_rank)
 
 
@@ -110,7 +104,7 @@ class _Threads(Callback):
     def __init__(self, count: int) -> None:
         self.count = count
 
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: Algorithm, stage: str) -> None:
         torch.set_num_threads(self.count)
 
 
@@ -124,7 +118,7 @@ def _on_every_rank(job: Job, stop: GracefulStop) -> list[Callback]:
 
 
 @contextlib.contextmanager
-def _isolated(job: Job, module: Algorithm[Any]) -> Iterator[None]:
+def _isolated(job: Job, module: Algorithm) -> Iterator[None]:
     module.log_batches = bool(job.callbacks)  # which may monitor what is logged
     with (
         torch_threads(job.config.threads),

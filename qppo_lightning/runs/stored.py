@@ -1,7 +1,5 @@
 """A run's settings in its folder: writing them, and reading them without trusting them."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,14 +15,8 @@ from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.text import list_files
 
 RESUME_KEYS = (
-    "episodes",
-    "max_steps",
-    "patience",
-    "threads",
-    "env.workers",
-    "checkpoint_seconds",
-    "trainer.*",
-    "wandb.*",
+    *("episodes", "max_steps", "patience"),
+    *("threads", "env.workers", "checkpoint_seconds", "trainer.*", "wandb.*"),
 )
 EVALUATE_KEYS = ("episodes", "seed", "alpha", "best", "baselines", "env.*")
 

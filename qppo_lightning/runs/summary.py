@@ -12,24 +12,23 @@ from rich.text import Text
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.text import number
 
+Rows = tuple[list[str], list[list[str]]]
+"""A header and the rows below it."""
 _COMMON = (
-    "quantile_ci_unbounded",
-    "undiscounted_quantile",
-    "undiscounted_mean",
-    "alpha",
-    "episodes",
-    "objective_value",
-    "quantile",
-    "quantile_ci",
-    "comparison",
-    "limit",
+    *("alpha", "episodes", "objective_value", "comparison", "limit"),
+    *("quantile", "quantile_ci", "quantile_ci_unbounded"),
+    *("undiscounted_quantile", "undiscounted_mean"),
 )
-_VERDICTS = {"better": "better than", "level": "level with", "worse": "WORSE than"}
+_VERDICTS = {
+    "better": "better than",
+    "level": "no significant difference from",
+    "worse": "WORSE than",
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A finished run. Under torchrun, only the first rank has a path and results."""
+    """A finished run. Under torchrun, only rank zero has a path and results."""
 
     path: Path
     config: RunConfig
@@ -39,14 +38,10 @@ class Run:
 def print_run(run: Run) -> None:
     """Print the policy beside the baselines, the trained objective first, and the verdict."""
     results, config = run.results, run.config
-    if not results:  # not the first rank
+    if not results:  # not rank zero
         return
-    console = Console()
-    console.width = max(console.width, 130)
-    console.print(_table(results, config.algo_name, config.discount))
-    for line in filter(
-        None, (limit_sentence(results), verdict(results), *results.get("advice", ()))
-    ):
+    print_table(*_table(results, config.algo_name, config.discount))
+    for line in [*conclusion(results), *results.get("advice", ())]:
         print(line)
     print(
         f"Discounted return on {results['episodes']:,} fresh episodes of {config.env_name}, after "
@@ -57,6 +52,22 @@ def print_run(run: Run) -> None:
     if holdout := results.get("holdout"):
         print(holdout["note"])
     print(f"Run folder: {run.path}")
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    """The first row, which is the policy's, is bold."""
+    table, console = Table(header[0], box=box.SIMPLE_HEAD), Console()
+    for name in header[1:]:
+        table.add_column(Text(name), justify="right")
+    for index, row in enumerate(rows):
+        table.add_row(*map(Text, row), style=None if index else "bold")
+    console.width = max(console.width, 150)
+    console.print(table)
+
+
+def conclusion(results: dict[str, Any]) -> list[str]:
+    """The sentences on the limit and on the best baseline."""
+    return list(filter(None, (limit_sentence(results), verdict(results))))
 
 
 def verdict(results: dict[str, Any]) -> str | None:
@@ -126,7 +137,7 @@ def interval_text(figures: dict[str, Any]) -> str:
     return " to ".join("unbounded" if end in open_ends else number(value) for end, value in ends)
 
 
-def _table(results: dict[str, Any], algo: str, discount: float) -> Table:
+def _table(results: dict[str, Any], algo: str, discount: float) -> Rows:
     trained = results.get("objective", "quantile")
     keys = ["quantile", "quantile_ci", *(key for key in results["sampled"] if key not in _COMMON)]
     keys += ["undiscounted_mean"] * (discount < 1 and "undiscounted_mean" in results)
@@ -136,14 +147,12 @@ def _table(results: dict[str, Any], algo: str, discount: float) -> Table:
         titles = {"objective_value": title(trained, results["alpha"]), **titles}
     if "limit" in results:
         titles["limit"] = "limit"
-    table = Table("Policy", box=box.SIMPLE_HEAD)
-    for text in titles.values():
-        table.add_column(Text(text), justify="right")
     actors = {algo: results, f"{algo}, sampled": results["sampled"]}
-    for name, figures in [*actors.items(), *results["baselines"].items()]:
-        cells = (_cell(figures, key) for key in titles)
-        table.add_row(Text(name), *cells, style="bold" if figures is results else None)
-    return table
+    rows = [
+        [name, *(_cell(figures, key) for key in titles)]
+        for name, figures in [*actors.items(), *results["baselines"].items()]
+    ]
+    return ["Policy", *titles.values()], rows
 
 
 def limit_cell(figures: dict[str, Any]) -> str:

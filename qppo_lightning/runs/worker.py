@@ -1,7 +1,5 @@
 """A further rank of a run on this machine. Its parent sends the job on standard input."""
 
-from __future__ import annotations
-
 import os
 import pickle
 import sys
@@ -17,7 +15,7 @@ def main() -> None:
     from qppo_lightning.runs.build import build_module
     from qppo_lightning.runs.clusters import LocalCluster
     from qppo_lightning.runs.devices import READY
-    from qppo_lightning.runs.runner import follow
+    from qppo_lightning.runs.runner import run_worker
     from qppo_lightning.runtime import keep_freed_memory, quiet_libraries
 
     keep_freed_memory()
@@ -28,7 +26,7 @@ def main() -> None:
         try:
             module = build_module(job)
             handshake.write(READY)
-            follow(job, module, settings, LocalCluster(rank, port))
+            run_worker(job, module, settings, LocalCluster(rank, port))
         except QppoError as error:
             print(f"Process {rank}: {error}", file=sys.stderr, flush=True)
             os._exit(1)

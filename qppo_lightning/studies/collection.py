@@ -1,7 +1,5 @@
 """Finished runs under some folders, grouped into seeds of the same settings. Imports no torch."""
 
-from __future__ import annotations
-
 import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

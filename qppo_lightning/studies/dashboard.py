@@ -1,7 +1,5 @@
 """A W&B workspace and report over a project's runs."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 
@@ -12,6 +10,10 @@ from qppo_lightning.tracking.account import DEFAULT_PROJECT, explain, has_wandb_
 
 TITLE = "Quantile policy optimization"
 GROUPED_BY = ("env", "algo", "alpha")
+_DIAGNOSTICS = (
+    *("policy_loss", "value_loss", "explained_variance", "entropy"),
+    *("approx_kl", "ratio", "clip_fraction"),
+)
 
 
 def publish(entity: str | None, project: str | None) -> dict[str, str]:
@@ -69,9 +71,7 @@ def sections() -> dict[str, list[Any]]:
             ),
             *curves("train/limit", "diagnostics/limit_share"),
         ],
-        "Diagnostics": curves(
-            "diagnostics/ratio", "diagnostics/clip_fraction", "diagnostics/entropy"
-        ),
+        "Diagnostics": curves(*(f"diagnostics/{name}" for name in _DIAGNOSTICS)),
     }
 
 

@@ -11,11 +11,13 @@ from qppo_lightning.figures.style import render
 from qppo_lightning.files import write_atomically
 from qppo_lightning.text import safe_name
 
+TEMPLATES = Path(__file__).with_name("templates")
 
-def write_page(out: Path, template: str, **values: Any) -> None:
+
+def write_page(out: Path, template: Path, **values: Any) -> None:
     """All values are escaped, so that users' names stay text."""
-    loader = jinja2.PackageLoader("qppo_lightning.studies", "templates")
-    page = jinja2.Environment(loader=loader, autoescape=True).get_template(template)
+    loader = jinja2.FileSystemLoader([template.parent, TEMPLATES])
+    page = jinja2.Environment(loader=loader, autoescape=True).get_template(template.name)
     write_atomically(out, page.render(**values))
 
 

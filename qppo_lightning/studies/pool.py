@@ -4,8 +4,6 @@ Each run has a process of its own. The standard library's pools can neither ask 
 and stop, nor outlive one that is killed.
 """
 
-from __future__ import annotations
-
 import functools
 import multiprocessing
 import os
@@ -125,9 +123,8 @@ def run_locally(
                 running[run.start()] = run
             connection.wait([process.sentinel for process in running])
             for process in [process for process in running if not process.is_alive()]:
-                failures += _finish(
-                    running.pop(process), process.exitcode, len(waiting) + len(running)
-                )
+                run = running.pop(process)
+                failures += _finish(run, process.exitcode, len(waiting) + len(running))
     except KeyboardInterrupt as error:
         message = f"The {what} stopped. The same command goes on with it."
         raise RunInterrupted(message, *(error.args or (2,))) from None

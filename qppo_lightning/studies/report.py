@@ -1,7 +1,5 @@
 """One HTML page that compares runs and opens offline."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,10 +10,10 @@ import numpy as np
 from qppo_lightning.errors import InputError
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
-from qppo_lightning.figures.returns import frontier_figure, kde_figure, tradeoff_figure
-from qppo_lightning.runs.summary import interval_text, limit_name, limit_sentence, verdict
+from qppo_lightning.figures.returns import frontier_figure, kde_figure
+from qppo_lightning.runs.summary import conclusion, interval_text, limit_name
 from qppo_lightning.studies.collection import Group, collect, labels, mean_and_margin
-from qppo_lightning.studies.pages import Gallery, write_page
+from qppo_lightning.studies.pages import TEMPLATES, Gallery, write_page
 from qppo_lightning.text import number
 
 _POLICIES_IN_A_ROW = 4
@@ -31,7 +29,7 @@ def write_report(folders: Sequence[Path], out: Path, figures: Path | None = None
     gallery = Gallery(figures)
     problems = [_problem(members, gallery) for members in _split(groups, _problem_key)]
     runs = sum(len(group.runs) for group in groups)
-    write_page(out, "report.html", problems=problems, left_out=left_out, runs=runs)
+    write_page(out, TEMPLATES / "report.html", problems=problems, left_out=left_out, runs=runs)
 
 
 def _problem_key(group: Group) -> str:
@@ -55,20 +53,22 @@ def _problem(groups: list[Group], gallery: Gallery) -> dict[str, Any]:
     changes = {k: v for k, v in first.changes().items() if k.startswith(("env.", "discount"))}
     if file := first.settings.get("env.file"):
         changes["env.file"] = file
-    names, levels = dict(zip(groups, labels(groups), strict=True)), []
-    points: dict[str, dict[float, tuple[float, float]]] = defaultdict(dict)
+    names, sections = dict(zip(groups, labels(groups), strict=True)), []
+    points: dict[str, dict[float, tuple[float, float, bool]]] = defaultdict(dict)
     for members in _split(groups, lambda group: group.settings["alpha"]):
         named = {names[group]: group for group in members}
         alpha = members[0].settings["alpha"]
-        levels.append({"alpha": alpha, **_level(named, f"{name} alpha {alpha:g}", gallery)})
+        sections.append({"alpha": alpha, **_section(named, f"{name} alpha {alpha:g}", gallery)})
         for label, group in named.items():
-            points[label][alpha] = (group.figure("quantile").mean(), group.figure("mean").mean())
+            quantile, mean = (group.figure(key).mean() for key in ("quantile", "mean"))
+            points[label][alpha] = (quantile, mean, True)
     tradeoff = None
-    if len(levels) > 1:
-        caption = "Each point is one level α: the deterministic policy's quantile and mean."
-        tradeoff = gallery.add(tradeoff_figure(points), f"{name} mean against quantile", caption)
+    if len(sections) > 1:
+        caption = "Each point is one α: the deterministic policy's quantile and mean."
+        figure = frontier_figure(points, "Quantile at the run's α", "Mean", prefix="α=")
+        tradeoff = gallery.add(figure, f"{name} mean against quantile", caption)
     note = first.runs[0].results.get("holdout", {}).get("note")
-    shown = {"levels": levels, "tradeoff": tradeoff, "frontiers": _frontiers(groups, gallery)}
+    shown = {"sections": sections, "tradeoff": tradeoff, "frontiers": _frontiers(groups, gallery)}
     return {"name": name, "changes": changes, "note": note, **shown}
 
 
@@ -82,9 +82,8 @@ def _frontiers(groups: list[Group], gallery: Gallery) -> list[dict[str, Any]]:
             changes = [
                 f"{k}={v}" for k, v in group.changes().items() if k.startswith(("algo.", "policy."))
             ]
-            line = points[limit_name(limit), objective][
-                " ".join([group.settings["algo"], *changes])
-            ]
+            label = " ".join([group.settings["algo"], *changes])
+            line = points[limit_name(limit), objective][label]
             line[limit.get("floor", limit.get("ceiling"))] = (
                 group.figure("limit", "value").mean(),
                 group.figure("objective_value").mean(),
@@ -100,7 +99,7 @@ def _frontiers(groups: list[Group], gallery: Gallery) -> list[dict[str, Any]]:
     ]
 
 
-def _level(named: dict[str, Group], title: str, gallery: Gallery) -> dict[str, Any]:
+def _section(named: dict[str, Group], title: str, gallery: Gallery) -> dict[str, Any]:
     """The table and figures of one environment at one alpha."""
     rows = [_row(label, group) for label, group in named.items()]
     # Baselines are fitted to the objective, so each objective has its own.
@@ -142,7 +141,7 @@ def _level(named: dict[str, Group], title: str, gallery: Gallery) -> dict[str, A
         f"{label}, seed {run.seed}. {sentence}"
         for label, group in named.items()
         for run in group.runs
-        for sentence in filter(None, (limit_sentence(run.results), verdict(run.results)))
+        for sentence in conclusion(run.results)
     ]
     return {"rows": rows, "figures": figures, "settings": settings, "verdicts": verdicts}
 

@@ -1,7 +1,5 @@
 """Runs a sweep file: on this machine's cores, or through W&B."""
 
-from __future__ import annotations
-
 import os
 import shlex
 import subprocess

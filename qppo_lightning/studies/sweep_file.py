@@ -3,8 +3,6 @@
 W&B's own `sweeps` package would need NumPy below 2, and its draws do not repeat.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import random

@@ -1,1 +1,1 @@
-"""Callbacks and loggers: curves, validation, pictures, checkpoints, progress and W&B."""
+"""Callbacks and loggers: curves, pictures, checkpoints, progress and W&B."""

@@ -3,18 +3,17 @@
 Lightning's own count optimiser steps, and are not written atomically across file systems.
 """
 
-from __future__ import annotations
-
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
 import lightning
 from lightning.pytorch import Callback, Trainer
 
-from qppo_lightning.errors import InputError, QppoWarning
+from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.errors import InputError, warn
 from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
+from qppo_lightning.policies.storage import save_policy
 
 _KEPT = 3
 
@@ -36,15 +35,15 @@ class Checkpoints(Callback):
         for name, callback in self.recorded.items():
             callback.load_state_dict(checkpoint["callbacks"][name])
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
         self._started = time.monotonic() - self.train_seconds
         self._save(trainer, module)
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: Algorithm, *_: Any) -> None:
         if trainer.should_stop or time.monotonic() - self._saved >= self.seconds:
             self._save(trainer, module)
 
-    def _save(self, trainer: Trainer, module: Any) -> None:
+    def _save(self, trainer: Trainer, module: Algorithm) -> None:
         self._saved = time.monotonic()
         self.train_seconds = self._saved - self._started
         path = self.folder / f"episode_{module.progress.episodes:012d}.ckpt"
@@ -52,7 +51,7 @@ class Checkpoints(Callback):
             "state_dict": module.state_dict(),
             "optimizer": trainer.optimizers[0].state_dict(),
             "precision": trainer.precision_plugin.state_dict(),
-            "hyper_parameters": module.recipe,  # these two serve `load_from_checkpoint`
+            "hyper_parameters": module.hyperparameters,  # these two serve `load_from_checkpoint`
             "pytorch-lightning_version": lightning.__version__,
             "seed": module.task.seed,
             "world_size": trainer.world_size,
@@ -65,13 +64,29 @@ class Checkpoints(Callback):
             stale.unlink()
 
 
+class BestPolicy(Callback):
+    """Keeps the policy with the highest validation score in a file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
+        if candidates := module.validation.candidates:
+            save_policy(module.policy, self.path, candidates[0]["state"])
+
+    def on_train_batch_end(self, trainer: Trainer, module: Algorithm, *_: Any) -> None:
+        candidates = module.validation.candidates
+        if candidates and candidates[0]["episodes"] == module.progress.episodes:
+            save_policy(module.policy, self.path, candidates[0]["state"])
+
+
 class RestoreOptimizer(Callback):
     """Loads what exists only once the Trainer has started. It runs in every process."""
 
     def __init__(self, checkpoint: dict[str, Any]) -> None:
         self.checkpoint = checkpoint
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
         trainer.optimizers[0].load_state_dict(self.checkpoint["optimizer"])
         if self.checkpoint["precision"]:
             trainer.precision_plugin.load_state_dict(self.checkpoint["precision"])
@@ -87,8 +102,7 @@ def latest_checkpoint(folder: Path) -> dict[str, Any] | None:
             continue
         if skipped:
             damaged = ", ".join(newer.name for newer in paths[:skipped])
-            message = f"Checkpoint {damaged} is damaged. Falling back to the earlier {path.name}."
-            warnings.warn(message, QppoWarning, stacklevel=2)
+            warn(f"Checkpoint {damaged} is damaged. Falling back to the earlier {path.name}.")
         return checkpoint
     if paths:
         raise InputError(

@@ -1,7 +1,5 @@
 """Learning curves: a row of `metrics.csv`, and of the logger, for each window of episodes."""
 
-from __future__ import annotations
-
 import csv
 from pathlib import Path
 from typing import Any
@@ -9,48 +7,50 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
+from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.files import csv_line, write_atomically
 from qppo_lightning.risk import cvar, quantile
-from qppo_lightning.tracking.validation import Validation
 
 _ROWS = 200
 _SMALLEST_WINDOW, _LARGEST_WINDOW = 200, 10_000
-_DIAGNOSTICS = ("ratio", "clip_fraction", "approx_kl", "entropy", "loss", "lr", "limit_share")
+_DIAGNOSTICS = (
+    *("loss", "policy_loss", "value_loss", "explained_variance", "entropy"),
+    *("ratio", "clip_fraction", "approx_kl", "lr", "limit_share"),
+)
 
 
 class Curves(Callback):
     """A window is a 200th of the budget, which keeps W&B far below its rate limit."""
 
-    def __init__(self, path: Path, validation: Validation) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path
-        self.validation = validation
         self.latest: dict[str, float] = {}
         self._window: list[torch.Tensor] = []
         self._count = 0
         self._lines: list[str] = []
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
         self.rewrite()
 
     def rewrite(self) -> None:
         """Make the file match the checkpoint. Any rows after it will be written again."""
         write_atomically(self.path, "".join(self._lines))
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, module: Algorithm, outputs: Any, *_: Any
+    ) -> None:
         self._window.append(outputs["returns"].to("cpu", copy=True))
         self._count += len(outputs["returns"])
         task, progress = module.task, module.progress
-        wanted = min(
-            max((task.episodes or 2 * progress.episodes) // _ROWS, _SMALLEST_WINDOW),
-            _LARGEST_WINDOW,
-        )
-        validated = self.validation.fresh
+        budget = task.episodes or 2 * progress.episodes
+        wanted = min(max(budget // _ROWS, _SMALLEST_WINDOW), _LARGEST_WINDOW)
+        validated = module.validation.fresh
         if self._count < wanted and not validated:
             return
         # A validation ends a window early; its row then reaches back into the one before.
         returns = torch.cat(self._window)[-max(self._count, wanted) :]
         self._window, self._count = [returns], 0
-        row = {
+        row: dict[str, Any] = {
             "episodes": progress.episodes,
             "steps": progress.env_steps,
             "train/quantile": float(quantile(returns, task.alpha)),

@@ -1,7 +1,5 @@
 """The return KDE and the policy picture, in the run folder and in W&B."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,13 +8,13 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from matplotlib.figure import Figure
 
-from qppo_lightning.envs.base import Rule
-from qppo_lightning.evaluation import trace_episode
+from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.envs.rule import Rule
+from qppo_lightning.evaluation.episodes import trace_episode
 from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import kde_figure
 from qppo_lightning.figures.style import render
 from qppo_lightning.files import write_atomically
-from qppo_lightning.tracking.validation import Validation
 from qppo_lightning.tracking.wandb_log import WandbLog
 
 _TIME_SHARE = 0.01
@@ -25,29 +23,26 @@ _TIME_SHARE = 0.01
 class Pictures(Callback):
     """Draws at the first validation, then at later ones while that costs little of the run."""
 
-    def __init__(
-        self, folder: Path, log: WandbLog, validation: Validation, rules: dict[str, Rule]
-    ) -> None:
+    def __init__(self, folder: Path, log: WandbLog, rules: dict[str, Rule]) -> None:
         self.folder = folder
         self.wandb = log
-        self.validation = validation
         self.rules = rules
         self._began = self._next_time = time.monotonic()
-        self._spent = 0.0
+        self._seconds = 0.0
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: Algorithm, *_: Any) -> None:
         started = time.monotonic()
-        if not self.validation.fresh or trainer.should_stop or started < self._next_time:
+        if not module.validation.fresh or trainer.should_stop or started < self._next_time:
             return
         traces = trace_episode(module.simulator, module.policy, self.rules, module.task)
         figures = {
-            "return_kde": kde_figure({"policy": self.validation.recent[-1]}, module.task.alpha),
+            "return_kde": kde_figure({"policy": module.validation.recent[-1]}, module.task.alpha),
             "policy": episode_figure(traces),
         }
         self.publish(figures, module.progress.episodes)
         cost = time.monotonic() - started
-        self._spent += cost
-        self._next_time = self._began + (self._spent + cost) / _TIME_SHARE
+        self._seconds += cost
+        self._next_time = self._began + (self._seconds + cost) / _TIME_SHARE
 
     def publish(self, figures: Mapping[str, Figure], episodes: int) -> None:
         paths = {name: self.folder / f"{name}.png" for name in figures}

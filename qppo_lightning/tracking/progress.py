@@ -1,13 +1,12 @@
 """Progress on standard error: a live bar in a terminal, occasional lines elsewhere."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from rich import progress
 from rich.console import Console
 
+from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.tracking.curves import Curves
 
 
@@ -23,19 +22,20 @@ class ProgressBar(Callback):
             redirect_stdout=False,
         )
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self._task = self.bar.add_task("", total=1, completed=module.spent)
+    def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
+        self._task = self.bar.add_task("", total=1)
+        self.bar.update(self._task, completed=module.progress_fraction)
         if self.bar.console.is_terminal:
             self.bar.start()
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: Algorithm, *_: Any) -> None:
         latest, done = self.curves.latest, module.progress.episodes
         names = ("quantile", "mean", "cvar") if latest else ()
         text = "  ".join(f"{name} {latest[f'train/{name}']:.4g}" for name in names)
         budget = f"/{module.task.episodes:,}" if module.task.episodes else ""
         text = f"{done:,}{budget} episodes  {text}"
-        self.bar.update(self._task, completed=module.spent, description=text)
-        if self.curves.validation.fresh and not self.bar.console.is_terminal:
+        self.bar.update(self._task, completed=module.progress_fraction, description=text)
+        if module.validation.fresh and not self.bar.console.is_terminal:
             self.bar.console.out(text)
 
     def on_train_end(self, *_: Any) -> None:

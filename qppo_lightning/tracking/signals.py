@@ -1,7 +1,5 @@
 """Ctrl-C and SIGTERM finish the training step, in every process, before the run stops."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import signal
@@ -13,6 +11,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
+from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.errors import RunInterrupted
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -33,10 +32,10 @@ class GracefulStop(Callback):
             for number, handler in previous.items():
                 signal.signal(number, handler or signal.SIG_DFL)
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
         self._install()  # in place of Lightning's handler, which exits with status 0
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: Algorithm, *_: Any) -> None:
         heard = module.gather(torch.tensor([self.received], device=module.device))
         if number := int(heard.max()):
             self.received, trainer.should_stop = number, True

@@ -1,14 +1,11 @@
 """Weights & Biases through Lightning's logger. Nothing that W&B does can stop a run."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import os
 import secrets
 import shlex
 import shutil
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,7 +16,7 @@ from lightning.pytorch.loggers import WandbLogger
 
 from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.errors import QppoWarning
+from qppo_lightning.errors import warn
 from qppo_lightning.files import read_json, write_atomically, write_json
 from qppo_lightning.text import safe_name
 from qppo_lightning.tracking.account import DEFAULT_PROJECT, explain, has_wandb_key, open_run
@@ -93,7 +90,7 @@ class WandbLog(WandbLogger):
             try:
                 self._run = wandb.init(**{**options, "mode": "online", "resume": "allow"})
             except Exception as error:
-                warnings.warn(f"{explain(error)} This run logs offline.", QppoWarning, stacklevel=2)
+                warn(f"{explain(error)} This run logs offline.")
                 if not self._stop_service():
                     options["id"] += "-offline"
         self._run = self._run or wandb.init(**{**options, "mode": "offline"})
@@ -106,8 +103,7 @@ class WandbLog(WandbLogger):
             if not self._failed and self._out_of_space(error):
                 self._lacked_space = True  # the run's own next write will stop it, and say why
             elif not self._failed:
-                message = f"W&B failed ({error}). The run goes on, and its folder stays complete."
-                warnings.warn(message, QppoWarning, stacklevel=3)
+                warn(f"W&B failed ({error}). The run goes on, and its folder stays complete.")
             self._failed = True
 
     def _out_of_space(self, error: Exception) -> bool:
@@ -136,27 +132,12 @@ class WandbLog(WandbLogger):
         if not self.live:
             return
         actors = {"policy": results, "sampled": results["sampled"], **results["baselines"]}
+        plain = ("mean", "cvar", "objective_value")
+        columns: list[Any] = ["actor", "quantile", "quantile_low", "quantile_high", *plain]
+        columns.append("quantile_ci_unbounded")
         rows = [
-            [
-                name,
-                r["quantile"],
-                *r["quantile_ci"],
-                r["mean"],
-                r["cvar"],
-                r["objective_value"],
-                " ".join(r["quantile_ci_unbounded"]),
-            ]
+            [name, r["quantile"], *r["quantile_ci"], *map(r.get, plain), " ".join(r[columns[-1]])]
             for name, r in actors.items()
-        ]
-        columns: list[Any] = [
-            "actor",
-            "quantile",
-            "quantile_low",
-            "quantile_high",
-            "mean",
-            "cvar",
-            "objective_value",
-            "quantile_ci_unbounded",
         ]
         with self._guarded():
             table = wandb.Table(columns=columns, data=rows)
@@ -197,8 +178,7 @@ class WandbLog(WandbLogger):
         """Finish the W&B run, and say where it is. One that the caller opened stays open."""
         where = "" if self._run is None or self._borrowed else self._finish(succeeded)
         if self._lacked_space and succeeded:
-            message = "W&B ran out of disk space, so its log is cut short. The folder is complete."
-            warnings.warn(message, QppoWarning, stacklevel=2)
+            warn("W&B ran out of disk space, so its log is cut short. The folder is complete.")
         return where
 
     def _finish(self, succeeded: bool) -> str:

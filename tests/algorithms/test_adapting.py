@@ -7,8 +7,8 @@ import torch
 from scipy import stats
 
 import qppo_lightning as qppo
-from qppo_lightning.algorithms.budget import Budget
 from qppo_lightning.algorithms.schedules import Progress
+from qppo_lightning.evaluation.episodes import Validated
 from tests.helpers import fit
 from tests.toys import GaussianWalk, LatePayoff, Level, SharedWalk, Strict
 
@@ -37,7 +37,7 @@ def test_the_tail_counts_independent_draws():
     assert config.episodes_per_batch(0.05) == config.episodes_per_batch(0.95) == 200 * 4
 
 
-class GlobalLuck(Strict):
+class GlobalNoise(Strict):
     def step(self, action):
         observation, _, *rest = super().step(action)
         return observation, np.random.rand(), *rest  # noqa: NPY002
@@ -45,17 +45,17 @@ class GlobalLuck(Strict):
 
 @pytest.mark.parametrize(
     ("env", "shared"),
-    [(Strict, True), (GlobalLuck, False), (SharedWalk, True), (GaussianWalk, True)],
+    [(Strict, True), (GlobalNoise, False), (SharedWalk, True), (GaussianWalk, True)],
 )
-def test_episodes_share_their_luck_where_a_seed_fixes_it(env, shared):
+def test_episodes_get_common_random_numbers_where_a_seed_reproduces_them(env, shared):
     module = qppo.make_module({"env.horizon": 3}, env=env)
-    assert module.group_size == (2 if shared else 1)
-    episodes = module.sample(40, torch.Generator().manual_seed(0))
+    assert module.config.group_size == (2 if shared else 1)
+    episodes = module.collector.sample(40, torch.Generator().manual_seed(0))
     first = episodes[:, 0]
-    luck = first["next", "reward"] - (
+    noise = first["next", "reward"] - (
         0 if issubclass(env, gymnasium.Env) else first["action"][:, 0]
     )
-    assert torch.allclose(luck[::2], luck[1::2], atol=1e-5) == shared
+    assert torch.allclose(noise[::2], noise[1::2], atol=1e-5) == shared
     assert not first["action"][::2].equal(first["action"][1::2])
 
 
@@ -81,14 +81,16 @@ def test_an_update_that_goes_too_far_is_stopped(algorithm):
     assert moved[None] > 0.06
 
 
-def test_only_validations_without_a_gain_spend_the_budget():
-    budget = Budget(qppo.Task(episodes=None, patience=4), step_budget=1000)
-    luck, spent = torch.randn(500, generator=torch.Generator().manual_seed(0)), []
+def test_only_validations_without_a_gain_bring_the_end_nearer():
+    module = qppo.QPO(GaussianWalk(), task=qppo.Task(episodes=None, patience=4, max_steps=1000))
+    module.progress = Progress(env_steps=100)
+    noise, fractions = torch.randn(500, generator=torch.Generator().manual_seed(0)), []
     for gain in (0, 1, 2, 1, 2, 3):
-        budget.review(luck + gain, qppo.Quantile(0.1))
-        spent.append(budget.spent(Progress(env_steps=100)))
-    assert spent == [0.1, 0.1, 0.1, 0.25, 0.5, 0.5]
-    assert budget.spent(Progress(env_steps=1200)) == 1
+        module.validation.check_gain(Validated(noise + gain, 0.0), qppo.Quantile(0.1))
+        fractions.append(module.progress_fraction)
+    assert fractions == [0.1, 0.1, 0.1, 0.25, 0.5, 0.5]
+    module.progress = Progress(env_steps=1200)
+    assert module.progress_fraction == 1
 
 
 def test_a_program_may_assign_the_size_of_a_batch():

@@ -9,9 +9,9 @@ import torch
 from scipy import stats
 
 import qppo_lightning as qppo
-from qppo_lightning.baselines import fit_baselines
 from qppo_lightning.config.load import load_config
-from qppo_lightning.evaluation import Validated
+from qppo_lightning.evaluation.baselines import fit_baselines
+from qppo_lightning.evaluation.episodes import Validated
 from qppo_lightning.risk.limits import Limit
 from qppo_lightning.runs.summary import verdict
 from tests.helpers import (
@@ -114,7 +114,7 @@ def test_validation_prefers_a_policy_that_meets_the_limit():
 
 def test_a_key_of_info_is_summed():
     module = qppo.make_module(WEAR)
-    episodes = module.sample(200, torch.Generator().manual_seed(0))
+    episodes = module.collector.sample(200, torch.Generator().manual_seed(0))
     wear = module.simulator.metrics(episodes)["wear"]
     assert wear.mean() == pytest.approx(
         float(episodes["action"].square().sum((1, 2)).mean()), rel=0.05

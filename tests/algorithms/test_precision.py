@@ -46,8 +46,8 @@ def test_the_simulator_is_untouched_by_autocast():
     observations = []
     for precision in ("32-true", "bf16-mixed"):
         module = qppo.make_module({"env.horizon": 5}, env="portfolio5", episodes=2)
-        module.conclude = lambda episodes, conclude=module.conclude: (
-            observations.append(episodes["observation"][..., -5:]) or conclude(episodes)
+        module.finish_iteration = lambda episodes, finish=module.finish_iteration: (
+            observations.append(episodes["observation"][..., -5:]) or finish(episodes)
         )
         fit(module, precision=precision)
     assert observations[0].equal(observations[1])
@@ -66,5 +66,5 @@ def test_a_run_on_the_gpu(env, algo, precision):
 @needs_gpu
 def test_episodes_stay_on_the_gpu():
     module = qppo.make_module(env="portfolio5").cuda()
-    episodes = module.sample(8, torch.Generator("cuda"))
+    episodes = module.collector.sample(8, torch.Generator("cuda"))
     assert all(value.is_cuda for value in episodes.values(True, True))

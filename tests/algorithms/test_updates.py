@@ -160,29 +160,29 @@ def test_gae_by_hand_with_an_early_end():
 def test_ppo_bootstraps_a_truncation_but_not_a_termination():
     module = qppo.make_module(algo="ppo", env="gym:tests.toys:Strict-v0", episodes=64)
     fit(module)
-    episodes = module.sample(64, torch.Generator().manual_seed(0))
+    episodes = module.collector.sample(64, torch.Generator().manual_seed(0))
     survived = ~episodes["next", "terminated"].any(1)
     assert (module.value_past_truncation(episodes).sum(1) > 0).equal(survived)
 
 
-def test_the_critic_learns_the_chance_of_ending_above_the_quantile():
+def test_the_critic_learns_the_probability_of_ending_above_the_quantile():
     """After t of 4 steps, the rest of the return is N(0, 2 (4 - t))."""
     config = qppo.QPPOGAEConfig(lr=1e-12, smoothing=0, gae_lambda=0.9)
     task = qppo.Task(alpha=0.3, discount=1, episodes=10_000)
     module = qppo.QPPOGAE(GaussianWalk(4), config, task, BIAS_ONLY)
     fit(module)
-    episodes = module.sample(2000, torch.Generator().manual_seed(0))
-    advantage, steps = module.credit(episodes)
+    episodes = module.collector.sample(2000, torch.Generator().manual_seed(0))
+    advantage, steps = module.compute_advantages(episodes)
     lead = episodes["return"] - module.tracker.estimate.item()
     truth = torch.special.ndtr(lead / (2 * (4 - episodes["time"])).sqrt())
-    assert (1 + steps["chance"] - advantage - truth).abs().mean() < 0.025
+    assert (1 + steps["value_target"] - advantage - truth).abs().mean() < 0.025
 
 
 @pytest.mark.parametrize(("epochs", "held"), [(1, True), (2, False)])
 def test_noise_is_held_only_while_the_ratio_stays_at_one(epochs, held):
     config = qppo.QPPOConfig(hold_noise=True, minibatch_episodes=256, epochs=epochs)
     module = qppo.QPPO(GaussianWalk(5), config, policy=BIAS_ONLY)
-    actions = module.sample(2000, torch.Generator().manual_seed(0))["action"][..., 0]
+    actions = module.collector.sample(2000, torch.Generator().manual_seed(0))["action"][..., 0]
     assert actions[:, 0].std() == pytest.approx(1, abs=0.05)
     assert bool((actions == actions[:, :1]).all()) == held
 
@@ -208,7 +208,7 @@ def test_mirroring_is_skipped_with_a_warning_where_noise_is_not_symmetric():
     with pytest.warns(qppo.QppoWarning, match="no effect"):
         mirrored = qppo.QPPO("inventory_uniform", qppo.QPPOConfig(mirror_market=True))
     first, second = (
-        module.sample(4, torch.Generator().manual_seed(0))["next", "reward"]
+        module.collector.sample(4, torch.Generator().manual_seed(0))["next", "reward"]
         for module in (mirrored, qppo.QPPO("inventory_uniform"))
     )
     assert first.equal(second)
@@ -258,7 +258,7 @@ def test_the_shipped_estimator_is_the_analytic_gradient(variant, objective):
 
 
 def test_a_fitted_group_baseline_is_used_as_far_as_it_helps():
-    luck, own = torch.randn(2, 20_000, generator=torch.Generator().manual_seed(0))
-    shared = luck[::2].repeat_interleave(2) + 0.1 * own
+    noise, own = torch.randn(2, 20_000, generator=torch.Generator().manual_seed(0))
+    shared = noise[::2].repeat_interleave(2) + 0.1 * own
     assert minus_group_baseline(shared, 2, fitted=True).std() == pytest.approx(0.141, abs=0.01)
     assert minus_group_baseline(own, 2, fitted=True).std() == pytest.approx(1, abs=0.02)

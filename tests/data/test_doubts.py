@@ -9,8 +9,8 @@ import pytest
 from qppo_lightning import InputError
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.table import read_table
-from tests.data.test_markets import bars
-from tests.data.test_sales import long, truth
+from tests.data.prices.test_markets import bars
+from tests.data.sales.test_sales import long, truth
 from tests.data.test_table import CLEAN, read
 
 SALES = truth(0, ["a", "b"])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from qppo_lightning import InputError
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.grid import MAX_MEGABYTES
-from qppo_lightning.data.numbers import parse_columns
+from qppo_lightning.data.parsing.numbers import parse_columns
 from qppo_lightning.data.table import read_table
 
 DATES = pd.bdate_range("2024-01-02", periods=70, name="Date")

@@ -18,24 +18,27 @@ def seeded():
 def test_gaussian_head_matches_torch():
     head = make_head(spaces.Box(-1, 1, (3,)), "plain", qppo.PolicyConfig(initial_std=0.3))
     output = torch.randn(6, 3, generator=seeded())
-    choice, peer = head.sample(output, seeded(), antithetic=True), distributions.Normal(output, 0.3)
-    torch.testing.assert_close(head.log_prob(output, choice), peer.log_prob(choice).sum(1))
+    raw_action, peer = (
+        head.sample(output, seeded(), antithetic=True),
+        distributions.Normal(output, 0.3),
+    )
+    torch.testing.assert_close(head.log_prob(output, raw_action), peer.log_prob(raw_action).sum(1))
     torch.testing.assert_close(head.entropy(output), peer.entropy().sum(1).mean())
-    torch.testing.assert_close((choice - output)[::2], -(choice - output)[1::2])
+    torch.testing.assert_close((raw_action - output)[::2], -(raw_action - output)[1::2])
 
 
 def test_categorical_head_matches_torch_on_cells_of_unequal_size():
     head = make_head(spaces.MultiDiscrete([2, 3]), "plain", qppo.PolicyConfig())
     output = torch.tensor([[0.0, 1, 9, 2, 0, 1]]).expand(40_000, -1)
     peers = [distributions.Categorical(logits=output[:, s]) for s in (slice(2), slice(3, 6))]
-    choice = head.sample(output, seeded(), antithetic=False)
-    expected = sum(peer.log_prob(choice[:, i]) for i, peer in enumerate(peers))
-    torch.testing.assert_close(head.log_prob(output, choice), expected)
+    raw_action = head.sample(output, seeded(), antithetic=False)
+    expected = sum(peer.log_prob(raw_action[:, i]) for i, peer in enumerate(peers))
+    torch.testing.assert_close(head.log_prob(output, raw_action), expected)
     assert head.entropy(output) == pytest.approx(
         sum(peer.entropy()[0].item() for peer in peers), abs=1e-4
     )
     for i, peer in enumerate(peers):
-        np.testing.assert_allclose(choice[:, i].bincount() / 40_000, peer.probs[0], atol=0.01)
+        np.testing.assert_allclose(raw_action[:, i].bincount() / 40_000, peer.probs[0], atol=0.01)
 
 
 def test_temporal_body_is_a_stack_of_convolutions():

@@ -71,21 +71,21 @@ def test_the_interval_of_a_mean_is_student_s():
 def test_the_interval_covers_the_true_difference(objective, truth):
     """Z against a correlated 1.2 Z, whose tail lies a fifth further out."""
     covered = 0
-    for luck, own in np.random.default_rng(0).normal(size=(100, 2, 400)):
-        low, high = qppo.compare(luck, 1.2 * (0.96 * luck + 0.28 * own), objective).interval
+    for noise, own in np.random.default_rng(0).normal(size=(100, 2, 400)):
+        low, high = qppo.compare(noise, 1.2 * (0.96 * noise + 0.28 * own), objective).interval
         covered += low <= truth <= high
         assert high - low < 0.6
     assert covered >= 90
 
 
 def test_pairing_tells_a_small_gap_and_overlap_widens_it():
-    luck, own = torch.randn(2, 2000, generator=torch.Generator().manual_seed(0))
-    assert qppo.compare(luck + 0.01, luck, "quantile").verdict == "better"
-    assert qppo.compare(luck, luck, "quantile").verdict == "level"
-    assert qppo.compare(luck, own + 0.4, "quantile").verdict == "worse"
-    assert qppo.compare(luck, own + 0.4, "quantile", overlap=100).verdict == "level"
+    noise, own = torch.randn(2, 2000, generator=torch.Generator().manual_seed(0))
+    assert qppo.compare(noise + 0.01, noise, "quantile").verdict == "better"
+    assert qppo.compare(noise, noise, "quantile").verdict == "level"
+    assert qppo.compare(noise, own + 0.4, "quantile").verdict == "worse"
+    assert qppo.compare(noise, own + 0.4, "quantile", overlap=100).verdict == "level"
     for count in (1, 2, 5):
-        assert qppo.compare(luck[:count] + 1, luck[:count], "cvar")[2:] == ("level", True)
+        assert qppo.compare(noise[:count] + 1, noise[:count], "cvar")[2:] == ("level", True)
 
 
 def test_a_dependence_that_outlasts_the_overlap_widens_the_interval():

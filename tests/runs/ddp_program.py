@@ -13,8 +13,10 @@ from tests.helpers import ALGORITHMS, fit, small_run
 def train(algo, env, **budget):
     module = qppo.make_module({"env.horizon": 4}, algo=algo, env=env, **budget or {"episodes": 512})
     module.simulator.ends = os.environ["RANK"] == "1"  # only `RarelyEnds` heeds it
-    drawn, conclude = [], module.conclude
-    module.conclude = lambda episodes: drawn.append(episodes["observation"]) or conclude(episodes)
+    drawn, finish = [], module.finish_iteration
+    module.finish_iteration = lambda episodes: (
+        drawn.append(episodes["observation"]) or finish(episodes)
+    )
     fit(module, devices=2, strategy="ddp")
     return {"state": module.state_dict(), "drawn": drawn[0]}
 

@@ -120,11 +120,11 @@ def test_an_overflow_in_a_simulator_is_named(cli):
 
 
 def test_a_nan_loss_stops_the_run_before_it_is_saved(cli, monkeypatch):
-    descend = qppo.PPO.descend
+    optimize = qppo.PPO.optimize
     monkeypatch.setattr(
         qppo.PPO,
-        "descend",
-        lambda m, loss: descend(m, loss * (torch.nan if m.progress.iterations else 1)),
+        "optimize",
+        lambda m, loss: optimize(m, loss * (torch.nan if m.progress.iterations else 1)),
     )
     outcome = cli("train", *words(algo="ppo", out="run", checkpoint_seconds=0))
     assert (outcome.status, "loss" in outcome.err) == (1, True)

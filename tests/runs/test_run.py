@@ -90,7 +90,7 @@ def test_evaluate(cli, portfolio_run):
 
 def test_the_best_policy_is_the_best_in_validation():
     from qppo_lightning.envs.adapters.factory import as_simulator
-    from qppo_lightning.evaluation import play, summarise
+    from qppo_lightning.evaluation.episodes import play, summarise
     from qppo_lightning.rollout import greedy_actor
     from qppo_lightning.seeding import Stream
 

@@ -11,8 +11,8 @@ from lightning.pytorch import Callback
 
 import qppo_lightning as qppo
 from examples.problems import delta_hedge
-from qppo_lightning.baselines import best_constant
 from qppo_lightning.config.load import load_config
+from qppo_lightning.evaluation.constant_action import best_constant
 from qppo_lightning.runs import runner
 from qppo_lightning.runs.advice import rule_won
 from qppo_lightning.runs.folder import RunFolder
@@ -26,7 +26,7 @@ QUICK = {"algo.batch_episodes": 80, "algo.epochs": 1, "algo.minibatch_episodes":
 def test_a_collapsed_run_delivers_its_best_policy_and_keeps_the_last(cli, monkeypatch):
     class Collapse(Callback):
         def on_train_batch_end(self, trainer, module, *_):
-            if module.spent == 1:
+            if module.progress_fraction == 1:
                 module.policy.network.output.bias.data.fill_(1)
 
     monkeypatch.setattr(runner, "_SeedGlobals", Collapse)

@@ -94,6 +94,7 @@ def test_every_dashboard_key_is_one_that_runs_log(records):
     logged = {key.split(".")[0] for row in wandb_history(records) for key in row}
     logged |= set(wandb_summary(records))
     logged |= {"results/limit/value", "train/limit", "diagnostics/limit_share"}  # see test_limits
+    logged |= {"diagnostics/value_loss", "diagnostics/explained_variance"}  # see test_diagnostics
     workspace, report = dashboard.build_workspace("e", "p"), dashboard.build_report("e", "p")
     grids = [block for block in report.blocks if isinstance(block, wr.PanelGrid)]
     for panel in (panel for part in (*workspace.sections, *grids) for panel in part.panels):

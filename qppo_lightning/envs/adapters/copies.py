@@ -78,14 +78,8 @@ class Copies:
                     raise
                 raise InputError(OLD_INTERFACE) from None
             mask = None if terminated or truncated else self._mask(index, info)
-            outcomes[index] = Outcome(
-                own_copy(observation),
-                mask,
-                one_number(reward, "reward"),
-                terminated,
-                truncated,
-                brief(info, summed),
-            )
+            step = (one_number(reward, "reward"), terminated, truncated)
+            outcomes[index] = Outcome(own_copy(observation), mask, *step, brief(info, summed))
         return outcomes
 
     def close(self) -> None:

@@ -49,7 +49,7 @@ class CopiesInWorkers(Copies):
             with contextlib.suppress(Exception):
                 registered[name] = cloudpickle.dumps(spec)
         try:
-            recipe = cloudpickle.dumps(Copies(self.makers, self.masks))
+            pickled_copies = cloudpickle.dumps(Copies(self.makers, self.masks))
         except Exception as error:
             raise InputError(
                 f"env.workers cannot send the env function to a process: {error}."
@@ -59,7 +59,7 @@ class CopiesInWorkers(Copies):
             # In a session of its own, Ctrl-C does not reach it in mid-step.
             command = [sys.executable, "-m", __name__]
             self._workers.append(subprocess.Popen(command, **pipes, start_new_session=True))
-            self._send(number, (sys.path, registered, recipe))
+            self._send(number, (sys.path, registered, pickled_copies))
 
     def _ask(self, method: str, by_copy: dict[int, Any], *rest: Any) -> dict[int, Outcome]:
         try:
@@ -104,12 +104,12 @@ def _stop(workers: list[Worker]) -> None:
 def _serve() -> None:
     requests, answers = sys.stdin.buffer, os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # an environment may print
-    sys.path[:], registered, recipe = pickle.load(requests)
+    sys.path[:], registered, pickled_copies = pickle.load(requests)
     for name in registered.keys() - gymnasium.registry.keys():
         with contextlib.suppress(Exception):
             gymnasium.registry[name] = pickle.loads(registered[name])
     with (
-        contextlib.closing(pickle.loads(recipe)) as copies,
+        contextlib.closing(pickle.loads(pickled_copies)) as copies,
         contextlib.suppress(EOFError, BrokenPipeError),
     ):
         while True:

@@ -1,7 +1,5 @@
 """A simulator from whatever a user names or passes."""
 
-from __future__ import annotations
-
 import copy
 import functools
 import inspect
@@ -14,7 +12,6 @@ from qppo_lightning.config import catalog
 from qppo_lightning.config.environments import DataConfig, EnvConfig, ExternalConfig
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.trust import import_named
-from qppo_lightning.data.table import read_reported
 from qppo_lightning.envs.adapters.copies import OLD_INTERFACE, make_registered
 from qppo_lightning.envs.adapters.from_gymnasium import from_copies, from_vector
 from qppo_lightning.envs.base import Simulator
@@ -26,10 +23,7 @@ def make_simulator(name: str, config: EnvConfig, source: Any = None) -> Simulato
     """The named environment, or the Python object `source`, under the given settings."""
     entry = catalog.entry("env", name)
     if isinstance(config, DataConfig):
-        if entry.get("reader"):
-            table = entry.load("reader")(config)
-        else:
-            table = read_reported(config.file or [], entry.get("reads"), config)
+        table = entry.load("reader")(config)
         return entry.load("class")(config, table, range(table.first_held_out(config.split())))
     if not isinstance(config, ExternalConfig):
         return entry.load("class")(config)

@@ -1,9 +1,6 @@
 """Copies of any Gymnasium environment as one batched simulator."""
 
-from __future__ import annotations
-
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +19,7 @@ from qppo_lightning.envs.adapters.copies import Copies, Env
 from qppo_lightning.envs.adapters.copy_workers import CopiesInWorkers
 from qppo_lightning.envs.adapters.vector_copies import VectorCopies
 from qppo_lightning.envs.base import Simulator, Step
-from qppo_lightning.errors import InputError, NonFiniteError, QppoWarning, suggest
+from qppo_lightning.errors import InputError, NonFiniteError, suggest, warn
 from qppo_lightning.risk.limits import Limit
 from qppo_lightning.seeding import draw_seeds
 from qppo_lightning.spaces import ObservationEncoder, check_mask, check_spaces, choices, to_space
@@ -183,12 +180,10 @@ class GymnasiumSimulator(Simulator):
 
 
 def warn_of_statistics(name: str) -> None:
-    warnings.warn(
+    warn(
         f"{name} keeps running statistics. Each copy of the environment has its own, and the saved "
         "policy has none, so results will mislead. Remove it: observations and rewards are scaled "
-        "for you.",
-        QppoWarning,
-        stacklevel=3,
+        "for you."
     )
 
 

@@ -1,7 +1,5 @@
 """A user's batched TorchRL environment as a simulator."""
 
-from __future__ import annotations
-
 import copy
 import inspect
 import math
@@ -41,9 +39,7 @@ class TorchRLSimulator(Simulator):
         self._results: list[TensorDictBase] = []
         self._width = env.batch_size[0]
         self.horizon = horizon or _time_limit(env)
-        self._parallel = isinstance(
-            env.base_env if isinstance(env, TransformedEnv) else env, ParallelEnv
-        )
+        self._parallel = isinstance(_base(env), ParallelEnv)
         for part in env.transform.modules() if isinstance(env, TransformedEnv) else ():
             if type(part).__name__.startswith("VecNorm"):
                 warn_of_statistics(f"The transform {type(part).__name__}")
@@ -77,10 +73,8 @@ class TorchRLSimulator(Simulator):
         needed = math.ceil(episodes / self._width)
         self._copies += [copy.deepcopy(self._copies[0]) for _ in range(needed - len(self._copies))]
         self._episodes, self._device = episodes, generator.device
-        self._states, self._running = (
-            [],
-            torch.arange(needed * self._width).view(needed, -1) < episodes,
-        )
+        self._states = []
+        self._running = torch.arange(needed * self._width).view(needed, -1) < episodes
         for env, seed in zip(self._copies, draw_seeds(generator, needed), strict=False):
             env.set_seed(seed)
             self._states.append(env.reset())
@@ -122,11 +116,13 @@ class TorchRLSimulator(Simulator):
         )
 
 
+def _base(env: EnvBase) -> EnvBase:
+    return env.base_env if isinstance(env, TransformedEnv) else env
+
+
 def _own(env: EnvBase, name: str) -> Any:
     """An attribute, without asking the members of a SerialEnv for it."""
-    return inspect.getattr_static(
-        env.base_env if isinstance(env, TransformedEnv) else env, name, None
-    )
+    return inspect.getattr_static(_base(env), name, None)
 
 
 def _name(key: str | tuple[str, ...]) -> str:

@@ -1,7 +1,5 @@
 """The built-in environments in Gymnasium's registry. Imports no torch."""
 
-from __future__ import annotations
-
 import gymnasium
 
 from qppo_lightning.config import catalog

@@ -57,14 +57,10 @@ class VectorCopies(Copies):
         self._allowed = self._masks(infos)
         for i in actions:
             final = _member(infos, i)
-            outcomes[i] = Outcome(
-                own_copy(final["final_obs"]) if "final_obs" in final else observations[i],
-                self._allowed[i],
-                one_number(rewards[i], "reward"),
-                terminated[i],
-                truncated[i],
-                brief(final.get("final_info", final), summed),
-            )
+            seen = own_copy(final["final_obs"]) if "final_obs" in final else observations[i]
+            step = (one_number(rewards[i], "reward"), terminated[i], truncated[i])
+            info = brief(final.get("final_info", final), summed)
+            outcomes[i] = Outcome(seen, self._allowed[i], *step, info)
         ended = np.logical_or(terminated, truncated)
         if ended.any() and self.env.metadata.get("autoreset_mode") == AutoresetMode.DISABLED:
             fresh = self._masks(self.env.reset(options={"reset_mask": ended})[1])

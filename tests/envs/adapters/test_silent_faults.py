@@ -17,7 +17,7 @@ from tests.toys import RandomLength, RarelyEnds
 
 def played(env, episodes=8, **settings):
     module = qppo.make_module({"env.horizon": 5}, env=env, algo="ppo", **settings)
-    return module.sample(episodes, torch.Generator().manual_seed(0))
+    return module.collector.sample(episodes, torch.Generator().manual_seed(0))
 
 
 class OneAllowed(gymnasium.Env):

@@ -36,7 +36,7 @@ def cartpole():
 def test_no_forbidden_action_is_ever_taken(algo, way):
     module = qppo.make_module({"env.horizon": 3}, algo=algo, env=lambda: Doors(way), episodes=96)
     fit(module)  # Doors refuses a forbidden action
-    episodes = module.sample(8, torch.Generator().manual_seed(0))
+    episodes = module.collector.sample(8, torch.Generator().manual_seed(0))
     assert torch.allclose(module.log_prob(episodes), episodes["log_prob"], atol=1e-5)
     masks = np.eye(2)[[0, 1, 1]], np.eye(3)[[2, 0, 1]]
     for deterministic in (True, False):
@@ -92,7 +92,7 @@ def test_a_wrapped_vector_environment_trains_a_few_episodes_at_a_time(mode):
     wrapped = gymnasium.wrappers.vector.TransformReward(vector, lambda reward: 2 * reward)
     module = qppo.make_module({"env.horizon": 5}, env=wrapped, episodes=32)
     fit(module)
-    episodes = module.sample(20, torch.Generator().manual_seed(0))
+    episodes = module.collector.sample(20, torch.Generator().manual_seed(0))
     assert episodes["next", "reward"].sum(1).equal(2 * episodes["observation"][:, 0, 0])
     assert not episodes["next", "observation"][:, -1].any()
 

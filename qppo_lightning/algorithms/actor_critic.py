@@ -1,0 +1,124 @@
+"""The part that PPO and QPPO-GAE share: a critic, GAE, and a ratio clipped at every step."""
+
+import abc
+from collections.abc import Iterator
+from typing import TypeVar
+
+import torch
+from tensordict import TensorDict
+from torch import Tensor
+from torchrl.objectives.value.functional import generalized_advantage_estimate
+
+from qppo_lightning.algorithms import losses
+from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.algorithms.diagnostics import explained_variance, ratio_diagnostics
+from qppo_lightning.config.algorithms import GAEConfig
+from qppo_lightning.policies.networks import Network
+from qppo_lightning.rollout import RAW_ACTION, pad_steps, valid_steps
+
+Config = TypeVar("Config", bound=GAEConfig)
+Steps = dict[str, Tensor]
+_MINIBATCH_STEPS = 2_048
+
+
+class ActorCritic(Algorithm[Config]):
+    """The critic predicts the return to go, as a deviation from its usual size."""
+
+    critic: Network
+    remaining_mean: Tensor  # of the return to go, [time]
+    remaining_std: Tensor
+
+    def build(self) -> None:
+        super().build()
+        self.register_buffer("remaining_mean", torch.zeros(self.simulator.horizon))
+        self.register_buffer("remaining_std", torch.ones(self.simulator.horizon))
+
+    @abc.abstractmethod
+    def critic_loss(self, steps: Steps) -> Tensor: ...
+
+    def warm_start(self, episodes: TensorDict) -> None:
+        super().warm_start(episodes)
+        self.track_return_to_go(episodes, rate=1.0)
+
+    def track_return_to_go(self, episodes: TensorDict, rate: float = 0.2) -> None:
+        """Follow the mean and deviation of the return to go: by step, if lengths are fixed."""
+        reward, mask = episodes["next", "reward"], episodes["mask"]
+        to_go = self.gae(episodes, reward, torch.zeros_like(reward), self.task.discount, 1.0)
+        sums = torch.stack([mask, to_go.double(), to_go.double().square()]).sum(1)
+        sums = sums if self.simulator.fixed_length else sums.sum(1, keepdim=True)
+        count, first, second = self.all_reduce_sum(sums)
+        mean = first / count
+        std = (second / count - mean.square()).clamp(min=0).sqrt()
+        std = std + 0.05 * std.mean() + 1e-4 * mean.abs().mean() + 1e-8
+        self.remaining_mean.lerp_(mean.float(), rate)
+        self.remaining_std.lerp_(std.float(), rate)
+
+    def return_to_go_scale(self, episodes: TensorDict) -> tuple[Tensor, Tensor]:
+        shape = episodes.shape
+        mean, std = self.remaining_mean[: shape[1]], self.remaining_std[: shape[1]]
+        return mean.expand(shape), std.expand(shape)
+
+    def clock(self, time: Tensor) -> Tensor:
+        """The time as a critic's input, from -2 at the start to 2 at the horizon."""
+        return (4 * time / self.simulator.horizon - 2).unsqueeze(-1)
+
+    @torch.no_grad()
+    def run_critic(self, state: Tensor, mask: Tensor) -> Tensor:
+        """[episode, time, features] -> [episode, time, outputs], skipping the padding."""
+        return pad_steps(self.critic.in_parts(valid_steps(state, mask)), mask)
+
+    def gae(
+        self, episodes: TensorDict, reward: Tensor, value: Tensor, gamma: float, gae_lambda: float
+    ) -> Tensor:
+        """TorchRL's GAE, [episode, time]. Nothing follows an episode's last step."""
+        value = value * episodes["mask"]
+        next_value = torch.nn.functional.pad(value[:, 1:], (0, 1))
+        done = episodes["next", "terminated"] | episodes["next", "truncated"]
+        columns = (x.unsqueeze(-1) for x in (value, next_value, reward, done))
+        return generalized_advantage_estimate(gamma, gae_lambda, *columns)[0].squeeze(-1)
+
+    def clipped_update(self, episodes: TensorDict, advantage: Tensor, for_critic: Steps) -> None:
+        """PPO's epochs over the valid steps. `advantage` and `for_critic` are [episode, time]."""
+        config, head, groups = self.config, self.policy.head, self.collector.groups
+        keys = ("inputs", RAW_ACTION, "log_prob", "action_mask")
+        batch = {key: episodes[key] for key in keys if key in episodes}
+        advantage = losses.minus_group_baseline(advantage, groups.size, fitted=groups.detected)
+        batch.update(for_critic, advantage=advantage)
+        batch = {key: column.flatten(0, 1) for key, column in batch.items()}  # [step, ...]
+        valid = episodes["mask"].flatten().nonzero().squeeze(1)
+        if config.normalize_advantages:
+            batch["advantage"][valid] = losses.standardise(batch["advantage"][valid])
+        if self.lagrangian:  # a total other than the return has no critic, so all steps share it
+            for_limit = self.lagrangian.advantage(groups.size).repeat_interleave(episodes.shape[1])
+            batch["advantage"] = self.lagrangian.mix(batch["advantage"], for_limit)
+
+        for rows in self.minibatches(valid, len(episodes)):
+            steps = {key: column.index_select(0, rows) for key, column in batch.items()}
+            output = self.policy.network.in_parts(steps["inputs"])
+            output = head.restrict(output, steps.get("action_mask"))
+            log_ratio = head.log_prob(output, steps[RAW_ACTION]) - steps["log_prob"]
+            ratio = losses.ratio_from(log_ratio)
+            if self.trust_region.kl_exceeded(log_ratio):
+                break
+            policy_loss = -losses.clipped_surrogate(ratio, steps["advantage"], config.clip)
+            weights = config.entropy_bonus * self.decay, config.bound_penalty
+            bonus = losses.exploration_bonus(head, output, *weights)
+            value_loss = self.critic_loss(steps)
+            self.optimize(policy_loss - bonus + value_loss)
+            self.diagnostics.add_losses(policy_loss=policy_loss, value_loss=value_loss)
+        self.diagnostics.update(ratio_diagnostics(ratio, config.clip))
+        self.track_return_to_go(episodes)
+
+    def log_explained_variance(self, value: Tensor, target: Tensor, mask: Tensor) -> None:
+        valid = valid_steps(value, mask), valid_steps(target, mask)
+        self.diagnostics["explained_variance"] = explained_variance(*valid)
+
+    def minibatches(self, rows: Tensor, episodes: int) -> Iterator[Tensor]:
+        """Shuffled parts of `rows`. Every process gets as many, however short its episodes."""
+        count = self.config.minibatch_count()
+        if self.config.minibatch_episodes is None:  # long episodes pay for more gradient steps
+            steps = int(self.all_reduce_sum(rows.new_tensor(len(rows))))
+            count = max(count, steps // _MINIBATCH_STEPS)
+        for _ in range(self.config.epochs):
+            order = torch.randperm(len(rows), generator=self.generator, device=self.device)
+            yield from rows[order].tensor_split(min(count, episodes))

@@ -1,0 +1,139 @@
+"""Batches of episodes for an update: their size, their collection and their count."""
+
+import functools
+import math
+
+import torch
+from tensordict import TensorDict
+from torch import Tensor
+
+from qppo_lightning.algorithms.groups import find_groups
+from qppo_lightning.algorithms.module import RLModule
+from qppo_lightning.algorithms.schedules import Progress
+from qppo_lightning.config.algorithms import AlgorithmConfig
+from qppo_lightning.config.run import Task
+from qppo_lightning.errors import warn
+from qppo_lightning.rollout import join, sample_episodes
+from qppo_lightning.seeding import Stream, make_generator
+
+_BATCH_STEPS, _FEWEST_EPISODES, _FEWEST_BATCHES = 2**14, 32, 100
+_PLENTY, _PLENTY_IN_THE_TAIL = 1_024, 100
+_SCALER_ROWS = 4_096
+
+
+def suitable_batch(horizon: int, task: Task, progress: Progress) -> int:
+    """Episodes that hold a steady number of steps, and leave a set budget enough updates."""
+    length = progress.env_steps / progress.episodes if progress.episodes else horizon
+    # Episodes are padded to the longest, so the horizon bounds a batch's memory.
+    size = _BATCH_STEPS / max(length, horizon / 8)
+    if task.episodes is not None:
+        size = min(size, task.episodes / _FEWEST_BATCHES)
+    plenty = max(_PLENTY, _PLENTY_IN_THE_TAIL / task.rarest_tail)
+    return int(min(max(size, _FEWEST_EPISODES), plenty))
+
+
+class Collector:
+    """Plays the stochastic policy, in groups of episodes that have common random numbers."""
+
+    def __init__(self, module: RLModule, config: AlgorithmConfig) -> None:
+        self.module, self.simulator, self.policy = module, module.simulator, module.policy
+        mirror = self.simulator.mirrored() if config.mirror_market else None
+        if config.mirror_market and mirror is None:
+            warn("algo.mirror_market has no effect here: the simulator has no mirror.")
+        self.simulators = [self.simulator] if mirror is None else [self.simulator, mirror]
+        self.groups = find_groups(self.simulator, self.policy, config.group_size)
+        self.assigned_batch = 0
+        self._warned_of_ties = False
+
+    @property
+    def batch_episodes(self) -> int:
+        """Episodes in the next batch, over all processes."""
+        task, config = self.module.task, self.module.config
+        suitable = suitable_batch(self.simulator.horizon, task, self.module.progress)
+        return self.assigned_batch or config.episodes_per_batch(task.rarest_tail, suitable)
+
+    def batch_size(self, multiple: int = 1) -> int:
+        """Episodes for this process: whole groups, and no more than the budget needs."""
+        wanted, budget = self.batch_episodes, self.module.task.episodes
+        if budget is not None:
+            wanted = min(wanted, max(budget - self.module.progress.episodes, 1))
+        return self._share_of(wanted, multiple)
+
+    def sample(
+        self, count: int, generator: torch.Generator, steps: int | None = None
+    ) -> TensorDict:
+        """`count` episodes, to their end or for `steps` steps. A group's members are neighbours."""
+        config, start = self.module.config, generator.get_state()
+        replays = self.groups.size if self.groups.replayed else 1
+        play = functools.partial(
+            sample_episodes,
+            policy=self.policy,
+            discount=self.module.task.discount,
+            group_size=self.groups.size // replays,
+            antithetic=config.antithetic,
+            steps=steps,
+            hold_noise=config.holds_noise(),
+        )
+        share = max(count // (len(self.simulators) * replays), 1)
+        parts = [
+            play(simulator, episodes=share, generator=generator.set_state(start), replay=replay)
+            for replay in range(replays)
+            for simulator in self.simulators
+        ]
+        episodes = join(*parts)
+        if self.groups.replayed:
+            return episodes[torch.arange(len(episodes)).view(replays, -1).T.flatten()]
+        return episodes
+
+    def collect(
+        self, count: int, generator: torch.Generator, steps: int | None = None
+    ) -> TensorDict:
+        """`sample` on all processes. Once an episode ends early in one, all let lengths vary."""
+        episodes = self.sample(count, generator, steps)
+        varying = not (self.simulator.fixed_length and episodes["mask"].all())
+        flag = torch.tensor(int(varying), device=self.module.device)
+        self.simulator.fixed_length = not self.module.all_reduce_sum(flag)
+        return episodes
+
+    def warm_up(self) -> TensorDict:
+        """Episodes of the untrained policy, which also start the observations' statistics."""
+        module = self.module
+        count = self._share_of(max(module.config.warmup_episodes, self.batch_episodes))
+        counters = (Stream.WARMUP, module.task.seed, module.global_rank)
+        episodes = self.collect(count, make_generator(*counters, device=module.device))
+        self._update_scaler(episodes)
+        return episodes
+
+    def count(self, episodes: TensorDict) -> Tensor:
+        """Add a batch to the progress and the statistics, and give the returns of all processes.
+
+        It comes after the update, so that a ratio never compares two different scalings.
+        """
+        module, before = self.module, self.module.progress
+        returns = module.gather(episodes["next", "return"][:, -1])
+        self._update_scaler(episodes)
+        steps = int(module.all_reduce_sum(episodes["mask"].sum()))
+        module.progress = Progress(
+            before.episodes + len(returns), before.env_steps + steps, before.iterations + 1
+        )
+        tied = len(returns) >= 16 and bool(returns.min() == returns.max())
+        if tied and not self._warned_of_ties and module.trainer.is_global_zero:
+            self._warned_of_ties = True
+            warn(
+                f"All {len(returns)} returns of a batch are equal ({float(returns[0]):.4g}), so "
+                "they carry no signal. Training goes on. Unless the task is already solved, "
+                "a denser reward or a longer horizon would help."
+            )
+        return returns
+
+    def _share_of(self, episodes: int, multiple: int = 1) -> int:
+        unit = multiple * self.module.config.linked_episodes()
+        return unit * math.ceil(episodes / (unit * self.module.trainer.world_size))
+
+    def _update_scaler(self, episodes: TensorDict) -> None:
+        if self.policy.config.scale_observations:
+            stride = math.ceil(episodes.numel() / _SCALER_ROWS)
+            keys = ("observation", "time", "return")
+            features = self.policy.features(*(episodes[key][::stride] for key in keys))
+            valid = features[episodes["mask"][::stride]]
+            self.policy.scaler.update(valid, self.module.all_reduce_sum)

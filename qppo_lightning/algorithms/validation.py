@@ -1,0 +1,162 @@
+"""Validation, early stopping and the choice of the policy to deliver, as one callback."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor
+
+from qppo_lightning.algorithms.module import RLModule
+from qppo_lightning.config.run import EvaluationConfig, Task
+from qppo_lightning.evaluation.episodes import Validated, overlap_of, summarise, validate
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.risk import Objective
+from qppo_lightning.risk.comparison import compare, likely_better
+from qppo_lightning.rollout import greedy_actor
+
+_CANDIDATES, _RECENT, _EVERY_ITERATIONS = 3, 4, 10
+_LONGER_UNDER_A_LIMIT = 3  # while the multiplier settles, many validations miss the limit
+_SELECTION = 2**20  # a part of the validation stream that no process plays in training
+
+
+class Validation(Callback):
+    """Plays the deterministic policy on fixed episodes, which no evaluation uses.
+
+    With `episodes` set, rank zero validates at even shares of them. Otherwise all processes
+    validate together every few iterations, and `patience` validations without a gain, in a row or
+    not, end the run. Only counts decide, so a run repeats and resumes exactly.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.config = getattr(task, "evaluation", None) or EvaluationConfig(None, None)
+        self.patience = task.patience * (1 if task.limit.bound is None else _LONGER_UNDER_A_LIMIT)
+        self.wait_count = 0
+        self.best: Tensor | None = None
+        """The returns of the last validation that was a gain."""
+        self.shortfall = 0.0
+        """By how much that one missed the run's limit."""
+        self.fresh: dict[str, Any] = {}
+        """The figures of this iteration, if it was validated."""
+        self.candidates: list[dict[str, Any]] = []
+        """The policies with the highest scores, best first."""
+        self.recent: list[Tensor] = []
+        """The returns of the last validations, oldest first."""
+
+    def on_train_start(self, trainer: Trainer, module: RLModule) -> None:
+        self._stage = self._stage_of(module)
+
+    def on_train_batch_end(self, trainer: Trainer, module: RLModule, *_: Any) -> None:
+        self.fresh, before, self._stage = {}, self._stage, self._stage_of(module)
+        open_ended = module.task.episodes is None
+        if self._stage == before and not (
+            open_ended and module.progress.env_steps >= module.max_steps
+        ):
+            return
+        size = self.config.validation_size(module.simulator.horizon, module.task)
+        if open_ended:
+            share = math.ceil(size / trainer.world_size)
+            found = _validate(
+                module, module.policy, share, trainer.global_rank, gather=module.gather
+            )
+            self.check_gain(found, module.trained_for)
+            trainer.should_stop |= self.wait_count >= self.patience
+        else:
+            found = _validate(module, module.policy, size)
+
+        self.recent = [*self.recent, found.returns][-_RECENT:]
+        self.fresh = summarise(found.returns, module.task.alpha)
+        objective = module.trained_for if self.config.deliver == "best" else module.objective
+        candidate = {
+            "score": float(objective.value(found.returns)),
+            "shortfall": found.shortfall,
+            "episodes": module.progress.episodes,
+            "state": {k: v.to("cpu", copy=True) for k, v in module.policy.state_dict().items()},
+        }
+        self.candidates = sorted([candidate, *self.candidates], key=_rank)[:_CANDIDATES]
+
+    def check_gain(self, found: Validated, objective: Objective) -> None:
+        """A gain comes nearer to the limit, or is likely better within it. All else waits."""
+        if (
+            self.best is None
+            or found.shortfall < self.shortfall
+            or (
+                found.shortfall == 0 and likely_better(compare(found.returns, self.best, objective))
+            )
+        ):
+            self.best, self.shortfall = found.returns, found.shortfall
+        else:
+            self.wait_count += 1
+
+    def select_policy(self, module: RLModule) -> tuple[Policy, int]:
+        """The policy to deliver, and the episodes that it had trained for.
+
+        The highest of many noisy scores is biased upwards. So the candidates that scored above the
+        last policy meet it again on more episodes, and one that is likely better replaces it.
+        On real dates the same noise would come again, so there it must be clearly better.
+        Under a limit all candidates play, and one that comes nearer to the limit goes first. A gain
+        counts only well inside the limit, since overstepping it would always bring one.
+        """
+        chosen, objective = (module.policy, module.progress.episodes), module.trained_for
+        last_score = float(objective.value(self.recent[-1])) if self.recent else -torch.inf
+        limited = module.task.limit.bound is not None
+        candidates = [own for own in self.candidates if limited or own["score"] > last_score]
+        if self.config.deliver == "last" or not candidates:
+            return chosen
+        size = self.config.final_size(module.simulator.horizon, module.task)
+        last = _validate(module, module.policy, size, _SELECTION)
+        best, tested = last.rank(objective), module.simulator.for_validation()
+        overlap = overlap_of(tested.describe(), size) if tested.replays_history else 1
+        for candidate in candidates:
+            policy = copy.deepcopy(module.policy)
+            policy.load_state_dict(candidate["state"])
+            found = _validate(module, policy, size, _SELECTION)
+            gain = compare(found.returns, last.returns, objective, overlap)
+            leads = gain.verdict == "better" if tested.replays_history else likely_better(gain)
+            wins = (leads and not found.lacks_margin) or found.shortfall < last.shortfall
+            if wins and found.rank(objective) > best:
+                chosen, best = (policy, candidate["episodes"]), found.rank(objective)
+        return chosen
+
+    def still_improving(self, module: RLModule) -> bool:
+        """Whether the budget ended a run whose last validation is its best, and clearly a gain."""
+        stopped_early = module.task.episodes is None and self.wait_count >= self.patience
+        if stopped_early or len(self.recent) < 2:
+            return False
+        last, earlier = self.recent[-1], self.recent[: max(len(self.recent) - 2, 1)]
+        gains = [compare(last, returns, module.trained_for) for returns in earlier]
+        leads = any(own["episodes"] == module.progress.episodes for own in self.candidates)
+        return leads and all(
+            gain.verdict == "better" and gain.difference > 0.1 * last.std() for gain in gains
+        )
+
+    def _stage_of(self, module: RLModule) -> int:
+        if (budget := module.task.episodes) is None:
+            return module.progress.iterations // _EVERY_ITERATIONS
+        return module.progress.episodes * self.config.validations // budget
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"finalists": self.candidates, "recent": self.recent}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.candidates, self.recent = state["finalists"], state["recent"]
+
+    def early_stopping_state(self) -> dict[str, Any]:
+        """It is saved with the module, whose step sizes follow the wait count."""
+        return {"stalls": self.wait_count, "best": self.best, "shortfall": self.shortfall}
+
+    def load_early_stopping_state(self, state: dict[str, Any]) -> None:
+        self.wait_count, self.best = state["stalls"], state["best"]
+        self.shortfall = state.get("shortfall", 0.0)
+
+
+def _rank(candidate: dict[str, Any]) -> tuple[float, float]:
+    return candidate.get("shortfall", 0.0), -candidate["score"]
+
+
+def _validate(
+    module: RLModule, policy: Policy, size: int, part: int = 0, **options: Any
+) -> Validated:
+    actor, device = greedy_actor(policy), policy.scaler.mean.device
+    return validate(module.simulator, actor, module.task, size, device, part, **options)

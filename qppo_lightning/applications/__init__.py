@@ -1,0 +1,1 @@
+"""Orders and trades from a user's own files, and their backtests."""

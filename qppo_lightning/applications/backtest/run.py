@@ -1,0 +1,147 @@
+"""Walk forward over folds: train each on the past alone, then play the dates that follow it."""
+
+import dataclasses
+import functools
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qppo_lightning.applications.backtest.report import publish
+from qppo_lightning.applications.backtest.verdict import judge_walk
+from qppo_lightning.applications.backtest.walk_forward import Fold, walk_forward
+from qppo_lightning.applications.historical import HistoricalEnv, StepLog
+from qppo_lightning.config.environments import DataConfig
+from qppo_lightning.config.load import load_config
+from qppo_lightning.config.parse import flatten, join_settings, nest
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.typed import convert
+from qppo_lightning.data.labels import label
+from qppo_lightning.envs.adapters.factory import make_simulator
+from qppo_lightning.envs.rule import Rule
+from qppo_lightning.errors import InputError, QppoWarning, warn
+from qppo_lightning.evaluation.baselines import user_rules
+from qppo_lightning.files import read_json, write_csv, write_json
+from qppo_lightning.policies.storage import load_policy
+from qppo_lightning.runs.advice import assumed_note
+from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
+from qppo_lightning.runtime import quiet_libraries, torch_threads
+from qppo_lightning.seeding import isolate_rng
+from qppo_lightning.studies.pool import run_locally
+from qppo_lightning.studies.sweep_file import agent_words
+from qppo_lightning.text import safe_name
+
+_FOLDS = 4
+_OWN_FILES = {
+    *("folds", "figures", "backtest.json", "decisions.csv", "report.html"),
+    *("wandb", "wandb_id.txt", "wandb_project.json"),
+}
+
+
+def backtest(*words: dict[str, Any] | str, **settings: Any) -> dict[str, Any]:
+    """Walk forward as `qppo backtest` does, and return the content of `backtest.json`.
+
+    The settings are those of `train`, and `folds`, `jobs` and `out`. The held-out rows are cut
+    into `folds`. In a script, call it under `if __name__ == "__main__":`, since each fold trains in
+    a process of its own.
+    """
+    given = flatten(nest(join_settings(words, settings)))
+    folds, jobs = (convert(given.pop(key, None), int | None, key) for key in ("folds", "jobs"))
+    if any(count is not None and count < 1 for count in (folds, jobs)):
+        raise InputError("folds and jobs must be at least 1.")
+    config = load_config(given)
+    with quiet_libraries(), torch_threads(config.threads), isolate_rng():
+        on_data = isinstance(config.env, DataConfig)
+        whole = make_simulator(config.env_name, config.env) if on_data else None
+        if not isinstance(whole, HistoricalEnv):
+            raise InputError("A backtest needs env=replenishment or env=allocation, with env.file.")
+        parts, folder = _cut(whole, folds), _folder(config, folds)
+        user_rules(whole, config, {})  # a faulty rule is named before any fold trains
+        if config.assumed:
+            warn(assumed_note(config))
+        with folder.locked():
+            given.pop("out", None)
+            trained = [
+                agent_words({**given, "env.holdout": _holdout(whole, rows)}) for rows in parts
+            ]
+            runs = run_locally(trained, folder.path / "folds", jobs, "backtest")
+            loaders = [
+                functools.partial(_load, whole, config, *pair)
+                for pair in zip(parts, runs, strict=True)
+            ]
+            logs, rows = walk_forward(loaders)
+            results, report = judge_walk(whole, config, logs, rows)
+            results["folds"] = [_describe(whole, *pair) for pair in zip(parts, runs, strict=True)]
+            results["folder"] = str(folder.path)
+            _write_decisions(folder.path / "decisions.csv", whole, logs["policy"], parts)
+            write_json(folder.path / "backtest.json", results)
+            publish(folder.path, config, results, report)
+    return results
+
+
+def _cut(whole: HistoricalEnv, folds: int | None) -> list[range]:
+    tested = range(whole.training_rows.stop, len(whole.table.values))
+    most = len(tested) // whole.fewest
+    if not most:
+        raise InputError("A backtest plays the held-out rows, so env.holdout cannot be 0.")
+    if (folds := folds or min(_FOLDS, most)) > most:
+        raise InputError(
+            f"folds={folds} is too many for {len(tested)} held-out rows. The most is {most}."
+        )
+    return [range(part[0], part[-1] + 1) for part in np.array_split(tested, folds)]
+
+
+def _holdout(whole: HistoricalEnv, rows: range) -> str:
+    return whole.table.date(rows.start) or str(len(whole.table.values) - rows.start)
+
+
+def _folder(config: RunConfig, folds: int | None) -> RunFolder:
+    """Unless it is given, it is named after the settings, so that a rerun finds its folds."""
+    settings = fingerprint({**learning_settings(config.to_dict()), "folds": folds})
+    folder = RunFolder.create(
+        config.out or f"runs/backtest-{safe_name(run_name(config))}-{settings}", ""
+    )
+    names = {path.name for path in folder.path.iterdir() if not path.name.startswith(".")}
+    if names and not ("folds" in names and names <= _OWN_FILES):
+        raise InputError(f"{folder.path} holds files that are no backtest's. Choose another out=.")
+    return folder
+
+
+def _load(whole: HistoricalEnv, config: RunConfig, rows: range, run: Path) -> Fold:
+    env = dataclasses.replace(config.env, holdout=_holdout(whole, rows))  # type: ignore[call-arg]
+    with warnings.catch_warnings(action="ignore", category=QppoWarning):
+        simulator = type(whole)(env, whole.table, range(rows.start))  # type: ignore[arg-type, call-arg]
+    fitted = read_json(RunFolder(run).results)["baselines"]
+    rules: dict[str, Rule] = user_rules(simulator, config, {})
+    rules.update(
+        {name: rule for name, own in fitted.items() if (rule := simulator.restore_rule(own))}
+    )
+    return Fold(rows, simulator, load_policy(run), rules)
+
+
+def _describe(whole: HistoricalEnv, rows: range, run: Path) -> dict[str, Any]:
+    results = read_json(RunFolder(run).results)
+    return {
+        "trained_until": whole.table.date(rows.start - 1),
+        "first_date": whole.table.date(rows.start),
+        "last_date": whole.table.date(rows[-1]),
+        "rows": len(rows),
+        "won_in_validation": results["validation"]["winner"],
+        "train_seconds": results["train_seconds"],
+        "run": f"folds/{run.name}",
+    }
+
+
+def _write_decisions(path: Path, whole: HistoricalEnv, log: StepLog, parts: list[range]) -> None:
+    """The tested dates alone, without any decision that only set the scene."""
+    index = whole.table.values.index[parts[0].start :]
+    dates = map(label, index) if whole.table.is_dated else index.tolist()
+    decisions = log[whole.decision][-len(index) :].reshape(len(index), -1).astype(float).round(7)
+    rows = (
+        (date, name, int(value) if value.is_integer() else value)
+        for date, values in zip(dates, decisions, strict=True)
+        for name, value in zip(whole.names, values.tolist(), strict=True)
+    )
+    write_csv(path, ["date", "name", whole.decision], rows)

@@ -1,0 +1,246 @@
+"""An environment on real windows of a table, with its dates split to train, validate and test."""
+
+import abc
+import copy
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from tensordict import TensorDict
+from torch import Tensor
+
+from qppo_lightning.config.typed import convert
+from qppo_lightning.data.holdout import Split
+from qppo_lightning.data.table import Table
+from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.envs.protocols import Facts, Predict
+from qppo_lightning.envs.tuning import (
+    Point,
+    Score,
+    pattern_search,
+    play_rule,
+    replaced,
+    score_totals,
+)
+from qppo_lightning.errors import InputError, warn
+from qppo_lightning.risk import Limit, Objective
+
+StepLog = dict[str, np.ndarray]
+"""One actor's `step_info` over a walk, with a row for each date on which it decided."""
+Chooser = Callable[["HistoricalEnv"], Tensor]
+"""The action of a policy or a rule in a simulator's present state."""
+BestBaseline = Callable[[dict[str, np.ndarray]], str]
+"""Names the best rule, given each actor's gains."""
+_HALVINGS, _MOST_TRIALS = 4, 60
+
+
+class Real(NamedTuple):
+    """A parameter that may take any value: where its search starts, and its first step."""
+
+    start: float
+    step: float
+
+
+SearchSpace = Mapping[str, Real | list[Any]]
+"""The parameters of a rule. A list holds the values to try, the default first."""
+
+
+@dataclass
+class BacktestReport:
+    """What a backtest shows, from the step logs of the policy and the rules."""
+
+    gains: dict[str, np.ndarray]
+    """Each actor's series, on which they are compared. Larger is better."""
+    meaning: str
+    """What one value of that series is."""
+    overlap: int
+    """How many neighbouring values share data."""
+    figures: dict[str, dict[str, float]]
+    pictures: dict[str, tuple[Figure, str]]
+    """Each with its caption."""
+    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+
+
+class HistoricalEnv(Simulator):
+    """A decision is made at the close of a row, from that row and earlier ones.
+
+    The last part of the training `rows` is kept for validation, and later rows are held out.
+    """
+
+    differentiable = replays_history = tunes_within_limit = True
+    decision: ClassVar[str]
+    """The key of `step_info` that holds each series' decision, and its column in a backtest."""
+    validation_share: ClassVar[float] = 0.2
+    limit: Limit | None = None
+
+    def __init__(self, table: Table, rows: range, steps: int, fewest: int) -> None:
+        """A window has `steps` outcomes, or as few as `fewest` where the rows are short."""
+        self.table, self.training_rows, self.steps, self.fewest = table, rows, steps, fewest
+        self.trained_on: Split | None = None
+        held_out = len(table.values) - rows.stop
+        if len(rows) <= fewest or 0 < held_out < fewest:
+            raise InputError(
+                f"{table.source}: the history is too short. Its {len(table.values)} rows leave "
+                f"{len(rows)} to train on ({fewest + 1} are needed) and {held_out} held out (none, "
+                f"or at least {fewest}). Give more data, or change env.holdout."
+            )
+        apart = max(round(self.validation_share * len(rows)), 2 * fewest)
+        self.validation_rows = fitted = range(rows.start + 1, rows.stop)
+        if len(rows) >= 3 * apart:
+            fitted, self.validation_rows = fitted[:-apart], fitted[-apart:]
+        else:
+            warn("The history is too short to keep dates for validation, so expect overfitting.")
+        self.training = True
+        self.play_on(fitted)
+
+    def play_on(self, span: range) -> None:
+        """Draw windows whose outcomes lie in these rows."""
+        self.span, self.horizon = span, min(self.steps, len(span))
+
+    @property
+    def names(self) -> list[str]:
+        """What the decisions are about."""
+        return list(self.table.values)
+
+    @property
+    def starts(self) -> range:
+        """The rows at whose close a window may begin."""
+        return range(self.span.start - 1, self.span.stop - self.horizon)
+
+    def tested_on(self, span: range) -> Self:
+        tested = copy.copy(self)
+        tested.training = False
+        tested.play_on(span)
+        return tested
+
+    def for_validation(self) -> Self:
+        return self.tested_on(self.validation_rows) if self.training else self
+
+    def for_evaluation(self) -> Self:
+        held_out = range(self.training_rows.stop, len(self.table.values))
+        return self.tested_on(held_out or self.validation_rows)
+
+    def for_stress_test(self, trained: Self) -> Self:
+        tested = self.for_evaluation()
+        tested.trained_on = Split(trained.table, trained.training_rows, trained.horizon)
+        tested._split().against(tested.trained_on)
+        return tested
+
+    def describe(self) -> Facts:
+        facts = self._split().describe()["holdout"]
+        if self.span.start < self.training_rows.stop:
+            facts["trained_rows"] = facts["rows"]
+            facts["note"] = (
+                "Not a fair test: nothing is held out, so these are the validation dates."
+            )
+        return {"holdout": facts}
+
+    def _split(self) -> Split:
+        known = replace(self.table, values=self.table.values.iloc[: self.span.stop])
+        return Split(known, range(self.span.start), self.scored_steps, self.trained_on)
+
+    @property
+    def scored_steps(self) -> int:
+        """The steps of a window whose outcomes count."""
+        return self.horizon
+
+    def note_limit(self, limit: Limit) -> None:
+        self.limit = limit
+
+    def tune_rules(
+        self, spaces: Mapping[str, SearchSpace], objective: Objective, discount: float, windows: int
+    ) -> dict[str, Rule]:
+        """Each rule with its best parameters on the training windows, within any limit."""
+        tested = self.tested_on(self.span)
+
+        def tune(name: str, space: SearchSpace) -> Rule:
+            def make_rule(env: Self, point: Point) -> Rule:
+                rule = env.restore_rule({"rule": name, **dict(zip(space, point, strict=True))})
+                assert rule is not None
+                return rule
+
+            def score(points: list[Point]) -> Iterator[Score]:
+                for point in points:
+                    rule = make_rule(tested, point)
+                    totals = play_rule(tested, rule, windows, discount, metrics=bool(self.limit))
+                    yield score_totals(totals, objective, self.limit)
+
+            start = tuple(own.start if isinstance(own, Real) else own[0] for own in space.values())
+            polls = [functools.partial(_poll, *pair) for pair in enumerate(space.values())]
+            best = pattern_search(score, [start], polls, _HALVINGS, most_trials=_MOST_TRIALS)
+            return make_rule(self, best)
+
+        return {name: tune(name, space) for name, space in spaces.items()}
+
+    @abc.abstractmethod
+    def observe(self) -> Tensor:
+        """What the policy sees now: in training, in a backtest and in `qppo act`."""
+
+    @abc.abstractmethod
+    def begin_walk(self, rows: range, before: Self | None) -> range:
+        """Get ready to decide on these rows, going on from the simulator `before`, if there is one.
+
+        Returns the rows on which it will decide, which may begin earlier to set the scene.
+        """
+
+    @abc.abstractmethod
+    def cut_windows(self, log: StepLog, rows: range, episodes: int) -> TensorDict:
+        """A walk over these rows as episodes like an evaluation's, in time order.
+
+        They have the `reward` and the `info` under `next`. There are at most `episodes` of them.
+        """
+
+    @abc.abstractmethod
+    def report(
+        self, logs: dict[str, StepLog], rows: range, best_baseline: BestBaseline, alpha: float
+    ) -> BacktestReport:
+        """The report of a walk over these rows."""
+
+    @abc.abstractmethod
+    def decide_with(self, choose: Chooser, given: dict[str, Any]) -> dict[str, Any]:
+        """Write today's decision to a file, and return what `qppo act` prints."""
+
+    def decide(self, predict: Predict, given: dict[str, Any]) -> dict[str, Any]:
+        def choose(today: HistoricalEnv) -> Tensor:
+            seen = today.observe().view(-1, *today.observation_space.shape or ())
+            return torch.as_tensor(predict(seen.numpy()))
+
+        return self.decide_with(choose, given)
+
+    def decide_by_rule(
+        self, name: str, parameters: dict[str, Any], given: dict[str, Any]
+    ) -> dict[str, Any]:
+        def choose(today: HistoricalEnv) -> Tensor:
+            if (rule := today.restore_rule(parameters)) is None:
+                raise InputError(
+                    f"rule={name} is a rule of your own, which `qppo act` cannot play."
+                )
+            return rule.act(today.observe())
+
+        return self.decide_with(choose, given)
+
+
+def _poll(index: int, parameter: Real | list[Any], point: Point, step: float) -> list[Point]:
+    if isinstance(parameter, Real):
+        moved = (point[index] + sign * step * parameter.step for sign in (1, -1))
+        return replaced(point, index, (round(value, 6) for value in moved))
+    return replaced(point, index, parameter if step > 1 / 4 else [])  # small steps seldom tip it
+
+
+def output_path(given: dict[str, Any], default: str, inputs: tuple[str, ...]) -> Path:
+    """Where `qppo act` writes. It is never one of the files that it reads."""
+    out = Path(convert(given.get("out", default), str, "out")).expanduser()
+    if out.is_dir() or out.suffix.lower() in (".xls", ".xlsx", ".parquet"):
+        raise InputError(f"out={out} must name a CSV file, such as {default}.")
+    for key in inputs:
+        source = Path(str(given.get(key, ""))).expanduser()
+        if out.exists() and source.is_file() and out.samefile(source):
+            raise InputError(
+                f"out={out} is the file of {key}, which would be lost. Choose another."
+            )
+    return out

@@ -1,0 +1,211 @@
+"""What looks wrong in today's orders and in their inputs, each with its likely cause."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from qppo_lightning.applications.replenishment.known_ahead import KnownColumn
+from qppo_lightning.applications.replenishment.seasonality import informative
+from qppo_lightning.applications.replenishment.shop import Shop
+from qppo_lightning.data.labels import label
+from qppo_lightning.data.latest import Flags
+
+# Factors beyond which a figure is far out. A few units more are never far, whatever the factor.
+_FAR_SALES, _OTHER_UNIT, _FAR_ORDER, _FAR_STOCK, _FAR_TERM = 3, 1.5, 2, 20, 2
+_FEW_UNITS, _PART_OF_A_PERIOD, _RECENT = 5, 0.6, 26
+_OUTSIDE = "far outside what training saw"
+
+
+def check_orders(shop: Shop, trained: Shop, stock: pd.DataFrame, orders: pd.Series) -> Flags:
+    """Flag products of the `orders`. `stock` has what is on hand, then what is on its way."""
+    checks = _Checks(shop, trained, orders.index)
+    checks.last_sales()
+    checks.size_of_sales()
+    for column, seen in zip(shop.known, trained.known, strict=True):
+        checks.missing_ahead(column)
+        checks.range_ahead(column, seen)
+    checks.terms()
+    checks.stock_and_orders(stock, orders)
+    return checks.flags
+
+
+class _Checks:
+    def __init__(self, shop: Shop, trained: Shop, products: pd.Index) -> None:
+        self.shop, self.trained, self.products, self.flags = shop, trained, products, Flags()
+        self.sales, self.trained_sales = (s.values.where(informative(s)) for s in (shop, trained))
+        self.ahead = np.arange(shop.reach)[:, None] < np.ceil(shop.protection_interval)
+        """[coming periods, products]: those that today's order must cover."""
+
+    def flag(
+        self, found: pd.Series, finding: str, detail: Callable[[str], str], cause: str
+    ) -> None:
+        names = self.products[found.reindex(self.products, fill_value=False).to_numpy(bool)]
+        self.flags.add(finding, {name: detail(name) for name in names}, cause)
+
+    def last_sales(self) -> None:
+        """The newest period is the one that an export most often gets wrong."""
+        assert self.shop.filled is not None
+        unknown = self.shop.filled[::-1].cummin().sum()
+        self.flag(
+            unknown > 0,
+            "The last sales are unknown",
+            lambda name: f"empty cells: {unknown[name]}",
+            "The order rests on earlier ones. If nothing sold, write 0 or set empty_cells=zero.",
+        )
+        self.flag(
+            ~(self.shop.values > 0).any(),
+            "There is nothing to forecast from",
+            lambda _: "no sales yet",
+            "The order is 0, so place any first order yourself.",
+        )
+        totals = self.shop.values.sum(axis=1).tail(_RECENT + 1)
+        last, lowest = totals.iloc[-1], totals.iloc[:-1].min()
+        self.flag(
+            pd.Series(last + 2 * math.sqrt(last + 1) < _PART_OF_A_PERIOD * lowest, self.products),
+            f"The shop's last period sold {last:,.0f}, and no recent one under {lowest:,.0f}",
+            lambda name: f"{self.shop.values[name].iloc[-1]:,.0f}",
+            "If that period is not over, or is yet to come, end the sales with last_date=DATE.",
+        )
+
+    def size_of_sales(self) -> None:
+        """Against the product's own in training. A new product is held against its own past."""
+        span = 7 if self.shop.frequency == "days" else 4
+        new = self.sales.iloc[:-span].drop(columns=self.trained_sales.columns, errors="ignore")
+        far, details = pd.Series(False, self.sales.columns), dict[str, str]()
+        for periods in (span, 1):
+            pasts = [past for past in (self.trained_sales, new) if past.size]
+            means = pd.concat([_window_sums(past, periods) / periods for past in pasts], axis=1)
+            low, high = means.min().reindex(far.index), means.max().reindex(far.index)
+            now = self.sales.tail(periods).mean()
+            found = (now > _FAR_SALES * high + _FEW_UNITS) | (_FAR_SALES * now + _FEW_UNITS < low)
+            for name in far.index[found & ~far]:
+                details[name] = (
+                    f"{now[name]:,.0f} a period, against {low[name]:,.0f} to {high[name]:,.0f}"
+                )
+            far |= found
+        self.flag(
+            far,
+            f"The last sales lie {_OUTSIDE}",
+            details.__getitem__,
+            "Check for another unit, a slip, a missing row or a stock-out.",
+        )
+        if self.shop.is_dated and self.trained.is_dated:
+            now, then = self.sales.align(self.trained_sales, join="inner")
+            now, then = now.where(then.notna()).sum(), then.where(now.notna()).sum()
+            self.flag(
+                np.maximum(now, then) > _OTHER_UNIT * np.minimum(now, then) + _FEW_UNITS,
+                "The sales differ from the run's own on the same dates",
+                lambda name: f"{now[name]:,.0f} against {then[name]:,.0f}",
+                "Check that the file has the same unit and column, and no rows twice.",
+            )
+
+    def missing_ahead(self, column: KnownColumn) -> None:
+        rows, name = len(self.sales), column.name
+        given, filled = column.given.iloc[rows:], column.filled.iloc[rows:]
+        lacking = given.isna() & self.ahead & ~given.columns.isin(column.left_out)
+        if column.kind == "event":  # a calendar may list its events alone, so only its end shows
+            dense = column.given.iloc[:rows].tail(_RECENT).notna().mean() > 0.5
+            reaches = column.given.notna().any(axis=1)[::-1].cummax()[::-1].iloc[rows:]
+            lacking &= dense.to_numpy() | ~reaches.to_numpy()[:, None]
+
+        def stand_in(product: str) -> str:
+            date = lacking[product].idxmax()
+            return f"{filled[product][date]:g} stands in from {label(date)}"
+
+        self.flag(
+            lacking.any(),
+            f"{name} must be known for the periods that the order covers",
+            stand_in,
+            "Add rows with those dates and empty sales, or give calendar=FILE.",
+        )
+
+    def range_ahead(self, column: KnownColumn, seen: KnownColumn) -> None:
+        """The forecast extrapolates an effect, so a value far out can multiply it."""
+        rows = len(self.sales)
+        then = _deviations(seen, len(self.trained_sales))[: len(self.trained_sales)]
+        now, low, high = _deviations(column, rows)[rows:], then.min(), then.max()
+        beyond = np.maximum(low - now, now - high) * self.ahead
+        beyond = pd.DataFrame(beyond, column.filled.index[rows:], column.filled.columns)
+
+        def beside_usual(product: str) -> str:
+            values, date = column.filled[product], beyond[product].idxmax()
+            return f"{values[date]:g} on {label(date)}, against a usual {values[:rows].median():g}"
+
+        cause = "Check for a slip or another unit."
+        self.flag(
+            beyond.max() > (high - low) / 2 + 1e-6,
+            f"The coming {column.name} lies {_OUTSIDE}",
+            beside_usual,
+            cause if high > low else "It never changed there, so it has no effect on the order.",
+        )
+
+    def terms(self) -> None:
+        def terms_of(shop: Shop) -> pd.DataFrame:
+            ratio = shop.terms.shortage_cost / shop.terms.holding_cost
+            cover = {"lead time and order cycle": shop.protection_interval}
+            return pd.DataFrame({**cover, "ratio of shortage cost to holding cost": ratio})
+
+        now, then = terms_of(self.shop), terms_of(self.trained)
+        for term in now:
+            low, high = then[term].min(), then[term].max()
+            self.flag(
+                (now[term] > _FAR_TERM * high) | (now[term] < low / _FAR_TERM),
+                f"The {term} lies {_OUTSIDE}, {low:.3g} to {high:.3g}",
+                now[term].map("{:.3g}".format).get,
+                "Check the file of items, or train again with it.",
+            )
+
+    def stock_and_orders(self, stock: pd.DataFrame, orders: pd.Series) -> None:
+        """Against the most that a product has ever sold in as many periods as an order covers."""
+        periods = pd.Series(np.ceil(self.shop.protection_interval).astype(int), self.sales.columns)
+        most = pd.concat(
+            [_most_sold(self.shop, periods), _most_sold(self.trained, periods)], axis=1
+        )
+        most, terms = most.max(axis=1)[self.products], self.shop.terms.loc[self.products]
+        lot, position = terms[["pack_size", "min_order"]].max(axis=1), stock.sum(axis=1)
+
+        def beside_sales(units: pd.Series) -> Callable[[str], str]:
+            return lambda name: (
+                f"{units[name]:,.0f}, against at most {most[name]:,.0f} in {periods[name]} periods"
+            )
+
+        self.flag(
+            position > _FAR_STOCK * (most + lot + _FEW_UNITS),
+            f"The stock lies {_OUTSIDE}",
+            beside_sales(position),
+            "Check that it is in the unit of the sales.",
+        )
+        large = orders > _FAR_ORDER * most + _FEW_UNITS
+        for explains, cause in (
+            (orders < 2 * lot, "Its pack_size or min_order is that large."),
+            (-position > orders / 3, "It makes up for the negative stock, taken as a backlog."),
+            (self.products.isin(self.flags), "The likely cause is the input that is named above."),
+            (terms["order_cost"] > 0, "Its order_cost makes large batches pay, so check that."),
+            (True, "Check the last sales, the columns known ahead and the costs."),
+        ):
+            finding = "The order is far above what the product has ever sold"
+            self.flag(large & explains, finding, beside_sales(orders), cause)
+            large &= ~(large & explains)
+
+
+def _deviations(column: KnownColumn, rows: int) -> np.ndarray:
+    """The regressor less each product's median over its rows of sales."""
+    return column.regressor - np.median(column.regressor[:rows], 0) * (column.kind != "event")
+
+
+def _window_sums(table: pd.DataFrame, periods: int) -> pd.DataFrame:
+    """The sum of every run of periods. pandas' `rolling` takes seconds on thousands of columns."""
+    windows = sliding_window_view(table.to_numpy(float), min(periods, len(table)), axis=0)
+    return pd.DataFrame(windows.sum(-1), columns=table.columns)
+
+
+def _most_sold(shop: Shop, periods: pd.Series) -> pd.Series:
+    periods = periods[periods.index.isin(shop.values.columns)]
+    parts = [
+        _window_sums(shop.values[names], count).max()
+        for count, names in periods.groupby(periods).groups.items()
+    ]
+    return pd.concat(parts) if parts else pd.Series(dtype=float)

@@ -1,0 +1,73 @@
+"""The `env.*` settings of `replenishment`. Imports no torch."""
+
+from dataclasses import dataclass, fields
+
+from qppo_lightning.config.environments import DataConfig
+from qppo_lightning.config.fields import Section, setting
+from qppo_lightning.errors import InputError
+
+
+@dataclass
+class Terms(Section):
+    """`replenishment`: the terms, which `env.items` may also give for each product."""
+
+    prefix = "env."
+
+    lead_time: int = setting(
+        2,
+        "Whole periods between an order and the period in which it first sells.",
+        least=0,
+        most=365,
+    )
+    late_chance: float = setting(
+        0.0, "The probability that due goods come a period later, each time.", least=0, most=0.9
+    )
+    order_every: int = setting(
+        1, "Periods from one chance to order to the next.", least=1, most=365
+    )
+    holding_cost: float = setting(0.2, "Cost of a unit that is left at a period's end.", above=0)
+    shortage_cost: float = setting(
+        1.0,
+        "All that a missed unit costs, its margin included; with backorders, each period.",
+        least=0,
+    )
+    order_cost: float = setting(0.0, "Fixed cost of an order of one product.", least=0)
+    backorders: bool = setting(False, "Demand that cannot be served waits. Otherwise it is lost.")
+    pack_size: int = setting(1, "Orders are multiples of this.", least=1)
+    min_order: int = setting(0, "The smallest order, other than none.", least=0)
+
+
+TERM_KEYS = tuple(field.name for field in fields(Terms))
+
+
+@dataclass
+class ReplenishmentConfig(Terms, DataConfig):
+    """`replenishment`."""
+
+    money_keys = ("lead_time", "holding_cost", "shortage_cost")
+
+    in_stock: str | None = setting(
+        None, "A file like the sales, in which false or 0 marks a period out of stock."
+    )
+    items: str | None = setting(
+        None, "A file with the key columns, and any of the terms as columns."
+    )
+    known_ahead: list[str] = setting(
+        [], "Columns that are known in advance, such as promotions and holidays."
+    )
+    calendar: str | None = setting(
+        None, "The file that holds those columns by date; unset, the sales file."
+    )
+    horizon: int | None = setting(
+        None,
+        "Periods in a window; unset, 24 or four order cycles, plus the lead time.",
+        least=2,
+        most=10_000,
+    )
+
+    def check(self) -> None:
+        super().check()
+        if self.calendar and not self.known_ahead:
+            raise InputError(
+                "env.calendar needs env.known_ahead=[COLUMN, ...] to name its columns."
+            )

@@ -1,0 +1,242 @@
+"""A shop's files as one table: sales, stock-outs, terms, and what is known ahead."""
+
+import dataclasses
+import filecmp
+import math
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from qppo_lightning.applications.replenishment.known_ahead import KnownColumn, known_column
+from qppo_lightning.applications.replenishment.periods import by_period
+from qppo_lightning.applications.replenishment.settings import TERM_KEYS, ReplenishmentConfig, Terms
+from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.config.typed import build
+from qppo_lightning.data.grid import per_value
+from qppo_lightning.data.labels import label, listing
+from qppo_lightning.data.one_file import read_file
+from qppo_lightning.data.parsing.numbers import is_missing, is_number
+from qppo_lightning.data.parsing.vocabulary import fold, mentions
+from qppo_lightning.data.records import MissingColumnError, Records, as_known
+from qppo_lightning.data.sales.amounts import LEFT_OUT
+from qppo_lightning.data.sales.demand import EMPTY
+from qppo_lightning.data.table import Table, naming, read_table, report
+from qppo_lightning.errors import InputError, warn
+from qppo_lightning.text import find_name
+
+_IN_STOCK = ("in_stock", "is_in_stock", "available", "on_shelf")
+_OUT_OF_STOCK = ("out_of_stock", "is_out_of_stock", "stockout", "sold_out", "oos")
+_NO_EVENT = re.compile(r"0(\.0)?|normal|regular|workday|work day|(no|not|non|kein|keine)\b.*")
+
+
+@dataclass
+class Shop(Table):
+    """`values` holds the sales, a column for each product."""
+
+    in_stock: np.ndarray = field(default_factory=lambda: np.ones((0, 0), bool))
+    """[rows, products]"""
+    terms: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A row for each product and a column for each term."""
+    known: list[KnownColumn] = field(default_factory=list)
+
+    @property
+    def protection_interval(self) -> np.ndarray:
+        """The periods that each product's order must last until the next one arrives."""
+        terms = self.terms
+        mean_delay = terms.late_chance / (1 - terms.late_chance)
+        return (terms.lead_time + terms.order_every + mean_delay).to_numpy()
+
+    @property
+    def pipeline_slots(self) -> int:
+        """The coming periods in which goods can be due. Late goods wait in the first."""
+        return max(int(self.terms.lead_time.max()), int(self.terms.late_chance.any()))
+
+    def dates(self, beyond: int) -> pd.Index:
+        """The dates of the rows, and of this many periods after them."""
+        index = self.values.index
+        if not self.is_dated:
+            return pd.RangeIndex(len(index) + beyond)
+        days = int(index.to_series().diff().dt.days.median()) if len(index) > 1 else 1
+        step = pd.DateOffset(months=round(days / 30.4)) if days > 28 else pd.Timedelta(days=days)
+        coming = pd.DatetimeIndex([index[-1] + step * k for k in range(1, beyond + 1)])
+        if days > 28 and index.is_month_end.all():
+            coming += pd.offsets.MonthEnd(0)
+        return index.append(coming)
+
+    @property
+    def reach(self) -> int:
+        """How many periods past a row its forecasts may look."""
+        return 3 * math.ceil(self.protection_interval.max()) + 12
+
+    def known_on(self, dates: pd.Index) -> np.ndarray:
+        """[dates, products, columns], for dates that begin with the first row's."""
+        known = np.zeros((len(dates), self.values.shape[1], len(self.known)), np.float32)
+        for place, column in enumerate(self.known):
+            known[..., place] = column.regressor[: len(dates)]
+        return known
+
+
+def read_shop(config: ReplenishmentConfig, trained: Shop | None = None) -> Shop:
+    """The latest files for a run are read as the `trained` ones were."""
+    table = read_table(config.file or [], "demand", config)
+    notes = table.warnings
+    if config.known_ahead and not config.calendar:  # those columns are in use, and no products
+        notes = [note for note in notes if LEFT_OUT not in note]
+        if not table.keys:
+            products = [name for name in table.values if not find_name(name, config.known_ahead)]
+            table = table.with_columns(dict(zip(products, products, strict=True)))
+    report(table.source, notes)
+    shop = Shop(**{f.name: getattr(table, f.name) for f in dataclasses.fields(Table)})
+    # The other files share the sales file's way of writing dates, and nothing else.
+    options = ReadOptions(
+        date_format=config.date_format, dated_by=config.dated_by, guess=config.guess
+    )
+    terms = {key: float(getattr(config, key)) for key in TERM_KEYS}
+    shop.terms = pd.DataFrame(terms, shop.values.columns)
+    if config.items:
+        shop.terms.update(_read_items(config.items, shop, options))
+    assert shop.filled is not None
+    shop.in_stock = ~shop.filled.to_numpy(bool)  # unknown sales show no more than a stock-out
+    if config.in_stock:
+        shop.in_stock &= _read_flags(config.in_stock, shop, options)
+    if config.known_ahead:
+        shop.known = _read_known(config, shop, options if config.calendar else config, trained)
+    return shop
+
+
+def _read_known(
+    config: ReplenishmentConfig, shop: Shop, options: ReadOptions, trained: Shop | None
+) -> list[KnownColumn]:
+    path, notes = config.calendar or str(config.files()[0]), list[str]()
+    records = Records(path, config.known_ahead, options, True, None if config.calendar else "")
+    rows = None if trained else max(shop.first_held_out(config.split()), 1)
+    sales = shop.values.iloc[:rows]
+    among_sales, columns = filecmp.cmp(Path(path).expanduser(), config.files()[0], False), []
+    for place, name in enumerate(config.known_ahead):
+        column = records.column(name)
+        values = _by_date(records, column, _amounts_or_names(records, column, name), shop)
+        with naming(path):
+            given = by_period(values, shop.dates(shop.reach), sales, "mean", options, notes)
+        given = _for_each_product(given, shop)
+        if given.isna().all(axis=None) and not config.guess:
+            raise InputError(f"{path} has no {name} for the products and dates of {shop.source}.")
+        if trained:
+            columns.append(trained.known[place].for_latest(given))
+        else:
+            columns.append(known_column(name, given, sales, among_sales, notes))
+    report(path, list(dict.fromkeys(notes)))
+    return columns
+
+
+def _amounts_or_names(records: Records, column: int, name: str) -> np.ndarray:
+    """A column's numbers. In a column of names, as of holidays, a name is 1 and no name is 0."""
+    cells = records.body[column]
+    numbers = [cell for cell in cells.unique().tolist() if is_number(cell)]
+    named = per_value(cells, lambda cell: not (is_number(cell) or is_missing(cell)))
+    if named.any() and set(numbers) <= {"0", "1", "0.0", "1.0"} and "price" not in mentions(name):
+        return per_value(
+            cells, lambda t: not (is_missing(t) or _NO_EVENT.fullmatch(fold(t))), float
+        )
+    values = records.numbers([column])[:, 0]
+    is_event = "event" in mentions(name) or set(numbers) <= {"0", "1"}
+    return np.nan_to_num(values) if is_event else values
+
+
+def _by_date(records: Records, column: int, numbers: np.ndarray, shop: Shop) -> pd.DataFrame:
+    """One column's mean by date: for each product if the file has their keys, else for all."""
+    if not shop.is_dated:
+        raise InputError(f"{records.source} goes by date, but {shop.source} has no dates.")
+    assert records.dates is not None
+    values, dates = pd.Series(numbers), records.dates[records.body.index].dt.normalize().to_numpy()
+    shared = [place for place, key in enumerate(shop.keys) if records.find(key) is not None]
+    wanted, keys = list(shop.values), [records.column(shop.keys[place]) for place in shared]
+    if not shared and len(shop.keys) < 2:  # a single key may have any header
+        keys = [
+            c for c in records.body if c != column and records.body[c].isin(wanted).mean() > 0.5
+        ][:1]
+    if not keys:
+        return values.groupby(dates).mean().to_frame()
+    if 0 < len(shared) < len(shop.keys):  # such as a holiday for each store
+        wanted = ["/".join(name.split("/")[place] for place in shared) for name in wanted]
+    names = records.names(keys, list(dict.fromkeys(wanted)))
+    table = values.groupby([dates, names]).mean().unstack().reindex(columns=wanted)
+    return table.set_axis(shop.values.columns, axis=1)
+
+
+def _for_each_product(values: pd.DataFrame, shop: Shop) -> pd.DataFrame:
+    """A column for each product, also from one column that holds for all."""
+    products = shop.values.columns
+    if values.shape[1] == 1 and (len(products) == 1 or list(values) == [0]):
+        return pd.DataFrame(values.to_numpy().repeat(len(products), 1), values.index, products)
+    return values.set_axis(as_known(list(values), list(products)), axis=1).reindex(columns=products)
+
+
+def _read_flags(path: str, shop: Shop, options: ReadOptions) -> np.ndarray:
+    """A long table with a column that is named for it, or any form that sales may take."""
+    try:
+        records = Records(path, (*_IN_STOCK, *_OUT_OF_STOCK), options, dated=True)
+    except MissingColumnError:
+        with naming(path):
+            flags = _flags_like_sales(Path(path).expanduser(), shop, options)
+    else:
+        column = records.find(*_IN_STOCK, *_OUT_OF_STOCK)
+        assert column is not None
+        flags = _by_date(records, column, records.numbers([column])[:, 0], shop)
+        if list(flags) == [0] and (flags % 1 > 0).any(axis=None):
+            raise InputError(f"{path} has several flags for a date, and no column of products.")
+        flags = 1 - flags if records.find(*_IN_STOCK) is None else flags
+    if ((flags < 0) | (flags > 1)).any(axis=None):
+        raise InputError(
+            f"{path} must hold true and false, or 1 and 0, once for each date and product."
+        )
+    flags, notes = _for_each_product(flags, shop), list[str]()
+    if shop.is_dated and isinstance(flags.index, pd.DatetimeIndex):
+        with naming(path):  # a week is out of stock if any of its days is
+            flags = by_period(flags, shop.dates(1), shop.values, "min", options, notes)
+    flags = flags.reindex(shop.values.index)
+    if (unflagged := flags.isna().all()).all():
+        raise InputError(f"{path} has none of the products and dates of {shop.source}.")
+    if unflagged.any():
+        notes.append(f"It lacks {listing(flags.columns[unflagged])}, taken as always in stock.")
+    if (last := flags.last_valid_index()) != flags.index[-1]:
+        notes.append(f"It ends on {label(last)}. Later periods are taken as in stock.")
+    report(path, notes)
+    return flags.fillna(1).to_numpy() == 1
+
+
+def _flags_like_sales(path: Path, shop: Shop, options: ReadOptions) -> pd.DataFrame:
+    """Under the sales' keys, or else in a form of its own, such as a column for each product."""
+    try:
+        keyed = dataclasses.replace(options, keys=list(shop.keys) or None)
+        found = read_file(path, "demand", keyed, [], flags=True)[1]
+    except InputError:
+        found = read_file(path, "demand", options, [], flags=True)[1]
+    return pd.DataFrame(found).replace(EMPTY, np.nan)
+
+
+def _read_items(path: str, shop: Shop, options: ReadOptions) -> pd.DataFrame:
+    """The terms that the file gives. An empty cell leaves the run's own."""
+    records = Records(path, TERM_KEYS, options)
+    columns = {key: c for key in TERM_KEYS if (c := records.find(key)) is not None}
+    keys = records.key_columns(shop.keys, list(columns.values()))
+    names = records.one_row_each(keys, list(shop.values))
+    items = pd.DataFrame(records.numbers(list(columns.values())), names, list(columns))
+    for key in items:
+        for name, value in items[key].dropna().drop_duplicates().items():
+            with naming(f"{path}, {name}"):
+                build(Terms, {key: int(value) if value in (0, 1) else value})
+    if not names.isin(shop.values.columns).any():
+        raise InputError(f"{path} names none of the products of {shop.source}.")
+    others = [
+        header for c, header in records.headers.items() if c not in (*keys, *columns.values())
+    ]
+    for found, sentence in (
+        (shop.values.columns.difference(names), "lacks {}, which get the run's own terms"),
+        (others, "has columns that are no terms, and are left out: {}"),
+    ):
+        if len(found):
+            warn(f"{path} {sentence.format(listing(found))}.")
+    return items

@@ -1,0 +1,1 @@
+"""Text files, workbooks and archives as grids of cells."""

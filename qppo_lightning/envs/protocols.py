@@ -1,0 +1,108 @@
+"""What a simulator may offer beyond its dynamics, a small interface for each purpose.
+
+`Simulator` inherits their defaults, which opt out. So it overrides only the methods that it needs.
+"""
+
+from collections.abc import Callable
+from typing import Any, NotRequired, Protocol, Self, TypedDict, runtime_checkable
+
+from qppo_lightning.envs.rule import Rule
+from qppo_lightning.errors import InputError
+from qppo_lightning.risk.limits import Limit
+
+Predict = Callable[[Any], Any]
+"""A policy's `predict`."""
+
+
+class HoldoutFacts(TypedDict, total=False):
+    """The rows of data on which a simulator plays."""
+
+    first_date: str | None
+    last_date: str | None
+    rows: int
+    trained_rows: int
+    windows: int
+    independent_windows: int
+    """The effective sample size. Intervals rest on it, however many episodes are played."""
+    note: str
+
+
+class Facts(TypedDict):
+    """What a simulator adds to an evaluation's JSON."""
+
+    holdout: NotRequired[HoldoutFacts]
+    data: NotRequired[dict[str, Any]]
+
+
+class Batching:
+    """How training collects a simulator's episodes."""
+
+    step_budget = 12_000_000
+    """The default of `max_steps`, which suits the cost of a step."""
+    max_batch = 2_000
+    """The most episodes that an evaluation runs at once."""
+
+    def most_at_once(self, training: bool) -> int | None:
+        """The most episodes that `reset` should start. A larger batch is played in parts."""
+        return None
+
+    def mirrored(self) -> Self | None:
+        """For antithetic variates: a copy that turns the same draws into the opposite noise."""
+        return None
+
+
+class Holdout:
+    """For a simulator on data: other rows for validation and for the test."""
+
+    replays_history = False
+    """Whether episodes are windows of one history, so that playing more adds no evidence."""
+
+    def for_validation(self) -> Self:
+        """The simulator that chooses among policies."""
+        return self
+
+    def for_evaluation(self) -> Self:
+        """The simulator of the final evaluation."""
+        return self
+
+    def for_stress_test(self, trained: Self) -> Self:
+        """The same, for a policy that was `trained` under other `env.*` keys."""
+        return self.for_evaluation()
+
+    def describe(self) -> Facts:
+        """Facts for an evaluation's JSON. `independent_windows` in `holdout` widens intervals."""
+        return {}
+
+
+class LimitAware:
+    """For a simulator that needs to know the run's limit."""
+
+    tunes_within_limit = False
+    """Whether `baselines` keeps the limit by itself, with no penalty in the objective."""
+
+    def note_limit(self, limit: Limit) -> None:
+        """Learn of the run's limit, so as to record its total or to tune the rules within it."""
+
+
+class Deployable:
+    """For a simulator whose policy or rules decide on new data."""
+
+    def decide(self, predict: Predict, given: dict[str, Any]) -> dict[str, Any]:
+        """Today's action by name, from a user's latest data (`qppo act`)."""
+        raise InputError(
+            "qppo act serves portfolio and inventory runs. For this run, call "
+            "load_policy(RUN).predict(observation) in Python."
+        )
+
+    def restore_rule(self, parameters: dict[str, Any]) -> Rule | None:
+        """One of the `baselines` from its parameters, if it reads this simulator's state."""
+        return None
+
+
+@runtime_checkable
+class DecidesByRule(Protocol):
+    """A simulator for which `qppo act` takes `rule=NAME`."""
+
+    def decide_by_rule(
+        self, name: str, parameters: dict[str, Any], given: dict[str, Any]
+    ) -> dict[str, Any]: ...

@@ -1,0 +1,135 @@
+"""What a policy is compared with: a simulator's rules, a user's, or the best constant action."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.trust import import_named
+from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.errors import InputError, warn
+from qppo_lightning.evaluation.constant_action import best_constant
+from qppo_lightning.evaluation.episodes import play
+from qppo_lightning.risk import Limit, MeanCVaR, Objective, make_limit
+from qppo_lightning.rollout import part_sizes, rollout, rule_actor
+from qppo_lightning.seeding import Stream, make_generator
+from qppo_lightning.spaces import shape_of
+
+UserRules = Mapping[str, Rule | Callable[[Any], Any]]
+IN_PYTHON = "python:"
+_RESERVED = ("policy", "sampled")
+_BISECTIONS, _FLOOR_EPISODES = 7, 4_000
+
+
+def user_rules(simulator: Simulator, config: RunConfig, given: UserRules) -> dict[str, Rule]:
+    """The rules that `baselines` names, and those `given` in Python. Each is tried out."""
+    found = dict(given)
+    for name in config.baselines:
+        if not name.startswith(IN_PYTHON):
+            found[name.partition(":")[2]] = import_named("baselines", name)
+        elif name.removeprefix(IN_PYTHON) not in given:
+            warn(f"The baseline {name} is left out. Pass it again, as baselines={{...}}.")
+    rules = {name: _as_rule(simulator, name, rule) for name, rule in found.items()}
+    for rule in rules.values():
+        episodes = part_sizes(simulator, 2, training=False)[0]
+        generator = make_generator(Stream.BASELINE_TUNING)
+        rollout(simulator, rule_actor(rule), episodes, generator, 1, steps=1)
+    return rules
+
+
+def fit_baselines(
+    simulator: Simulator, config: RunConfig, objective: Objective, own: dict[str, Rule]
+) -> dict[str, Rule]:
+    """A user's `own` rules, then the simulator's. With neither, the best constant action."""
+    limit, others = make_limit(config), dict[str, dict[str, Rule]]()
+    if limit:
+        simulator.note_limit(limit)
+    rules = {**simulator.baselines(objective, config.discount)}
+    if config.algo.maximises_mean:  # a fair baseline is fitted for the mean too
+        objective = MeanCVaR(config.alpha, 1)
+        others["mean"] = simulator.baselines(objective, config.discount)
+    refit = rules and not simulator.tunes_within_limit
+    if refit and limit and limit.of == "return" and limit.sign > 0:
+        others["limit"] = _within_floor(simulator, config, objective, limit, rules)
+    for suffix, fitted in others.items():
+        known = [rule.parameters for rule in rules.values()]
+        for name, rule in fitted.items():
+            if rule.parameters not in known:
+                rules.setdefault(f"{name}_{suffix}", rule)
+    rules = {**own, **{name: rule for name, rule in rules.items() if name not in own}}
+    return rules or {"best_constant": best_constant(simulator, config, objective)}
+
+
+class _Lagrangian(Objective):
+    """An objective mixed with a `share` of a limit's measure, to fit rules by."""
+
+    def __init__(self, objective: Objective, limit: Limit, share: float) -> None:
+        super().__init__(objective.alpha)
+        self.objective, self.measure, self.share = objective, limit.measure, share
+
+    def value(self, returns: Tensor) -> Tensor:
+        return torch.lerp(self.objective.value(returns), self.measure.value(returns), self.share)
+
+    def utility(self, returns: Tensor, quantiles: Tensor, spread: Tensor | None = None) -> Tensor:
+        raise TypeError("Rules are fitted on an objective's value. This one has no utility.")
+
+
+def _within_floor(
+    simulator: Simulator,
+    config: RunConfig,
+    objective: Objective,
+    limit: Limit,
+    unlimited: dict[str, Rule],
+) -> dict[str, Rule]:
+    """The rules, fitted with the least weight on the tail at which their best keeps the floor."""
+
+    def keeps_floor(rules: dict[str, Rule], wanted: Objective) -> bool:
+        played = (
+            play(simulator, rule_actor(rule), config, _FLOOR_EPISODES, Stream.BASELINE_TUNING)
+            for rule in rules.values()
+        )
+        best = max((own["return"] for own in played), key=lambda r: float(wanted.value(r)))
+        return limit.room(best, _FLOOR_EPISODES) >= 0
+
+    if keeps_floor(unlimited, objective):
+        return {}
+    found, low, high = simulator.baselines(limit.measure, config.discount), 0.0, 1.0
+    for _ in range(_BISECTIONS if keeps_floor(found, limit.measure) else 0):
+        mixed = _Lagrangian(objective, limit, (low + high) / 2)
+        if keeps_floor(rules := simulator.baselines(mixed, config.discount), mixed):
+            found, high = rules, mixed.share
+        else:
+            low = mixed.share
+    return found
+
+
+def _as_rule(simulator: Simulator, name: str, rule: Any) -> Rule:
+    """A `Rule` serves a batch. A plain function takes one observation, as Gymnasium gives it."""
+    if name in _RESERVED or not (isinstance(rule, Rule) or callable(rule)):
+        raise InputError(
+            f"The baseline {name} must be a qppo.Rule or a function of one observation, and "
+            f"cannot be called {' or '.join(_RESERVED)}."
+        )
+    shape, unflatten = shape_of(simulator.action_space), spaces.unflatten
+    whole = not np.issubdtype(simulator.action_space.dtype, np.floating)
+
+    def act(seen: Tensor, *time: int, **mask: Tensor) -> Tensor:
+        if isinstance(rule, Rule):
+            actions = torch.as_tensor(rule.act(seen, *time, **mask))
+        else:
+            rows = (unflatten(simulator.observation_space, row) for row in seen.cpu().numpy())
+            actions = torch.as_tensor(np.array([rule(row) for row in rows], float))
+        if actions.numel() != len(seen) * np.prod(shape):
+            raise InputError(
+                f"The baseline {name} gave shape {list(actions.shape)} for {len(seen)} "
+                f"observations. An action has shape {list(shape)}."
+            )
+        actions = actions.to(seen).reshape(len(seen), *shape)
+        return actions.round().long() if whole else actions
+
+    return dataclasses.replace(rule, act=act) if isinstance(rule, Rule) else Rule(act)

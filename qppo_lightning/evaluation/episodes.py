@@ -1,0 +1,134 @@
+"""Playing fresh episodes. Every actor meets the same random numbers."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from qppo_lightning.config.run import Task
+from qppo_lightning.envs.base import Rule, Simulator, Trace
+from qppo_lightning.envs.protocols import Facts
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.risk import (
+    Objective,
+    cvar,
+    make_limit,
+    quantile,
+    quantile_interval,
+    unbounded_ends,
+)
+from qppo_lightning.rollout import (
+    Actor,
+    episode_totals,
+    greedy_actor,
+    part_sizes,
+    rollout,
+    rule_actor,
+)
+from qppo_lightning.seeding import Stream, make_generator
+
+_NUMBERS_AT_ONCE = 2**23
+
+
+class Validated(NamedTuple):
+    """One actor on the validation episodes."""
+
+    returns: Tensor
+    shortfall: float
+    """By how much it misses the run's limit, or zero."""
+    lacks_margin: bool = False
+    """Whether it lacks the limit's margin, so that meeting it could be chance."""
+
+    def rank(self, objective: Objective) -> tuple[float, float]:
+        """Larger is better. Coming nearer to the limit goes before the objective."""
+        return -self.shortfall, float(objective.value(self.returns))
+
+
+def validate(
+    simulator: Simulator,
+    actor: Actor,
+    task: Task,
+    episodes: int,
+    device: torch.device | str = "cpu",
+    part: int = 0,
+    gather: Callable[[Tensor], Tensor] = lambda values: values,
+) -> Validated:
+    """Play the simulator's validation episodes. `gather` joins those of several processes."""
+    played = play(
+        simulator.for_validation(), actor, task, episodes, Stream.VALIDATION, device, part
+    )
+    returns = gather(played["return"].to(device)).cpu()
+    if (limit := make_limit(task)) is None:
+        return Validated(returns, 0.0)
+    totals = gather(limit.totals(played).to(device))
+    lacks_margin = bool(limit.slack(totals) < limit.margin(totals))
+    return Validated(returns, limit.shortfall(totals), lacks_margin)
+
+
+def actors_of(simulator: Simulator, policy: Policy, rules: dict[str, Rule]) -> dict[str, Actor]:
+    """The deterministic `policy`, then the rules, ready to play on this simulator."""
+    ready = {name: simulator.restore_rule(rule.parameters) or rule for name, rule in rules.items()}
+    return {"policy": greedy_actor(policy), **{name: rule_actor(r) for name, r in ready.items()}}
+
+
+def overlap_of(facts: Facts, episodes: int) -> float:
+    """How many of the episodes share their data, by what a simulator's `describe` gave."""
+    independent = facts.get("holdout", {}).get("independent_windows") or episodes
+    return max(episodes / independent, 1)
+
+
+def summarise(returns: Tensor, alpha: float, independent: int | None = None) -> dict[str, Any]:
+    returns = returns.double()
+    independent = independent and min(independent, len(returns))
+    return {
+        "quantile": float(quantile(returns, alpha)),
+        "quantile_ci": list(quantile_interval(returns, alpha, independent)),
+        "quantile_ci_unbounded": unbounded_ends(independent or len(returns), alpha),
+        "mean": float(returns.mean()),
+        "cvar": float(cvar(returns, alpha)),
+    }
+
+
+def play(
+    simulator: Simulator,
+    actor: Actor,
+    task: Task,
+    episodes: int,
+    stream: Stream,
+    device: torch.device | str = "cpu",
+    part: int = 0,
+) -> dict[str, Tensor]:
+    """Each episode's `return`, `undiscounted` total and metrics, in batches of bounded size.
+
+    Each `part` of a stream has episodes of its own.
+    """
+    if limit := make_limit(task):
+        simulator.note_limit(limit)
+    numbers = simulator.horizon * spaces.flatdim(simulator.observation_space)
+    size = min(simulator.max_batch, max(32, _NUMBERS_AT_ONCE // numbers))
+    columns = defaultdict(list)
+    for index in range(math.ceil(episodes / size)):
+        generator = make_generator(stream, task.seed, index + (part << 24), device=device)
+        count = min(size, episodes - index * size)
+        for episodes_at_once in part_sizes(simulator, count, training=False):
+            batch = rollout(simulator, actor, episodes_at_once, generator, task.discount)
+            totals = episode_totals(simulator, batch)
+            for key, values in {"undiscounted": batch["next", "reward"].sum(1), **totals}.items():
+                columns[key].append(values.to("cpu", copy=True))
+    return {key: torch.cat(parts) for key, parts in columns.items()}
+
+
+def trace_episode(
+    simulator: Simulator, policy: Policy, rules: dict[str, Rule], task: Task
+) -> dict[str, Trace]:
+    """One episode of the policy, and the same episode under the leading classical rule."""
+    traces = {}
+    for name, actor in list(actors_of(simulator, policy, rules).items())[:2]:
+        # The same episode for every seed, so that a report can set policies side by side.
+        generator = make_generator(Stream.PICTURES, device=policy.scaler.mean.device)
+        traces[name] = simulator.trace(rollout(simulator, actor, 1, generator, task.discount)[0])
+    return traces

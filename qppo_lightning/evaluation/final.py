@@ -1,0 +1,81 @@
+"""A run's final figures: the policy beside its baselines, and the verdict."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from qppo_lightning.config.run import RunConfig
+from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.evaluation.episodes import actors_of, overlap_of, play, summarise
+from qppo_lightning.evaluation.verdict import LimitOutcomes, Outcomes, best_baseline, judge
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.risk import MeanCVaR, Objective, make_limit, quantile
+from qppo_lightning.rollout import sampling_actor
+from qppo_lightning.seeding import Stream, make_generator, seed_globals
+
+
+@dataclass
+class Evaluation:
+    results: dict[str, Any]
+    """The figures, as in `results.json`."""
+    returns: dict[str, Tensor]
+    """The returns of `policy`, `sampled` and each baseline."""
+
+
+def evaluate_policy(
+    simulator: Simulator,
+    policy: Policy,
+    rules: dict[str, Rule],
+    config: RunConfig,
+    objective: Objective,
+) -> Evaluation:
+    """The deterministic policy, the sampled policy and the rules, on what the run maximises."""
+    objective = MeanCVaR(config.alpha, 1) if config.algo.maximises_mean else objective
+    seed_globals(config.seed)
+    episodes = config.evaluation.final_size(simulator.horizon, config)
+    device, limit = policy.scaler.mean.device, make_limit(config)
+    noise = make_generator(Stream.EVALUATION, config.seed, device=device)
+    first, *others = actors_of(simulator, policy, rules).items()
+    actors = dict([first, ("sampled", sampling_actor(policy, noise)), *others])
+    facts = simulator.describe()
+    independent = facts.get("holdout", {}).get("independent_windows")
+    returns, figures, limited_totals = {}, dict[str, dict[str, Any]](), {}
+    for name, actor in actors.items():
+        played = play(simulator, actor, config, episodes, Stream.EVALUATION, device)
+        if limit:
+            limited_totals[name] = limit.totals(played)
+        returns[name] = played.pop("return")
+        totals = played.pop("undiscounted")
+        own = {key: float(values.mean()) for key, values in played.items()}
+        value = float(objective.value(returns[name].double()))
+        figures[name] = {
+            "objective_value": value,
+            **summarise(returns[name], config.alpha, independent),
+            **own,
+            "undiscounted_quantile": float(quantile(totals, config.alpha)),
+            "undiscounted_mean": float(totals.double().mean()),
+        }
+    outcomes, limited = Outcomes(returns, overlap_of(facts, episodes)), None
+    if limit:
+        limited = LimitOutcomes(limit, Outcomes(limited_totals, outcomes.overlap))
+        for name, report in limited.reports.items():
+            figures[name]["limit"] = report
+    best = best_baseline(objective, {name: returns[name] for name in rules}, limited)
+    shared = {"alpha": config.alpha, "episodes": episodes}
+    results: dict[str, Any] = {
+        **shared,
+        "objective": config.judged_on,
+        **figures["policy"],
+        "comparison": {"baseline": best, **judge(objective, outcomes, best, limited)},
+        "sampled": {
+            **shared,
+            **figures["sampled"],
+            "comparison": judge(objective, outcomes, "sampled"),
+        },
+        "baselines": {
+            name: {**shared, **figures[name], **rule.parameters} for name, rule in rules.items()
+        },
+        **facts,
+    }
+    return Evaluation(results, returns)
