@@ -23,19 +23,19 @@ class Battery(qppo.Simulator):
 
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> torch.Tensor:
         self.generator, self.hour = generator, 0
-        self.charge, self.surprise = torch.zeros(2, episodes, device=generator.device)
+        self.charge, self.deviation = torch.zeros(2, episodes, device=generator.device)
         return self.observe()
 
     def step(self, action: torch.Tensor) -> qppo.Step:
         bought = (self.charge + action[:, 0]).clamp(0, 1) - self.charge
         reward = -bought * self.price() - self.wear * bought.abs()
         noise = torch.randn(len(action), generator=self.generator, device=action.device)
-        self.charge, self.surprise = self.charge + bought, 0.8 * self.surprise + 8 * noise
+        self.charge, self.deviation = self.charge + bought, 0.8 * self.deviation + 8 * noise
         self.hour += 1
         return qppo.Step(self.observe(), reward)
 
     def price(self) -> torch.Tensor:
-        return 50 - 15 * math.sin(2 * math.pi * self.hour / 24) + self.surprise
+        return 50 - 15 * math.sin(2 * math.pi * self.hour / 24) + self.deviation
 
     def observe(self) -> torch.Tensor:
         return torch.stack([self.charge, self.price(), torch.full_like(self.charge, self.hour)], 1)

@@ -44,7 +44,7 @@ class Hedging(qppo.Simulator):
 
     def baselines(self, objective: qppo.Objective, discount: float) -> dict[str, qppo.Rule]:
         def delta(seen: torch.Tensor) -> torch.Tensor:
-            spread = VOLATILITY * (self.horizon - seen[:, 2:]).clamp(min=1).sqrt()
-            return torch.special.ndtr((seen[:, :1] / STRIKE).log() / spread + spread / 2)
+            std = VOLATILITY * (self.horizon - seen[:, 2:]).clamp(min=1).sqrt()
+            return torch.special.ndtr((seen[:, :1] / STRIKE).log() / std + std / 2)
 
         return {"delta_hedge": qppo.Rule(delta)}

@@ -15,11 +15,11 @@ Outcome = tuple[np.ndarray, float, bool, bool, dict]
 
 
 class OneStep(gymnasium.Env):
-    """One decision with nothing to observe, and one normal draw of luck."""
+    """One decision with nothing to observe, and one normal draw."""
 
     observation_space = spaces.Box(0, 1, (1,))
 
-    def reward(self, action: float, luck: float) -> float:
+    def reward(self, action: float, noise: float) -> float:
         raise NotImplementedError
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Reset:
@@ -36,17 +36,17 @@ class Newsvendor(OneStep):
 
     action_space = spaces.Box(0, 300, (1,))
 
-    def reward(self, action: float, luck: float) -> float:
-        return 3 * min(action, 100 * math.exp(luck / 2)) - 2 * action
+    def reward(self, action: float, noise: float) -> float:
+        return 3 * min(action, 100 * math.exp(noise / 2)) - 2 * action
 
 
 class LevelCheck(OneStep):
-    """The best action for the alpha-quantile is 4 + z_alpha, so a policy reveals its level."""
+    """The best action for the alpha-quantile is 4 + z_alpha, so a policy reveals its alpha."""
 
     action_space = spaces.Box(0, 8, (1,))
 
-    def reward(self, action: float, luck: float) -> float:
-        return 4 * action - action**2 / 2 + action * luck
+    def reward(self, action: float, noise: float) -> float:
+        return 4 * action - action**2 / 2 + action * noise
 
 
 class Betting(gymnasium.Env):
@@ -138,8 +138,8 @@ class Hedging(gymnasium.Env):
 def delta_hedge(observation: np.ndarray) -> list[float]:
     """The textbook rule for `Hedging`: hold the Black-Scholes delta."""
     price, _, day = observation
-    spread = Hedging.DAILY_VOLATILITY * math.sqrt(max(Hedging.DAYS - day, 1))
-    d1 = math.log(price / Hedging.STRIKE) / spread + spread / 2
+    std = Hedging.DAILY_VOLATILITY * math.sqrt(max(Hedging.DAYS - day, 1))
+    d1 = math.log(price / Hedging.STRIKE) / std + std / 2
     return [(1 + math.erf(d1 / math.sqrt(2))) / 2]
 
 

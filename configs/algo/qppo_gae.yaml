@@ -1,4 +1,4 @@
-summary: QPPO with credit per step from a critic (ours)
+summary: QPPO with an advantage per step from a critic (ours)
 class: qppo_lightning.algorithms.qppo_gae:QPPOGAE
 schema: qppo_lightning.config.algorithms:QPPOGAEConfig
 settings:

@@ -3,20 +3,20 @@ schema: qppo_lightning.envs.paper.portfolio.settings:PortfolioConfig
 settings:
   episodes: 150000
   # The observations are mostly noise, and reacting to noise costs fees, so the output bias does
-  # most of the learning. The signal is too faint to survive clipping, so a batch is one step.
+  # most of the learning. The gradient is too noisy to survive clipping, so a batch is one step.
   algo:
     lr: 5.0e-5
     bias_lr_scale: 400
     antithetic: true
     minibatch_episodes: 256
     min_tail_episodes: 4
-    final_smoothing: 0.15 # returns are nearly normal, so this moves a level's z by only 2%
+    final_smoothing: 0.15 # returns are nearly normal, so this moves alpha's z by only 2%
   policy: {initial_std: 0.15, final_std: 0.03}
 for_algo:
   qppo_gae:
     episodes: 80000
     algo: {gae_lambda: 0.5}
-  # The mean's signal is fainter still. Its optimum is a corner, where a softmax stops the fees
+  # The mean's gradient is noisier still. Its optimum is a corner, where a softmax stops the fees
   # that exploration costs.
   ppo: &for_the_mean
     episodes: 100000

@@ -10,7 +10,7 @@ settings:
     horizon: 100
     demand: {kind: periodic}
 for_algo:
-  # One signal for 300 orders is too noisy for a narrow kernel. This one moves 0.1 to about 0.11.
+  # One advantage for 300 orders is too noisy for a narrow kernel. This one moves 0.1 to about 0.11.
   qppo: {algo: {final_smoothing: 0.2}}
   pathwise: {algo: {smoothing: 1.0, final_smoothing: 0.3}}
   qppo_gae: &per_step {episodes: 160000}

@@ -12,7 +12,7 @@ settings:
       - [0, 0, 0, -0.19, 0.25]
 for_algo:
   # The quantile is nearly flat along the hedges. Noise that changes at every step buries that
-  # slope, since one signal must then judge a hundred separate draws.
+  # slope, since one advantage must then judge a hundred separate draws.
   qppo:
     episodes: 200000
     algo:

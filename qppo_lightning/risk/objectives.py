@@ -16,7 +16,7 @@ from qppo_lightning.risk import measures
 
 
 class Objective(abc.ABC):
-    """A risk measure of the return on the tail `alpha`. Larger is better."""
+    """A risk measure of the return for a tail of share `alpha`. Larger is better."""
 
     def __init__(self, alpha: float) -> None:
         self.alpha = alpha
