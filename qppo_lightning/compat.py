@@ -3,7 +3,8 @@
 The algorithms' renamed methods are in `algorithms/compat.py`.
 """
 
-import importlib.util
+import importlib
+import pkgutil
 import sys
 from collections.abc import Callable
 from importlib.abc import Loader, MetaPathFinder
@@ -12,46 +13,44 @@ from types import ModuleType
 from typing import Any
 
 _PACKAGE = "qppo_lightning."
-_MOVED = {
-    "algorithms.collecting": "algorithms.collector",
-    "algorithms.limiting": "algorithms.lagrangian",
-    "algorithms.stepwise": "algorithms.actor_critic",
-    "baselines": "evaluation.baselines",
-    "envs.allocation": "applications.allocation",
-    "envs.allocation.dynamics": "applications.allocation.env",
-    "envs.allocation.optimisers": "risk.portfolios",
-    "envs.allocation.problem": "applications.allocation.env",
-    "envs.allocation.rules": "applications.allocation.baselines",
-    "envs.inventory": "envs.paper.inventory",
-    "envs.inventory.problems": "envs.paper.inventory.simulated",
-    "envs.portfolio": "envs.paper.portfolio",
-    "envs.replenishment": "applications.replenishment",
-    "envs.replenishment.dynamics": "applications.replenishment.env",
-    "envs.replenishment.problem": "applications.replenishment.env",
-    "envs.replenishment.rules": "applications.replenishment.baselines",
-    "envs.timeline": "applications.historical",
-    "envs.zero_mean": "envs.paper.zero_mean",
-    "studies.backtest": "applications.backtest.run",
-    "tracking.validation": "algorithms.validation",
-}
-"""A package's modules moved with it, unless they are listed."""
+_FIELD = "decision dynamics rules settings"
+# An earlier package, those of its modules that moved, and where to look for their names
+_MOVES = (
+    ("", "baselines", "evaluation"),
+    ("algorithms.", "collecting limiting recipe stepwise", "algorithms"),
+    ("data.", "cells date_columns dates delimited demand flags keys numbers quotes", "data"),
+    ("data.", "sales_keys series sideways vocabulary workbooks", "data"),
+    ("envs.", "allocation inventory portfolio replenishment zero_mean", ""),
+    ("envs.", "history smoothing timeline", "data.holdout envs.resampling applications"),
+    ("envs.allocation.", f"{_FIELD} market problem review", "applications.allocation"),
+    ("envs.allocation.", "optimisers", "risk.portfolios"),
+    ("envs.inventory.", f"{_FIELD} demand forecast_rules history problems", "envs.paper.inventory"),
+    ("envs.portfolio.", f"{_FIELD} history observation", "envs.paper.portfolio"),
+    ("envs.replenishment.", f"{_FIELD} problem shop stock", "applications.replenishment"),
+    ("envs.replenishment.", "outlook review seasons", "applications.replenishment"),
+    ("envs.zero_mean.", "dynamics settings", "envs.paper.zero_mean"),
+    ("studies.", "backtest backtest_report walk", "applications.backtest"),
+    ("tracking.", "validation", "algorithms.validation"),
+)
+_MOVED = {_PACKAGE + old + name: new for old, names, new in _MOVES for name in names.split()}
 _RENAMED = {
-    "Investing": "Allocation",
-    "Limiter": "Lagrangian",
-    "StepwiseAlgorithm": "ActorCritic",
-    "Stocking": "Replenishment",
-    "Timeline": "HistoricalEnv",
+    **{"Investing": "Allocation", "Stocking": "Replenishment", "Timeline": "HistoricalEnv"},
+    **{"Outlook": "DemandForecast", "Seasons": "Seasonality", "Review": "BacktestReport"},
+    **{"Limiter": "Lagrangian", "StepwiseAlgorithm": "ActorCritic"},
 }
 
 
-def forward(*modules: str) -> Callable[[str], Any]:
-    """A module's `__getattr__` that looks a name up in these modules of the package."""
+def forward(*places: str) -> Callable[[str], Any]:
+    """A module's `__getattr__` that looks for a name in these modules and packages of ours."""
 
     def find(name: str) -> Any:
-        for module in () if name.startswith("_") else modules:
-            members = vars(importlib.import_module(_PACKAGE + module))
-            if (new := _RENAMED.get(name, name)) in members:
-                return members[new]
+        for place in () if name.startswith("_") else places:
+            top = importlib.import_module(_PACKAGE + place)
+            inside = pkgutil.walk_packages(vars(top).get("__path__", []), f"{top.__name__}.")
+            for module in (top, *(importlib.import_module(info.name) for info in inside)):
+                found = vars(module).get(_RENAMED.get(name, name))
+                if found is not None and not isinstance(found, ModuleType):
+                    return found
         raise AttributeError(name)
 
     return find
@@ -59,16 +58,10 @@ def forward(*modules: str) -> Callable[[str], Any]:
 
 class _MovedModules(MetaPathFinder, Loader):
     def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
-        old = name.removeprefix(_PACKAGE)
-        package, _dot, module = old.rpartition(".")
-        new = _MOVED.get(old) or (package in _MOVED and f"{_MOVED[package]}.{module}")
-        if old == name or not new or not importlib.util.find_spec(_PACKAGE + new):
-            return None
-        return ModuleSpec(name, self, loader_state=new, is_package=True)
+        return ModuleSpec(name, self, is_package=True) if name in _MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        assert module.__spec__ is not None
-        vars(module)["__getattr__"] = forward(module.__spec__.loader_state)
+        vars(module)["__getattr__"] = forward(*_MOVED[module.__name__].split())
 
 
 def install() -> None:

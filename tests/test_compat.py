@@ -129,13 +129,14 @@ def test_each_hook_of_a_simulator_is_still_called():
     assert calls == set(names)
 
 
-@pytest.mark.parametrize("module", sorted(_MOVED))
-def test_a_moved_module_still_imports(module):
-    assert importlib.import_module(f"qppo_lightning.{module}").__name__.endswith(module)
+def test_every_moved_module_imports_and_can_be_searched():
+    assert not any(hasattr(importlib.import_module(name), "nothing") for name in _MOVED)
 
 
 def test_old_imports_give_today_s_objects():
+    from qppo_lightning.data.numbers import is_number
     from qppo_lightning.envs.portfolio.dynamics import Portfolio
+    from qppo_lightning.envs.replenishment import rules
     from qppo_lightning.envs.replenishment.dynamics import Stocking
     from qppo_lightning.envs.timeline import Timeline
     from qppo_lightning.studies.backtest import backtest
@@ -143,6 +144,8 @@ def test_old_imports_give_today_s_objects():
     from qppo_lightning.evaluation import play
 
     assert type(qppo.make_env("portfolio3").simulator) is Portfolio
+    assert is_number("1,5")
+    assert "s_S" in rules.RULES
     assert issubclass(Stocking, Timeline)
     assert (backtest, play.__name__) == (qppo.backtest, "play")
     with pytest.raises(ModuleNotFoundError):

@@ -11,7 +11,6 @@ from torchrl.objectives.value.functional import generalized_advantage_estimate
 
 from qppo_lightning.algorithms import losses
 from qppo_lightning.algorithms.base import Algorithm
-from qppo_lightning.algorithms.diagnostics import explained_variance, ratio_diagnostics
 from qppo_lightning.config.algorithms import GAEConfig
 from qppo_lightning.policies.networks import Network
 from qppo_lightning.rollout import RAW_ACTION, pad_steps, valid_steps
@@ -106,12 +105,12 @@ class ActorCritic(Algorithm[Config]):
             value_loss = self.critic_loss(steps)
             self.optimize(policy_loss - bonus + value_loss)
             self.diagnostics.add_losses(policy_loss=policy_loss, value_loss=value_loss)
-        self.diagnostics.update(ratio_diagnostics(ratio, config.clip))
+        self.diagnostics.update(losses.ratio_diagnostics(ratio, config.clip))
         self.track_return_to_go(episodes)
 
     def log_explained_variance(self, value: Tensor, target: Tensor, mask: Tensor) -> None:
         valid = valid_steps(value, mask), valid_steps(target, mask)
-        self.diagnostics["explained_variance"] = explained_variance(*valid)
+        self.diagnostics["explained_variance"] = losses.explained_variance(*valid)
 
     def minibatches(self, rows: Tensor, episodes: int) -> Iterator[Tensor]:
         """Shuffled parts of `rows`. Every process gets as many, however short its episodes."""

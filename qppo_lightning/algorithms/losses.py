@@ -1,4 +1,4 @@
-"""The pieces of a policy-gradient loss."""
+"""The pieces of a policy-gradient loss, and its diagnostics."""
 
 import torch
 from tensordict import TensorDict
@@ -64,3 +64,25 @@ def floored_std(values: Tensor) -> Tensor:
 def standardise(values: Tensor) -> Tensor:
     """Zero mean and unit standard deviation along the first dimension. Ties give zeros."""
     return values if len(values) < 2 else (values - values.mean(0)) / floored_std(values)
+
+
+@torch.no_grad()
+def ratio_diagnostics(ratio: Tensor, clip: float) -> dict[str, Tensor]:
+    clipped = (ratio - 1).abs() > clip
+    return {
+        "ratio": ratio.mean(),
+        "clip_fraction": clipped.float().mean(),
+        "approx_kl": approx_kl(ratio),
+    }
+
+
+def approx_kl(ratio: Tensor) -> Tensor:
+    """An estimate of KL(old policy || new policy) that is never negative."""
+    return (ratio - 1 - ratio.log()).mean()
+
+
+@torch.no_grad()
+def explained_variance(value: Tensor, target: Tensor) -> Tensor:
+    """1 if the values are perfect, and 0 if a constant does as well, or the targets all tie."""
+    variance, unexplained = target.var(correction=0), (target - value).var(correction=0)
+    return torch.where(variance > 1e-12, 1 - unexplained / variance, 0.0)

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from qppo_lightning.algorithms import losses
 from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
-from qppo_lightning.algorithms.diagnostics import explained_variance, ratio_diagnostics
 from qppo_lightning.algorithms.quantile import QuantileAlgorithm
 from qppo_lightning.config.algorithms import QPPOConfig
 from qppo_lightning.policies.networks import Network
@@ -75,7 +74,7 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
             advantage = utility - value
             value_loss = advantage.square().mean()
             self.diagnostics.add_losses(value_loss=value_loss)
-            self.diagnostics["explained_variance"] = explained_variance(value, utility)
+            self.diagnostics["explained_variance"] = losses.explained_variance(value, utility)
         advantage = self.scaled_advantage(advantage.detach(), rows)
         if self.lagrangian:
             advantage = self.lagrangian.mix(advantage, episodes["limit_advantage"][:, -1:])
@@ -86,7 +85,7 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
         bonus = losses.exploration_bonus(self.policy.head, output, *weights)
         self.optimize(policy_loss + value_loss - bonus)
         self.diagnostics.add_losses(policy_loss=policy_loss)
-        self.diagnostics.update(ratio_diagnostics(ratio, config.clip))
+        self.diagnostics.update(losses.ratio_diagnostics(ratio, config.clip))
         return False
 
     def scaled_advantage(self, advantage: Tensor, rows: Tensor) -> Tensor:

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from qppo_lightning.algorithms.diagnostics import approx_kl
-from qppo_lightning.algorithms.losses import ratio_from
+from qppo_lightning.algorithms.losses import approx_kl, ratio_from
 
 
 class TrustRegion:

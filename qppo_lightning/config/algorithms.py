@@ -175,9 +175,7 @@ class ClippedConfig(PolicyGradientConfig):
     clip: float = setting(0.2, "The ratio is clipped to 1 - clip and 1 + clip.", above=0, below=1)
     epochs: int = setting(1, "Passes over each batch.", least=1)
     minibatch_episodes: int | None = setting(
-        64,
-        "Episodes a gradient step, over all processes; unset, an eighth of a batch or less.",
-        least=1,
+        64, "Episodes a gradient step, over all processes; unset, at most 1/8 of a batch.", least=1
     )
     critic_lr: float | None = setting(
         3e-3, "Step size of the critic or baseline network; unset, it is `lr`.", above=0

@@ -63,8 +63,7 @@ class ReadOptions(EnvConfig):
         False, "Adjust prices for their likely splits: `true`, or a list of assets."
     )
     guess: bool = setting(
-        False,
-        "Where a file can be read in two ways, take one and warn, as runs before format 4 did.",
+        False, "Where a file has two readings, take one and warn, as runs before format 4 did."
     )
 
     def check(self) -> None:

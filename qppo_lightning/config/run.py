@@ -100,8 +100,7 @@ class LimitConfig(Section):
     prefix: ClassVar[str] = "limit."
 
     of: str = setting(
-        "return",
-        "The total: `return`, one of a simulator's metrics, or a key of a Gymnasium `info`.",
+        "return", "The total: `return`, a simulator's metric, or a key of a Gymnasium `info`."
     )
     measure: str = setting(
         "quantile",

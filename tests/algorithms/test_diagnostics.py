@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from qppo_lightning.algorithms.diagnostics import approx_kl, explained_variance
+from qppo_lightning.algorithms.losses import approx_kl, explained_variance
 from tests.helpers import small_run
 
 

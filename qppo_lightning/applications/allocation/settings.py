@@ -21,10 +21,7 @@ class AllocationConfig(DataConfig):
     )
     cash: bool = setting(False, "Whether a part of the portfolio may stay in cash.")
     cash_rate: float = setting(
-        0.0,
-        "What cash earns a year, as in 0.03. Undated rows count as 252 a year.",
-        above=-1,
-        below=1,
+        0.0, "What cash earns a year, as in 0.03. A year has 252 undated rows.", above=-1, below=1
     )
     rebalance_every: int = setting(1, "Rows from one trade to the next.", least=1, most=1_000)
     horizon: int = setting(20, "Rows over which a return is measured.", least=1, most=10_000)

@@ -14,10 +14,7 @@ class Terms(Section):
     prefix = "env."
 
     lead_time: int = setting(
-        2,
-        "Whole periods between an order and the period in which it first sells.",
-        least=0,
-        most=365,
+        2, "Whole periods from an order to the period in which it first sells.", least=0, most=365
     )
     late_chance: float = setting(
         0.0, "The probability that due goods come a period later, each time.", least=0, most=0.9
@@ -27,9 +24,7 @@ class Terms(Section):
     )
     holding_cost: float = setting(0.2, "Cost of a unit that is left at a period's end.", above=0)
     shortage_cost: float = setting(
-        1.0,
-        "All that a missed unit costs, its margin included; with backorders, each period.",
-        least=0,
+        1.0, "All that a missed unit costs, margin included; with backorders, each period.", least=0
     )
     order_cost: float = setting(0.0, "Fixed cost of an order of one product.", least=0)
     backorders: bool = setting(False, "Demand that cannot be served waits. Otherwise it is lost.")

@@ -49,19 +49,14 @@ class SupplyChainConfig(EnvConfig):
         None, "Stock at the start; unset, 10 (from a file: the mean demand).", least=0
     )
     initial_pipeline: list[float] | None = setting(
-        None,
-        "Free goods that arrive each period until the first order does; same default.",
-        least=0,
+        None, "Free goods that arrive each period until the first order; same default.", least=0
     )
     max_order: int | None = setting(
         None, "The largest order; unset, 20 (from a file: sized to it).", least=1, most=MAX_UNITS
     )
     horizon: int = setting(50, "Periods an episode.", least=1, most=MAX_HORIZON)
     window: int | None = setting(
-        None,
-        "Past periods that the policy sees; unset, the longest lead time.",
-        least=1,
-        most=1_000,
+        None, "Past periods the policy sees; unset, the longest lead time.", least=1, most=1_000
     )
     _: KW_ONLY
     charge_on_sale: bool = setting(
