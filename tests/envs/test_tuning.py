@@ -38,4 +38,4 @@ def test_a_limit_goes_before_the_objective():
             totals = dict.fromkeys(("return", "cost"), torch.full((4,), float(a)))
             yield score_totals(totals, qppo.Quantile(0.5), limit)
 
-    assert pattern_search(score, [(9, 0)], AXES, halvings=4) == (2.5, 0)
+    assert pattern_search(score, [(9, 0)], AXES, halvings=4, most_trials=200) == (2.5, 0)
