@@ -29,6 +29,7 @@ _MOVES = (
     ("envs.replenishment.", f"{_FIELD} problem shop stock", "applications.replenishment"),
     ("envs.replenishment.", "outlook review seasons", "applications.replenishment"),
     ("envs.zero_mean.", "dynamics settings", "envs.paper.zero_mean"),
+    ("figures.", "timelines", "figures.time_series"),
     ("studies.", "backtest backtest_report walk", "applications.backtest"),
     ("tracking.", "validation", "algorithms.validation"),
 )
@@ -37,6 +38,7 @@ _RENAMED = {
     **{"Investing": "Allocation", "Stocking": "Replenishment", "Timeline": "HistoricalEnv"},
     **{"Outlook": "DemandForecast", "Seasons": "Seasonality", "Review": "BacktestReport"},
     **{"Limiter": "Lagrangian", "StepwiseAlgorithm": "ActorCritic"},
+    **{"fading_sum": "ewm_sum", "fading_mean": "ewma", "timeline_figure": "time_series_figure"},
 }
 
 

@@ -93,9 +93,38 @@ def test_an_algorithm_in_the_old_words_learns_as_reinforce_does():
         torch.testing.assert_close(weights(algorithm("zero_mean", config, TASK)), expected)
 
 
-def test_an_override_that_is_no_longer_called_is_named():
-    with pytest.warns(qppo.QppoWarning, match="no longer calls Own.next_batch_size"):
-        type("Own", (qppo.QPPO,), {"next_batch_size": lambda self: 8})
+@pytest.mark.parametrize(
+    ("parent", "names"),
+    [
+        (qppo.QPO, "sample next_batch_size policy_output log_prob entropy_gain advantage"),
+        (qppo.QPPO, "follow_limit measure_signal smoothing_width log_prob entropy_gain"),
+        (qppo.QPPOGAE, "follow_limit credit chance entropy_gain at_every_step clipped_steps"),
+        (qppo.PPO, "sample next_batch_size track_remaining remaining_scale at_every_step"),
+        (qppo.SPSA, "sample next_batch_size"),
+        (qppo.Pathwise, "next_batch_size follow_limit gain"),
+    ],
+)
+def test_overrides_of_helpers_are_called_and_change_nothing_through_super(parent, names):
+    calls = set()
+
+    def recording(name):
+        def override(self, *arguments, **options):
+            calls.add(name)
+            return getattr(super(own, self), name)(*arguments, **options)
+
+        return override
+
+    own = type("Own", (parent,), {name: recording(name) for name in names.split()})
+    found, plain = (weights(each("portfolio3", task=TASK)) for each in (own, parent))
+    assert calls == set(names.split())
+    torch.testing.assert_close(found, plain, rtol=0, atol=0)
+
+
+def test_an_override_of_the_batch_size_decides_it():
+    own = type("Own", (qppo.QPO,), {"next_batch_size": lambda self: 64})
+    module = own(GaussianWalk(), task=TASK)
+    fit(module)
+    assert module.progress.iterations == 512 // 64
 
 
 @pytest.mark.parametrize("own", [None, Callback()])
@@ -141,10 +170,12 @@ def test_old_imports_give_today_s_objects():
     from qppo_lightning.envs.timeline import Timeline
     from qppo_lightning.studies.backtest import backtest
 
+    from qppo_lightning.data.sales import read_sales
     from qppo_lightning.evaluation import play
 
     assert type(qppo.make_env("portfolio3").simulator) is Portfolio
     assert is_number("1,5")
+    assert read_sales.__module__.startswith("qppo_lightning.data.sales.")
     assert "s_S" in rules.RULES
     assert issubclass(Stocking, Timeline)
     assert (backtest, play.__name__) == (qppo.backtest, "play")

@@ -62,9 +62,9 @@ class ActorCritic(Algorithm[Config]):
         return (4 * time / self.simulator.horizon - 2).unsqueeze(-1)
 
     @torch.no_grad()
-    def run_critic(self, state: Tensor, mask: Tensor) -> Tensor:
+    def at_every_step(self, network: Network, inputs: Tensor, mask: Tensor) -> Tensor:
         """[episode, time, features] -> [episode, time, outputs], skipping the padding."""
-        return pad_steps(self.critic.in_parts(valid_steps(state, mask)), mask)
+        return pad_steps(network.in_parts(valid_steps(inputs, mask)), mask)
 
     def gae(
         self, episodes: TensorDict, reward: Tensor, value: Tensor, gamma: float, gae_lambda: float
@@ -100,8 +100,7 @@ class ActorCritic(Algorithm[Config]):
             if self.trust_region.kl_exceeded(log_ratio):
                 break
             policy_loss = -losses.clipped_surrogate(ratio, steps["advantage"], config.clip)
-            weights = config.entropy_bonus * self.decay, config.bound_penalty
-            bonus = losses.exploration_bonus(head, output, *weights)
+            bonus = self.exploration_bonus(output, config.entropy_bonus)
             value_loss = self.critic_loss(steps)
             self.optimize(policy_loss - bonus + value_loss)
             self.diagnostics.add_losses(policy_loss=policy_loss, value_loss=value_loss)

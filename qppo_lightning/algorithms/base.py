@@ -14,10 +14,10 @@ from qppo_lightning.algorithms.collector import Collector
 from qppo_lightning.algorithms.compat import ReleasedNames
 from qppo_lightning.algorithms.diagnostics import Diagnostics
 from qppo_lightning.algorithms.lagrangian import Lagrangian
-from qppo_lightning.algorithms.module import RLModule
 from qppo_lightning.algorithms.module import StepOutput as StepOutput
 from qppo_lightning.algorithms.module import networks_only_autocast as networks_only_autocast
 from qppo_lightning.algorithms.optimizers import make_optimizer, scale_learning_rates
+from qppo_lightning.algorithms.policy_gradient import PolicyGradient
 from qppo_lightning.algorithms.schedules import Progress, policy_factor
 from qppo_lightning.algorithms.trust_region import TrustRegion
 from qppo_lightning.algorithms.validation import Validation
@@ -34,7 +34,7 @@ from qppo_lightning.seeding import Stream, derive_seed, make_generator
 Config = TypeVar("Config", bound=AlgorithmConfig)
 
 
-class Algorithm(ReleasedNames, RLModule, Generic[Config]):
+class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
     """A policy and its simulator. `fit` needs no data, and stops when the budget is spent.
 
     `env` is a built-in name, `gym:ID`, `module:Class`, a function that makes a Gymnasium
@@ -113,6 +113,11 @@ class Algorithm(ReleasedNames, RLModule, Generic[Config]):
     def collect(self, steps: int | None = None) -> TensorDict:
         """This process's share of the next batch, as a TensorDict of shape [episode, time]."""
         return self.collector.collect(self.collector.batch_size(), self.generator, steps)
+
+    def multiplier_step(self, episodes: TensorDict) -> None:
+        """The slowest timescale: one step of the Lagrange multiplier, if the run has a limit."""
+        if self.lagrangian:
+            self.diagnostics.update(self.lagrangian.step(self, episodes, self.decay))
 
     def optimize(self, loss: Tensor) -> None:
         """One optimiser step, then the projection phi of the paper's eq. 6."""

@@ -1,24 +1,9 @@
 """The pieces of a policy-gradient loss, and its diagnostics."""
 
 import torch
-from tensordict import TensorDict
 from torch import Tensor
 
-from qppo_lightning.policies.heads import Head
-from qppo_lightning.policies.policy import Policy
-from qppo_lightning.rollout import RAW_ACTION, pad_steps, valid_steps
-
 LOG_RATIO_LIMIT = 5.0
-
-
-def evaluate_actions(policy: Policy, episodes: TensorDict) -> tuple[Tensor, Tensor]:
-    """The network's output, [valid step, outputs], and log pi(a_t | s_t), [episode, time]."""
-    mask = episodes["mask"]
-    allowed = valid_steps(episodes["action_mask"], mask) if "action_mask" in episodes else None
-    output = policy.network.in_parts(valid_steps(episodes["inputs"], mask))
-    output = policy.head.restrict(output, allowed)
-    log_prob = policy.head.log_prob(output, valid_steps(episodes[RAW_ACTION], mask))
-    return output, pad_steps(log_prob, mask)
 
 
 def ratio_from(log_ratio: Tensor) -> Tensor:
@@ -46,14 +31,6 @@ def minus_group_baseline(values: Tensor, group_size: int, fitted: bool = False) 
     others, centred = values - ahead - values.mean(), values - values.mean()
     weight = (others * centred).sum() / (others.square().sum() + 1e-30)
     return centred - weight.clamp(0, 1) * others
-
-
-def exploration_bonus(
-    head: Head, output: Tensor, entropy_weight: float, bound_penalty: float
-) -> Tensor | float:
-    """The entropy bonus, less a penalty on means so far past a bound that they never explore."""
-    bonus = entropy_weight * head.entropy(output) if entropy_weight else 0.0
-    return bonus - bound_penalty * head.overshoot(output) if bound_penalty else bonus
 
 
 def floored_std(values: Tensor) -> Tensor:

@@ -57,14 +57,12 @@ class Pathwise(Algorithm[PathwiseConfig]):
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
-        episodes = self.play(
-            self.collector.batch_size(), self.generator, self.config.soften_actions
-        )
-        if lagrangian := self.lagrangian:
-            self.diagnostics.update(lagrangian.step(self, episodes, self.decay))
+        count = self.collector.batch_size()
+        episodes = self.play(count, self.generator, self.config.soften_actions)
+        self.multiplier_step(episodes)
         surrogate = self.surrogate(episodes)
         scale = floored_std(self.gather(episodes["next", "return"][:, -1].detach()))
-        if lagrangian:
+        if lagrangian := self.lagrangian:
             for_limit = lagrangian.exchange * self.limit_surrogate(lagrangian)
             surrogate = lagrangian.mix(surrogate, for_limit)
             scale = lagrangian.mix(scale, lagrangian.exchange * lagrangian.width)

@@ -35,7 +35,7 @@ class PPO(ActorCritic[GAEConfig]):
         gamma, mask = self.task.discount, episodes["mask"]
         state = torch.cat([episodes["inputs"], self.clock(episodes["time"])], -1)
         mean, std = self.return_to_go_scale(episodes)
-        value = mean + std * self.run_critic(state, mask)[..., 0]
+        value = mean + std * self.at_every_step(self.critic, state, mask)[..., 0]
         reward = episodes["next", "reward"] + self.value_past_truncation(episodes)
         advantage = self.gae(episodes, reward, value, gamma, self.config.gae_lambda)
         target = value + advantage

@@ -6,11 +6,10 @@ import torch
 
 from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
 from qppo_lightning.algorithms.quantile import QuantileAlgorithm
-from qppo_lightning.algorithms.reinforce import ScoreFunctionAlgorithm
 from qppo_lightning.config.algorithms import QPOConfig
 
 
-class QPO(QuantileAlgorithm[QPOConfig], ScoreFunctionAlgorithm[QPOConfig]):
+class QPO(QuantileAlgorithm[QPOConfig]):
     """The paper's Algorithm 1: one score-function step on the quantile for each batch.
 
     With `min_length` set, each iteration draws one truncation length (eqs. 12 and 13).

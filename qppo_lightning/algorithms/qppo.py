@@ -37,14 +37,9 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
-        episodes, group_size = self.collect(), self.collector.groups.size  # line 4
-        if self.lagrangian:
-            self.diagnostics.update(self.lagrangian.step(self, episodes, self.decay))
-            advantage = self.lagrangian.advantage(group_size)
-            episodes["limit_advantage"] = advantage[:, None].expand(episodes.shape)
-        utility = self.utility(self.at_lengths(episodes["next", "return"]), slice(None))
-        self._batch_std = losses.floored_std(losses.minus_group_baseline(utility, group_size))
-
+        episodes = self.collect()  # line 4
+        self.multiplier_step(episodes)
+        self.measure_batch(episodes)
         for minibatch in self.minibatches(episodes):
             for rows in self.shuffled_lengths():  # lines 5 and 7
                 if self.update(minibatch, rows):
@@ -54,8 +49,8 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
     def update(self, episodes: TensorDict, rows: Tensor) -> bool:
         """Lines 8 and 9, for the lengths in `rows`. True, with no step, if the KL is exceeded."""
         config, mask = self.config, episodes["mask"]
-        output, log_prob = losses.evaluate_actions(self.policy, episodes)
-        log_ratio = (log_prob - episodes["log_prob"]) * mask  # [episode, time]
+        output = self.policy_output(episodes)
+        log_ratio = (self.log_prob(episodes, output) - episodes["log_prob"]) * mask
         if self.trust_region.kl_exceeded(valid_steps(log_ratio.detach(), mask)):
             return True
 
@@ -81,12 +76,20 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
 
         # Line 9, eq. 22: maximise min(rho A, clip(rho, 1 - epsilon, 1 + epsilon) A)
         policy_loss = -losses.clipped_surrogate(ratio, advantage, config.clip)
-        weights = config.entropy_bonus * self.decay, config.bound_penalty
-        bonus = losses.exploration_bonus(self.policy.head, output, *weights)
+        bonus = self.exploration_bonus(output, config.entropy_bonus)
         self.optimize(policy_loss + value_loss - bonus)
         self.diagnostics.add_losses(policy_loss=policy_loss)
         self.diagnostics.update(losses.ratio_diagnostics(ratio, config.clip))
         return False
+
+    def measure_batch(self, episodes: TensorDict) -> None:
+        """What minibatches take from the whole batch: the scale, and a limit's advantage."""
+        group_size = self.collector.groups.size
+        utility = self.utility(self.at_lengths(episodes["next", "return"]), slice(None))
+        self._batch_std = losses.floored_std(losses.minus_group_baseline(utility, group_size))
+        if self.lagrangian:
+            advantage = self.lagrangian.advantage(group_size)
+            episodes["limit_advantage"] = advantage[:, None].expand(episodes.shape)
 
     def scaled_advantage(self, advantage: Tensor, rows: Tensor) -> Tensor:
         """Scaled by the whole batch: a minibatch's own deviation would mute a rare, large loss."""

@@ -38,8 +38,7 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         episodes = self.collect()
-        if self.lagrangian:
-            self.diagnostics.update(self.lagrangian.step(self, episodes, self.decay))
+        self.multiplier_step(episodes)
         returns = self.gather(episodes["next", "return"][:, -1:])
         self.tracker.step(returns, quantile_step_size(self.config, self.progress))  # eq. 5
         advantage, for_critic = self.compute_advantages(episodes)
@@ -64,7 +63,7 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
         gap = steps["mean"] - quantiles[len(quantiles) // 2]
         gap = (gap / (returns.std(correction=0) + 1e-8)).clamp(-5, 5).unsqueeze(-1) / 2
         steps["state"] = torch.cat([episodes["inputs"], self.clock(episodes["time"]), gap], -1)
-        output = self.run_critic(steps["state"], mask)
+        output = self.at_every_step(self.critic, steps["state"], mask)
 
         # The only reward is the utility, at the last step.
         value = self.state_value(output, steps)

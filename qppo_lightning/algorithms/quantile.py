@@ -62,9 +62,12 @@ class QuantileAlgorithm(Algorithm[Config]):
         """[episode, time] -> [episode, rows]. An episode that ended sooner keeps its total."""
         return running_totals[:, self.lengths[rows].clamp(max=running_totals.shape[1]) - 1]
 
+    def smoothing_width(self, returns: Tensor) -> Tensor | None:
+        return smoothing_width(self.config, returns, self.progress_fraction)
+
     def utility(self, returns: Tensor, rows: Rows) -> Tensor:
         """The paper's -1{U <= q}, or another objective's utility. `returns` is [episode, rows]."""
-        width = smoothing_width(self.config, returns, self.progress_fraction)
+        width = self.smoothing_width(returns)
         return self.objective.utility(returns, self.tracker.estimate[rows], width)
 
     def quantile_step(self, returns: Tensor, rows: Rows, ratio: Tensor | None = None) -> None:
