@@ -48,6 +48,7 @@ class Copies:
     ) -> None:
         self.makers, self.masks = makers, masks
         self._envs = {} if first is None else {0: first}
+        self._inner = {id(env.unwrapped) for env in self._envs.values()}
         self._mask_methods: dict[int, Any] = {}
 
     def reset(self, seeds: dict[int, int]) -> dict[int, Outcome]:
@@ -88,8 +89,9 @@ class Copies:
 
     def _make(self, index: int) -> Env:
         env = self.makers[index % len(self.makers)]()
-        if any(env.unwrapped is other.unwrapped for other in self._envs.values()):
+        if id(env.unwrapped) in self._inner:
             raise InputError("The env function must make a new environment on every call.")
+        self._inner.add(id(env.unwrapped))
         return self._envs.setdefault(index, env)
 
     def _mask(self, index: int, info: dict[str, Any]) -> np.ndarray | None:
