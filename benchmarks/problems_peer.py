@@ -6,6 +6,7 @@ checkpoints of each, the one with the best objective on validation episodes is s
 
 import copy
 import itertools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,8 @@ _GRID = [
     {"n_steps": 128, "batch_size": 512, "gamma": 1.0, "learning_rate": rate, "ent_coef": entropy}
     for rate, entropy in itertools.product((3e-4, 3e-3), (0, 0.01))
 ]
+# Its defaults, which are the PPO paper's settings for MuJoCo: 2,048 steps a batch.
+_USUAL_COPIES, _USUAL = 4, {"n_steps": 512}
 Predict = Callable[[np.ndarray], np.ndarray]
 
 
@@ -44,12 +47,28 @@ def best_peer(problem: Problem) -> float:
     return _score(problem, best, problem.episodes, _EVALUATION_SEED)
 
 
+def usual_peer(problem: Problem, steps: int, seed: int) -> dict[str, float]:
+    """One run with the default settings and normalisation, and its best checkpoint's objective."""
+    torch.set_num_threads(1)
+    started = time.monotonic()
+    candidates = _checkpoints(problem, _USUAL, steps, True, _USUAL_COPIES, seed)
+    seconds = time.monotonic() - started
+    best = max(candidates, key=lambda c: _score(problem, c, 50, _VALIDATION_SEED))
+    value = _score(problem, best, problem.episodes, _EVALUATION_SEED)
+    return {"value": value, "steps": steps, "seconds": seconds}
+
+
 def _checkpoints(
-    problem: Problem, options: dict[str, Any], steps: int, normalise: bool
+    problem: Problem,
+    options: dict[str, Any],
+    steps: int,
+    normalise: bool,
+    copies: int = _COPIES,
+    seed: int = 0,
 ) -> list[Predict]:
-    env = make_vec_env(lambda: gymnasium.make(problem.env_id), _COPIES, seed=0)
+    env = make_vec_env(lambda: gymnasium.make(problem.env_id), copies, seed=seed * copies)
     env = VecNormalize(env, norm_obs=normalise, norm_reward=normalise)
-    model, saved = PPO("MlpPolicy", env, seed=0, device="cpu", **options), []
+    model, saved = PPO("MlpPolicy", env, seed=seed * copies, device="cpu", **options), []
     for _ in range(_CHECKPOINTS):
         model.learn(steps // _CHECKPOINTS, reset_num_timesteps=False)
         policy = type(model.policy)(env.observation_space, env.action_space, lambda _: 0.0)
@@ -62,7 +81,7 @@ def _checkpoints(
 
 
 def _score(problem: Problem, predict: Predict, episodes: int, seed: int) -> float:
-    copies, returns = [gymnasium.make(problem.env_id) for _ in range(100)], np.zeros(episodes)
+    copies, returns = [gymnasium.make(problem.env_id) for _ in range(50)], np.zeros(episodes)
     for first in range(0, episodes, len(copies)):
         seen = {i: env.reset(seed=seed + first + i)[0] for i, env in enumerate(copies)}
         while seen:

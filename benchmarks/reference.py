@@ -83,6 +83,7 @@ def tuned_rows() -> list[list[str]]:
         for algo, values in file.get("for_algo", {}).items():
             by_values.setdefault(_values(values), []).append(f"`{algo}`")
         by_values[_values(file.get("for_upper_tail", {}))] = ["Those for a tail, at α above 0.5"]
+        by_values[_values(file.get("for_rare_tail", {}))] = ["Those for a tail rarer than 0.005"]
         rows += [[envs, ", ".join(algos), values] for values, algos in by_values.items() if values]
     return rows
 

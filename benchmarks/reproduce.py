@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.pages import ROOT
 from benchmarks.real_data import sp500
 from benchmarks.results import write_pages
-from benchmarks.targets import PROBLEMS, TARGETS
+from benchmarks.targets import TARGETS
 from qppo_lightning.studies.pool import run_locally
 from qppo_lightning.studies.sweep_file import agent_words, points, read_sweep
 
@@ -42,12 +42,6 @@ def plan(seeds: int, out: Path) -> dict[str, list[list[str]]]:
         sweep = read_sweep(ROOT / "sweeps" / f"{name}.yaml")
         del sweep["parameters"]["seed"]
         studies[name] = [run for point in points(sweep) for run in seeded(agent_words(point))]
-    studies["problems"] = [
-        run
-        for problem in PROBLEMS.values()
-        for algo in problem.algorithms
-        for run in seeded([f"algo={algo}", *problem.words()])
-    ]
     studies["pathwise"] = [
         run
         for env, targets in TARGETS.items()

@@ -1,6 +1,5 @@
 """The tables and figures that `make reproduce` writes into the docs."""
 
-import functools
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -10,8 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.pages import ROOT, table, write_block
-from benchmarks.problems_peer import best_peer
-from benchmarks.targets import EPISODES, PROBLEMS, TARGETS, measured
+from benchmarks.targets import EPISODES, TARGETS, measured
 from qppo_lightning import evaluate
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import parse_words
@@ -130,24 +128,6 @@ def headline(find: Studies) -> str:
         learned = [pair(find(env, algo)) for algo in THREE]
         rows.append([f"`{env}`", *learned, f"{pair(group, 'baselines', best)} ({best})"])
     return table(["Environment", *(f"`{algo}`" for algo in THREE), "Best classical rule"], rows)
-
-
-def problems(find: Studies, out: Path) -> str:
-    rows = []
-    for name, problem in PROBLEMS.items():
-        env, *words = problem.words()
-        for algo in problem.algorithms:
-            runs = find(env.removeprefix("env="), algo, *words).runs[:3]
-            found = [on_target_episodes(run, problem.episodes) for run in runs]
-            peer = kept(out / f"peer {name}.json", functools.partial(best_peer, problem))
-            median = float(np.median(found))
-            seconds = max(run.results["train_seconds"] for run in runs)
-            ours = [f"`{algo}`", number(median), ", ".join(map(number, found)), f"{seconds:.0f}"]
-            met = f"{problem.target:g}: {'yes' if median >= problem.target else '**no**'}"
-            asked = f"{problem.objective} {problem.alpha}"
-            rows.append([name, asked, f"{problem.best_known:g}", number(peer), *ours, met])
-    ours = ["Ours", "Median", "Seeds", "Longest training, s"]
-    return table(["Problem", "Objective", "Best known", "SB3 PPO", *ours, "Target met"], rows)
 
 
 def comparison(find: Studies, envs: list[str]) -> str:
@@ -285,7 +265,6 @@ def write_pages(
         "headline": headline,
         "observe": lambda find: observing(find, observed),
         "targets": targets,
-        "problems": lambda find: problems(find, out),
         "paper": beside_the_paper,
         "inventory": inventories,
         "past-the-horizon": lambda find: past_the_horizon(find, sorted([*INVENTORIES, *ON_SALE])),

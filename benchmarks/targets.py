@@ -1,8 +1,11 @@
 """The learning targets: the delivered policy's objective, as the median of three seeds."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks import exact
 from qppo_lightning import load_policy
 from qppo_lightning.config.load import load_config
 from qppo_lightning.envs.adapters.factory import make_simulator
@@ -26,43 +29,78 @@ TARGETS = {
 
 
 class Problem(NamedTuple):
-    """A Gymnasium problem, undiscounted, with the episodes that measure a policy on it."""
+    """A Gymnasium problem. A policy is measured exactly on its `model`, or else on `episodes`."""
 
     env_id: str
     objective: str
     alpha: float
-    best_known: float
-    target: float
+    best_known: float | None
+    target: float | None
     episodes: int = EPISODES
     algorithms: tuple[str, ...] = ("qppo_gae",)
+    """Those that must reach the target."""
+    keys: tuple[str, ...] = ("discount=1",)
+    model: Callable[[], exact.Model] | None = None
+    seeds: int = 3
 
-    def words(self) -> list[str]:
-        """The problem's keys. All others keep their defaults."""
-        task = [f"objective={self.objective}", f"alpha={self.alpha}", "discount=1"]
-        return [f"env=gym:{self.env_id}", *task]
+    def words(self, algo: str) -> list[str]:
+        """The keys that state the problem. All others keep their defaults."""
+        objective = [] if algo == "ppo" else [f"objective={self.objective}"]
+        task = [*objective, f"alpha={self.alpha}", *self.keys]
+        return [f"algo={algo}", f"env=gym:{self.env_id}", *task]
+
+    def value(self, run: Path) -> float:
+        """The problem's objective for a run's policy, whatever that trained for."""
+        if self.model is None:
+            return measured(run, self.episodes, self.objective)
+        discount = load_config({"config": run / "config.yaml"}).discount
+        return exact.exact_cvar(self.model(), load_policy(run).predict, discount, self.alpha)
 
 
+def _table(env_id: str, alpha: float, best: float, target: float | None, *keys: str) -> Problem:
+    model = functools.partial(exact.toy_text, env_id)
+    return Problem(env_id, "cvar", alpha, best, target, keys=keys, model=model)
+
+
+_OURS = "examples.problems:"
 PROBLEMS = {
-    "Newsvendor": Problem(
-        "examples.problems:Newsvendor-v0",
-        "quantile",
-        0.05,
-        43.94,
-        41,
-        algorithms=("qppo_gae", "qppo"),
+    "Taxi": _table("Taxi-v4", 0.1, 1.971, 1.7, "env.action_masks=false"),
+    "Frozen lake": _table("FrozenLake8x8-v1", 0.25, 0.134, 0.11),
+    "Slippery maze": Problem(
+        f"{_OURS}SlipperyMaze-v0", "cvar", 0.1, -4.294, -4.5, model=exact.slippery_maze
     ),
-    "Betting": Problem("examples.problems:Betting-v0", "cvar", 0.2, 6.89, 6.2),
-    "Guarded maze": Problem("examples.problems:GuardedMaze-v0", "cvar", 0.2, -4, -4, 2_000),
-    "Hedging": Problem("examples.problems:Hedging-v0", "cvar", 0.05, -1.32, -1.50, 50_000),
-    "LunarLander-v3": Problem("LunarLander-v3", "quantile", 0.1, 228, 230, 1_000),
+    "Deductible": Problem(
+        f"{_OURS}Deductible-v0", "cvar", 0.001, -71.82, -74, model=exact.deductible
+    ),
+    "Hopper": Problem(
+        "Hopper-v5",
+        "quantile",
+        0.1,
+        None,
+        1_800,
+        200,
+        keys=("discount=1", "max_steps=1000000"),
+        seeds=2,
+    ),
+    "Newsvendor": Problem(
+        f"{_OURS}Newsvendor-v0", "quantile", 0.05, 43.94, 41, algorithms=("qppo_gae", "qppo")
+    ),
+    "Betting": Problem(f"{_OURS}Betting-v0", "cvar", 0.2, 6.89, 6.2),
+    "Guarded maze": Problem(f"{_OURS}GuardedMaze-v0", "cvar", 0.2, -4, -4, 2_000),
+    "Hedging": Problem(f"{_OURS}Hedging-v0", "cvar", 0.05, -1.32, -1.50, 50_000),
+    "Lunar lander": Problem("LunarLander-v3", "quantile", 0.1, None, 230, 1_000),
 }
 
 
-def measured(run: Path, episodes: int) -> float:
-    """The objective of a run's policy on this many evaluation episodes."""
+def measured(run: Path, episodes: int, objective: str | None = None) -> float:
+    """An objective of a run's policy, by default its own, on this many evaluation episodes."""
     config, results = load_config({"config": run / "config.yaml"}), read_json(run / "results.json")
-    if results["episodes"] == episodes:
-        return results["objective_value"]
+    if results["episodes"] >= episodes:
+        return results[objective or "objective_value"]
     actor, simulator = greedy_actor(load_policy(run)), make_simulator(config.env_name, config.env)
     returns = play(simulator, actor, config, episodes, Stream.EVALUATION)["return"]
-    return float(make_objective(config.objective, config.alpha, config.mean_weight).value(returns))
+    return float(
+        make_objective(objective or config.objective, config.alpha, config.mean_weight).value(
+            returns
+        )
+    )

@@ -110,6 +110,68 @@ class GuardedMaze(gymnasium.Env):
         return np.float32(self.place), reward, cell == "G", False, {}
 
 
+class SlipperyMaze(gymnasium.Env):
+    """One move in ten slips, and the short way passes a trap that springs one time in ten.
+
+    The problem follows Greenberg and others' paper on the cross-entropy soft-risk method.
+    """
+
+    PLAN = (
+        "......",
+        ".####.",
+        ".#..#.",
+        ".#..#.",
+        ".####.",
+        "S.X..G",
+    )
+    START, SLIP, TRAP_CHANCE, TRAP_COST, PRIZE, COSTLY_STEPS = (5, 0), 0.1, 0.1, 64, 16, 32
+    observation_space = spaces.Box(0, 5, (2,))
+    action_space = spaces.Discrete(4)
+
+    def moved(self, place: tuple[int, int], action: int) -> tuple[int, int]:
+        down, right = GuardedMaze.MOVES[action]
+        row, column = place[0] + down, place[1] + right
+        inside = 0 <= row < len(self.PLAN) and 0 <= column < len(self.PLAN[0])
+        return (row, column) if inside and self.PLAN[row][column] != "#" else place
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Reset:
+        super().reset(seed=seed)
+        self.place, self.steps, self.armed = self.START, 0, True
+        return np.float32(self.place), {}
+
+    def step(self, action: int) -> Outcome:
+        if self.np_random.random() < self.SLIP:
+            action = self.np_random.integers(4)
+        self.place = row, column = self.moved(self.place, action)
+        self.steps += 1
+        cell = self.PLAN[row][column]
+        reward = float(self.PRIZE * (cell == "G") - (self.steps <= self.COSTLY_STEPS))
+        if cell == "X" and self.armed:
+            self.armed = False
+            reward -= self.TRAP_COST * (self.np_random.random() < self.TRAP_CHANCE)
+        return np.float32(self.place), reward, cell == "G", False, {}
+
+
+class Deductible(gymnasium.Env):
+    """Insure a share of ten rare losses, each larger than the last, at a steep premium."""
+
+    STEPS, CHANCE, PREMIUM = 10, 0.0005, 0.15
+    observation_space = spaces.Box(1, STEPS + 1, (1,))
+    action_space = spaces.Box(0, 1, (1,))
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Reset:
+        super().reset(seed=seed)
+        self.time = 1
+        return np.float32([self.time]), {}
+
+    def step(self, action: np.ndarray) -> Outcome:
+        cover, loss = float(action[0]), 10.0 * self.time
+        struck = self.np_random.random() < self.CHANCE
+        reward = -self.PREMIUM * cover * loss - struck * (1 - cover) * loss
+        self.time += 1
+        return np.float32([self.time]), reward, self.time > self.STEPS, False, {}
+
+
 class Hedging(gymnasium.Env):
     """Hedge a sold call for 30 days. The policy sees the price, its holding and the day."""
 
@@ -147,4 +209,6 @@ gymnasium.register("Newsvendor-v0", Newsvendor, max_episode_steps=1)
 gymnasium.register("LevelCheck-v0", LevelCheck, max_episode_steps=1)
 gymnasium.register("Betting-v0", Betting, max_episode_steps=6)
 gymnasium.register("GuardedMaze-v0", GuardedMaze, max_episode_steps=100)
+gymnasium.register("SlipperyMaze-v0", SlipperyMaze, max_episode_steps=64)
+gymnasium.register("Deductible-v0", Deductible, max_episode_steps=10)
 gymnasium.register("Hedging-v0", Hedging, max_episode_steps=30)

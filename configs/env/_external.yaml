@@ -2,7 +2,7 @@ schema: qppo_lightning.config.environments:ExternalConfig
 # One set of values for every problem that users bring. What is null adapts to the problem.
 settings:
   episodes: null
-  evaluation: {episodes: null, validation_episodes: null}
+  evaluation: {episodes: null, validation_episodes: null, step_share: 0.5}
   algo:
     batch_episodes: null
     minibatch_episodes: null
@@ -16,5 +16,20 @@ settings:
     target_kl: 0.02
   policy: {final_std: 0.005}
 for_algo:
+  qppo_gae: &per_step
+    algo:
+      epochs: null
+      gamma: null
+      min_batches: 500
+      log_barrier: 0.1
+      std_power: 2
+      mean_start: true
+      quantile_floor: true
+      final_gae_lambda: 0.3
+  ppo: *per_step
   pathwise:
     algo: {group_size: 1, lr: 1.0e-2}
+# The tail holds few episodes, so both the batch and the budget grow.
+for_rare_tail:
+  max_steps: 12000000
+  algo: {min_tail_episodes: 5, batch_quantile: true}

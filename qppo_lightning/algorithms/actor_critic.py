@@ -11,6 +11,7 @@ from torchrl.objectives.value.functional import generalized_advantage_estimate
 
 from qppo_lightning.algorithms import losses
 from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.algorithms.collector import all_tie
 from qppo_lightning.config.algorithms import GAEConfig
 from qppo_lightning.policies.networks import Network
 from qppo_lightning.rollout import RAW_ACTION, pad_steps, valid_steps
@@ -18,6 +19,11 @@ from qppo_lightning.rollout import RAW_ACTION, pad_steps, valid_steps
 Config = TypeVar("Config", bound=GAEConfig)
 Steps = dict[str, Tensor]
 _MINIBATCH_STEPS = 2_048
+
+
+def bounded(standardised: Tensor) -> Tensor:
+    """A critic's target. After tied batches the deviation is near zero, and a success far out."""
+    return standardised.clamp(-100, 100)
 
 
 class ActorCritic(Algorithm[Config]):
@@ -32,6 +38,16 @@ class ActorCritic(Algorithm[Config]):
         self.register_buffer("remaining_mean", torch.zeros(self.simulator.horizon))
         self.register_buffer("remaining_std", torch.ones(self.simulator.horizon))
 
+    @property
+    def gamma(self) -> float:
+        """The discount that assigns credit."""
+        return self.config.credit_discount(self.task.discount, self.simulator.horizon)
+
+    @property
+    def critic_discount(self) -> float:
+        """The tail rests on the whole return, so its critic takes the objective's discount."""
+        return self.gamma if self.learns_mean else self.task.discount
+
     @abc.abstractmethod
     def critic_loss(self, steps: Steps) -> Tensor: ...
 
@@ -42,7 +58,7 @@ class ActorCritic(Algorithm[Config]):
     def track_return_to_go(self, episodes: TensorDict, rate: float = 0.2) -> None:
         """Follow the mean and deviation of the return to go: by step, if lengths are fixed."""
         reward, mask = episodes["next", "reward"], episodes["mask"]
-        to_go = self.gae(episodes, reward, torch.zeros_like(reward), self.task.discount, 1.0)
+        to_go = self.gae(episodes, reward, torch.zeros_like(reward), self.critic_discount, 1.0)
         sums = torch.stack([mask, to_go.double(), to_go.double().square()]).sum(1)
         sums = sums if self.simulator.fixed_length else sums.sum(1, keepdim=True)
         count, first, second = self.all_reduce_sum(sums)
@@ -76,12 +92,48 @@ class ActorCritic(Algorithm[Config]):
         columns = (x.unsqueeze(-1) for x in (value, next_value, reward, done))
         return generalized_advantage_estimate(gamma, gae_lambda, *columns)[0].squeeze(-1)
 
+    def mean_state(self, inputs: Tensor, time: Tensor) -> Tensor:
+        """What the critic sees when it values the mean."""
+        return torch.cat([inputs, self.clock(time)], -1)
+
+    @torch.no_grad()
+    def mean_advantages(self, episodes: TensorDict) -> tuple[Tensor, Steps]:
+        """PPO's advantages, and what the critic learns from. All are [episode, time]."""
+        mask, state = episodes["mask"], self.mean_state(episodes["inputs"], episodes["time"])
+        mean, std = self.return_to_go_scale(episodes)
+        value = mean + std * self.at_every_step(self.critic, state, mask)[..., 0]
+        reward = episodes["next", "reward"] + self.value_past_truncation(episodes)
+        advantage = self.gae(episodes, reward, value, self.gamma, self.config.gae_lambda)
+        target = value + advantage
+        self.log_explained_variance(value, target, mask)
+        if self.simulator.fixed_length:  # as in the objective, later steps count for less
+            advantage = advantage * self.task.discount ** episodes["time"]
+        return advantage, {"state": state, "target": bounded((target - mean) / std)}
+
+    def mean_critic_loss(self, steps: Steps) -> Tensor:
+        return (self.critic.in_parts(steps["state"])[:, 0] - steps["target"]).square().mean()
+
+    @torch.no_grad()
+    def value_past_truncation(self, episodes: TensorDict) -> Tensor:
+        """The discounted value of what a time limit cut off. A terminal state has none."""
+        cut = episodes["next", "truncated"] & ~episodes["next", "terminated"]
+        value = torch.zeros_like(episodes["next", "reward"])
+        if not self.simulator.fixed_length and cut.any():
+            time, following = episodes["time"][cut], episodes["next"][cut]
+            features = self.policy.features(following["observation"], time, following["return"])
+            state = self.mean_state(self.policy.scale(features), time)
+            mean, std = self.return_to_go_scale(episodes)
+            value[cut] = self.gamma * (mean[cut] + std[cut] * self.critic(state)[:, 0])
+        return value
+
     def clipped_update(self, episodes: TensorDict, advantage: Tensor, for_critic: Steps) -> None:
         """PPO's epochs over the valid steps. `advantage` and `for_critic` are [episode, time]."""
         config, head, groups = self.config, self.policy.head, self.collector.groups
         keys = ("inputs", RAW_ACTION, "log_prob", "action_mask")
         batch = {key: episodes[key] for key in keys if key in episodes}
         advantage = losses.minus_group_baseline(advantage, groups.size, fitted=groups.detected)
+        if all_tie(episodes["next", "return"][:, -1]):
+            advantage = torch.zeros_like(advantage)  # or the critic's errors would end exploration
         batch.update(for_critic, advantage=advantage)
         batch = {key: column.flatten(0, 1) for key, column in batch.items()}  # [step, ...]
         valid = episodes["mask"].flatten().nonzero().squeeze(1)
@@ -113,10 +165,17 @@ class ActorCritic(Algorithm[Config]):
 
     def minibatches(self, rows: Tensor, episodes: int) -> Iterator[Tensor]:
         """Shuffled parts of `rows`. Every process gets as many, however short its episodes."""
-        count = self.config.minibatch_count()
-        if self.config.minibatch_episodes is None:  # long episodes pay for more gradient steps
+        config, most = self.config, episodes
+        count = config.minibatch_count()
+        if config.min_batches:  # a few long episodes still make many minibatches
+            most = int(self.gather(rows.new_tensor([len(rows)])).min())
+            if not self.learns_mean:  # but Adam would amplify those that miss a rare tail
+                in_tail = self.task.rarest_tail * episodes * self.trainer.world_size
+                most = min(most, max(count, int(in_tail)))
+        if config.minibatch_episodes is None:  # long episodes pay for more gradient steps
             steps = int(self.all_reduce_sum(rows.new_tensor(len(rows))))
             count = max(count, steps // _MINIBATCH_STEPS)
-        for _ in range(self.config.epochs):
+        budget = self.task.step_budget(self.simulator.horizon, self.max_steps)
+        for _ in range(config.passes(self.learns_mean, budget)):
             order = torch.randperm(len(rows), generator=self.generator, device=self.device)
-            yield from rows[order].tensor_split(min(count, episodes))
+            yield from rows[order].tensor_split(min(count, most))

@@ -99,10 +99,17 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
     @property
     def progress_fraction(self) -> float:
         """From 0 at the start to 1 at the end. Step sizes and exploration follow it."""
+        discarded = self.budget_share(self.validation.discarded)
+        spent = (self.budget_share(self.progress) - discarded) / (1 - discarded)
         if self.task.episodes is not None:
-            return min(self.progress.episodes / self.task.episodes, 1)
-        waited = self.validation.wait_count / self.validation.patience
-        return min(max(waited, self.progress.env_steps / self.max_steps), 1)
+            return min(spent, 1)
+        return min(max(self.validation.wait_count / self.validation.patience, spent), 1)
+
+    def start_from(self, policy: Policy) -> None:
+        """Take a trained policy's weights and scaling. Exploration starts afresh."""
+        self.policy.network.load_state_dict(policy.network.state_dict())
+        self.policy.scaler.load_state_dict(policy.scaler.state_dict())
+        self.validation.note_trained_start()
 
     def build(self) -> None:
         """Create the algorithm's own networks and state."""
@@ -166,9 +173,9 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         return make_optimizer(self.config, self.policy, self._critic_parameters, fused)
 
     def configure_callbacks(self) -> Sequence[Callback] | Callback:
-        """With `episodes` unset, validation ends the run, so every process needs it."""
+        """Where validation ends the run or steers it, every process needs it."""
         placed = self.validation in self.trainer.callbacks  # type: ignore[attr-defined]
-        return [self.validation] if self.task.episodes is None and not placed else []
+        return [self.validation] if self.validation.in_every_process and not placed else []
 
     def on_train_start(self) -> None:
         if not self.warmed_up:
@@ -181,7 +188,8 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         self.common_generator = make_generator(*counters)  # the same in all processes
         self.decay = policy_factor(self.config, self.progress, self.progress_fraction)
         scale_learning_rates(self.trainer.optimizers[0], self.decay, self.trust_region.scale)
-        self.policy.head.anneal(self.progress_fraction)
+        power = getattr(self.config, "std_power", 1) if self.learns_mean else 1
+        self.policy.head.anneal(self.progress_fraction**power)
         self.diagnostics = Diagnostics()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -196,12 +204,14 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
             "budget": self.validation.early_stopping_state(),
             "step_scale": self.trust_region.scale,
             "fixed_length": self.simulator.fixed_length,
+            "episode_length": self.collector.episode_length,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(*state["progress"])
         self.warmed_up = state["warmed_up"]
         self.simulator.fixed_length &= state.get("fixed_length", True)  # saved since format 4
+        self.collector.episode_length = state.get("episode_length", self.simulator.horizon)
         if "budget" in state:  # format 1 had neither, also in a Trainer's own checkpoints
             self.validation.load_early_stopping_state(state["budget"])
             self.trust_region.scale = state["step_scale"]

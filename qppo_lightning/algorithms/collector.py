@@ -18,18 +18,23 @@ from qppo_lightning.seeding import Stream, make_generator
 
 _BATCH_STEPS, _FEWEST_EPISODES, _FEWEST_BATCHES = 2**14, 32, 100
 _PLENTY, _PLENTY_IN_THE_TAIL = 1_024, 100
+_SMALLEST_BATCH_STEPS, _FEWEST_FOR_MEAN = 2_048, 4
 _SCALER_ROWS = 4_096
 
 
-def suitable_batch(horizon: int, task: Task, progress: Progress) -> int:
+def suitable_batch(horizon: int, task: Task, length: float) -> int:
     """Episodes that hold a steady number of steps, and leave a set budget enough updates."""
-    length = progress.env_steps / progress.episodes if progress.episodes else horizon
     # Episodes are padded to the longest, so the horizon bounds a batch's memory.
     size = _BATCH_STEPS / max(length, horizon / 8)
     if task.episodes is not None:
         size = min(size, task.episodes / _FEWEST_BATCHES)
     plenty = max(_PLENTY, _PLENTY_IN_THE_TAIL / task.rarest_tail)
     return int(min(max(size, _FEWEST_EPISODES), plenty))
+
+
+def all_tie(returns: Tensor) -> bool:
+    """Whether too many returns are equal for that to be chance."""
+    return len(returns) >= 16 and bool(returns.min() == returns.max())
 
 
 class Collector:
@@ -43,14 +48,28 @@ class Collector:
         self.simulators = [self.simulator] if mirror is None else [self.simulator, mirror]
         self.groups = find_groups(self.simulator, self.policy, config.group_size)
         self.assigned_batch = 0
-        self._warned_of_ties = False
+        self.episode_length = float(self.simulator.horizon)
+        """The mean number of steps in the last batch's episodes."""
+        self._warned: set[str] = set()
 
     @property
     def batch_episodes(self) -> int:
         """Episodes in the next batch, over all processes."""
         task, config = self.module.task, self.module.config
-        suitable = suitable_batch(self.simulator.horizon, task, self.module.progress)
-        return self.assigned_batch or config.episodes_per_batch(task.rarest_tail, suitable)
+        progress, length = self.module.progress, self.episode_length
+        if progress.episodes and not getattr(config, "min_batches", None):
+            length = progress.env_steps / progress.episodes
+        suitable = suitable_batch(self.simulator.horizon, task, length)
+        if self.assigned_batch or not (batches := self._min_batches):
+            return self.assigned_batch or config.episodes_per_batch(task.rarest_tail, suitable)
+        budget = task.episodes or self.module.max_steps / self.episode_length
+        size = max(budget / batches, _SMALLEST_BATCH_STEPS / self.episode_length, _FEWEST_FOR_MEAN)
+        return config.batch_episodes or min(int(size), suitable)
+
+    @property
+    def _min_batches(self) -> int | None:
+        """`min_batches`, if it applies to the next batch."""
+        return getattr(self.module.config, "min_batches", None) if self.module.learns_mean else None
 
     def batch_size(self, multiple: int = 1) -> int:
         """Episodes for this process: whole groups, and no more than the budget needs."""
@@ -98,7 +117,10 @@ class Collector:
     def warm_up(self) -> TensorDict:
         """Episodes of the untrained policy, which also start the observations' statistics."""
         module = self.module
-        count = self._share_of(max(module.config.warmup_episodes, self.batch_episodes))
+        wanted = module.config.warmup_episodes
+        if self._min_batches:  # the tail's own statistics start later
+            wanted = min(wanted, _BATCH_STEPS // self.simulator.horizon)
+        count = self._share_of(max(wanted, self.batch_episodes))
         counters = (Stream.WARMUP, module.task.seed, module.global_rank)
         episodes = self.collect(count, make_generator(*counters, device=module.device))
         self._update_scaler(episodes)
@@ -113,18 +135,25 @@ class Collector:
         returns = module.gather(episodes["next", "return"][:, -1])
         self._update_scaler(episodes)
         steps = int(module.all_reduce_sum(episodes["mask"].sum()))
+        self.episode_length = steps / len(returns)
         module.progress = Progress(
             before.episodes + len(returns), before.env_steps + steps, before.iterations + 1
         )
-        tied = len(returns) >= 16 and bool(returns.min() == returns.max())
-        if tied and not self._warned_of_ties and module.trainer.is_global_zero:
-            self._warned_of_ties = True
-            warn(
+        if all_tie(returns):
+            self._warn_once(
+                "ties",
                 f"All {len(returns)} returns of a batch are equal ({float(returns[0]):.4g}), so "
                 "they carry no signal. Training goes on. Unless the task is already solved, "
-                "a denser reward or a longer horizon would help."
+                "a denser reward or a longer horizon would help.",
             )
+        if hidden := module.task.hidden_by_discount(self.episode_length):
+            self._warn_once("discount", hidden)
         return returns
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned and self.module.trainer.is_global_zero:
+            self._warned.add(topic)
+            warn(message)
 
     def _share_of(self, episodes: int, multiple: int = 1) -> int:
         unit = multiple * self.module.config.linked_episodes()

@@ -65,7 +65,8 @@ def _keeping_validation(configure: Callable[[Any], Any]) -> Callable[[Any], list
         given = configure(self) or []
         callbacks = [given] if isinstance(given, Callback) else list(given)
         placed = self.validation in (*callbacks, *self.trainer.callbacks)
-        return callbacks if placed or self.task.episodes else [*callbacks, self.validation]
+        needed = self.validation.in_every_process and not placed
+        return [*callbacks, self.validation] if needed else callbacks
 
     return configure_callbacks
 

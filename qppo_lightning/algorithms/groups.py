@@ -12,7 +12,7 @@ from qppo_lightning.policies.policy import Policy
 from qppo_lightning.rollout import part_sizes, rollout
 from qppo_lightning.seeding import Stream, isolate_rng, make_generator, seed_globals
 
-_TRIAL_SCENARIOS = 8
+_TRIAL_SCENARIOS, _TRIAL_STEPS = 8, 200
 
 
 class Groups(NamedTuple):
@@ -58,5 +58,8 @@ def _trial(simulator: Simulator, policy: Policy, group_size: int) -> Tensor:
         return head.action(raw_action).repeat_interleave(group_size, 0)
 
     generator = make_generator(Stream.WARMUP, 0, 0, 0)
-    played = rollout(simulator, act, scenarios * group_size, generator, 1, group_size)["next"]
+    steps = min(simulator.horizon, _TRIAL_STEPS)
+    played = rollout(simulator, act, scenarios * group_size, generator, 1, group_size, steps)[
+        "next"
+    ]
     return torch.cat([played["observation"].flatten(1), played["reward"]], 1)

@@ -57,6 +57,27 @@ class RLModule(LightningModule):
     hyperparameters: dict[str, Any]
     """The arguments as plain values, from which `load_from_checkpoint` rebuilds the module."""
 
+    @property
+    def learns_mean(self) -> bool:
+        """Whether the next update is for the mean, so that its batch needs no tail."""
+        return self.config.maximises_mean
+
+    def budget_share(self, progress: Progress) -> float:
+        """The share of `episodes`, or else of `max_steps`, that this much training takes."""
+        if self.task.episodes is not None:
+            return progress.episodes / self.task.episodes
+        return progress.env_steps / self.max_steps
+
+    def networks(self) -> dict[str, Tensor]:
+        """A copy of every parameter and buffer, without the counts of the run."""
+        state = self.state_dict().items()
+        return {key: own.to("cpu", copy=True) for key, own in state if isinstance(own, Tensor)}
+
+    def go_on_from(self, networks: dict[str, Tensor]) -> None:
+        """Put back what `networks` gave. The optimiser forgets its moments."""
+        self.load_state_dict(networks, strict=False)
+        self.trainer.optimizers[0].state.clear()
+
     def gather(self, values: Tensor) -> Tensor:
         """Every process's episodes, joined along the first dimension."""
         if self.trainer.world_size == 1:

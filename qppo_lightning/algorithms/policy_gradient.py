@@ -38,6 +38,8 @@ class PolicyGradient(RLModule):
         """The entropy bonus, less a penalty on means too far past a bound to explore."""
         head, penalty = self.policy.head, self.config.bound_penalty
         bonus = weight * self.decay * head.entropy(output) if weight else 0.0
+        if self.learns_mean and (barrier := getattr(self.config, "log_barrier", 0)):
+            bonus = bonus + barrier * self.decay * head.log_barrier(output)
         return bonus - penalty * head.overshoot(output) if penalty else bonus
 
     def advantage(self, signal: Tensor) -> Tensor:

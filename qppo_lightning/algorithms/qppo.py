@@ -112,7 +112,7 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
         members = torch.arange(self.collector.groups.size, device=self.device)
         groups = len(episodes) // len(members)
         size = len(members) * math.ceil(groups / self.config.minibatch_count())
-        for epoch in range(self.config.epochs):
+        for epoch in range(self.config.passes()):
             if epoch:
                 order = torch.randperm(groups, generator=self.generator, device=self.device)
                 needed = needed[(order[:, None] * len(members) + members).flatten()]

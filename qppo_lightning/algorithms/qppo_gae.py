@@ -12,12 +12,15 @@ import torch
 from tensordict import TensorDict
 from torch import Tensor
 
-from qppo_lightning.algorithms.actor_critic import ActorCritic, Steps
+from qppo_lightning.algorithms.actor_critic import ActorCritic, Steps, bounded
 from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
+from qppo_lightning.algorithms.mean_start import MEAN, MeanStart
 from qppo_lightning.algorithms.quantile import make_tracker, smoothing_width
 from qppo_lightning.algorithms.schedules import quantile_step_size
 from qppo_lightning.config.algorithms import QPPOGAEConfig
 from qppo_lightning.policies.networks import Network
+
+_BATCHES_TO_FIT_CRITIC = 100
 
 
 class QPPOGAE(ActorCritic[QPPOGAEConfig]):
@@ -30,6 +33,12 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
         self.tracker = make_tracker(self.config, self.objective)
         policy = self.policy
         self.critic = Network(policy.input_shape, len(policy.extras) + 2, 2, policy.config)
+        if self.config.mean_start and not self.limit:
+            self.validation = MeanStart(self.task)
+
+    @property
+    def learns_mean(self) -> bool:
+        return isinstance(self.validation, MeanStart) and self.validation.phase == MEAN
 
     def warm_start(self, episodes: TensorDict) -> None:
         super().warm_start(episodes)
@@ -39,26 +48,38 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         episodes = self.collect()
         self.multiplier_step(episodes)
-        returns = self.gather(episodes["next", "return"][:, -1:])
-        self.tracker.step(returns, quantile_step_size(self.config, self.progress))  # eq. 5
-        advantage, for_critic = self.compute_advantages(episodes)
-        self.clipped_update(episodes, advantage, for_critic)
+        self.quantile_step(episodes)
+        advantages = self.mean_advantages if self.learns_mean else self.compute_advantages
+        self.clipped_update(episodes, *advantages(episodes))
         self.diagnostics["tracked_quantile"] = self.tracker.nearest(self.task.alpha)
         return self.finish_iteration(episodes)
+
+    def quantile_step(self, episodes: TensorDict) -> None:
+        """The paper's eq. 5, the same in every process, from all episodes."""
+        returns = self.gather(episodes["next", "return"][:, -1:])
+        if not self.learns_mean:
+            if self.progress.iterations and not self.tracker.steps.any():  # after the mean
+                self.warm_start(episodes)
+            self.tracker.step(returns, quantile_step_size(self.config, self.progress))
+        if self.learns_mean or self.config.batch_quantile:
+            self.tracker.warm_start(returns)
+        if self.config.quantile_floor:
+            self.tracker.lift_above_ties(returns[:, 0], self.task.alpha)
 
     @torch.no_grad()
     def compute_advantages(self, episodes: TensorDict) -> tuple[Tensor, Steps]:
         """Each step's advantage, and what the critic learns from. All are [episode, time]."""
-        gamma, gae_lambda, mask = self.task.discount, self.config.gae_lambda, episodes["mask"]
+        discount, mask = self.task.discount, episodes["mask"]
+        practice = min(self.progress_fraction, int(self.tracker.steps) / _BATCHES_TO_FIT_CRITIC)
+        gae_lambda = self.config.lambda_at(practice) * (self.gamma / discount)
         returns, quantiles = episodes["next", "return"][:, -1], self.tracker.estimate[0]
         width = smoothing_width(self.config, returns, self.progress_fraction)
         utility = self.objective.utility(returns, quantiles, width)  # [episode]
         self._width = returns.new_tensor(1e-12) if width is None else width
-        self._variance = utility.var(correction=0) + 1e-4 * utility.square().mean() + 1e-12
 
         # The critic sees the time, and how far the usual final return lies above the quantile.
         mean, std = self.return_to_go_scale(episodes)
-        weight = (gamma ** episodes["time"][0]).clamp(min=1e-12)
+        weight = (discount ** episodes["time"][0]).clamp(min=1e-12)
         steps = {"mean": episodes["return"] + weight * mean, "std": weight * std}
         gap = steps["mean"] - quantiles[len(quantiles) // 2]
         gap = (gap / (returns.std(correction=0) + 1e-8)).clamp(-5, 5).unsqueeze(-1) / 2
@@ -70,12 +91,20 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
         last = episodes["next", "terminated"] | episodes["next", "truncated"]
         advantage = self.gae(episodes, last * utility[:, None], value, 1.0, gae_lambda)
         steps["value_target"] = value + advantage
+        # Where utilities tie, the critic's own errors set the scale of its loss.
+        variance = utility.var(correction=0) + 1e-4 * utility.square().mean() + 1e-12
+        self._variance = variance.maximum(0.01 * advantage.square().mean())
         self.log_explained_variance(value, steps["value_target"], mask)
 
         return_to_go = mean + std * output[..., 0]
-        td_error = self.gae(episodes, episodes["next", "reward"], return_to_go, gamma, gae_lambda)
-        steps["return_target"] = output[..., 0] + td_error / std
+        td_error = self.gae(
+            episodes, episodes["next", "reward"], return_to_go, discount, gae_lambda
+        )
+        steps["return_target"] = bounded(output[..., 0] + td_error / std)
         return advantage, steps
+
+    def mean_state(self, inputs: Tensor, time: Tensor) -> Tensor:
+        return torch.nn.functional.pad(super().mean_state(inputs, time), (0, 1))  # no gap
 
     def state_value(self, output: Tensor, steps: Steps) -> Tensor:
         """The expected utility of a normal final return, from the critic's `output`."""
@@ -85,6 +114,8 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
 
     def critic_loss(self, steps: Steps) -> Tensor:
         """Fit the value. The return's own TD error anchors the mean far from the quantile."""
+        if self.learns_mean:
+            return self.mean_critic_loss(steps)
         output = self.critic.in_parts(steps["state"])
         value_error = (self.state_value(output, steps) - steps["value_target"]).square().mean()
         return_error = (output[:, 0] - steps["return_target"]).square().mean()

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from qppo_lightning.algorithms.module import RLModule
+from qppo_lightning.algorithms.schedules import Progress
+from qppo_lightning.algorithms.trend import Trend
 from qppo_lightning.config.run import EvaluationConfig, Task
 from qppo_lightning.evaluation.episodes import Validated, overlap_of, summarise, validate
 from qppo_lightning.policies.policy import Policy
@@ -16,7 +19,8 @@ from qppo_lightning.risk import Objective
 from qppo_lightning.risk.comparison import compare, likely_better
 from qppo_lightning.rollout import greedy_actor
 
-_CANDIDATES, _RECENT, _EVERY_ITERATIONS = 3, 4, 10
+EVERY_ITERATIONS = 10
+_CANDIDATES, _RECENT = 3, 4
 _LONGER_UNDER_A_LIMIT = 3  # while the multiplier settles, many validations miss the limit
 _SELECTION = 2**20  # a part of the validation stream that no process plays in training
 
@@ -32,7 +36,12 @@ class Validation(Callback):
     def __init__(self, task: Task) -> None:
         self.config = getattr(task, "evaluation", None) or EvaluationConfig(None, None)
         self.patience = task.patience * (1 if task.limit.bound is None else _LONGER_UNDER_A_LIMIT)
-        self.wait_count = 0
+        self.in_every_process = task.episodes is None
+        self.wait_count, self.trend = 0, Trend()
+        self.discarded = Progress()
+        """Training that the present policy does not descend from. Its schedules leave that out."""
+        self.not_before = 0
+        """The training steps that pay for the last validation."""
         self.best: Tensor | None = None
         """The returns of the last validation that was a gain."""
         self.shortfall = 0.0
@@ -43,30 +52,42 @@ class Validation(Callback):
         """The policies with the highest scores, best first."""
         self.recent: list[Tensor] = []
         """The returns of the last validations, oldest first."""
+        self._trained_start = False
+
+    def note_trained_start(self) -> None:
+        """The policy has been trained before, and is the first candidate."""
+        self._trained_start, self.trend.untrained = True, -math.inf
 
     def on_train_start(self, trainer: Trainer, module: RLModule) -> None:
         self._stage = self._stage_of(module)
+        if self._trained_start:  # so that training cannot deliver less than it was given
+            size = self.config.validation_size(module.simulator.horizon, module.task)
+            self._add_candidate(module, _validate(module, module.policy, size))
+            self._trained_start = False
 
-    def on_train_batch_end(self, trainer: Trainer, module: RLModule, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: RLModule, *given: Any) -> None:
         self.fresh, before, self._stage = {}, self._stage, self._stage_of(module)
-        open_ended = module.task.episodes is None
-        if self._stage == before and not (
-            open_ended and module.progress.env_steps >= module.max_steps
-        ):
+        open_ended, steps = module.task.episodes is None, module.progress.env_steps
+        if self.in_every_process and isinstance(output := given[0], Mapping) and output:
+            self.trend.add(output["returns"])
+        due = self._stage != before and not (open_ended and steps < self.not_before)
+        if not (due or (open_ended and steps >= module.max_steps)):
             return
-        size = self.config.validation_size(module.simulator.horizon, module.task)
         if open_ended:
-            share = math.ceil(size / trainer.world_size)
-            found = _validate(
-                module, module.policy, share, trainer.global_rank, gather=module.gather
-            )
+            found = self.validate_together(module)
             self.check_gain(found, module.trained_for)
             trainer.should_stop |= self.wait_count >= self.patience
+            if share := self.config.step_share:
+                self.not_before = steps + round(found.steps / share)
         else:
+            size = self.config.validation_size(module.simulator.horizon, module.task)
             found = _validate(module, module.policy, size)
 
         self.recent = [*self.recent, found.returns][-_RECENT:]
         self.fresh = summarise(found.returns, module.task.alpha)
+        self._add_candidate(module, found)
+
+    def _add_candidate(self, module: RLModule, found: Validated) -> None:
         objective = module.trained_for if self.config.deliver == "best" else module.objective
         candidate = {
             "score": float(objective.value(found.returns)),
@@ -76,8 +97,17 @@ class Validation(Callback):
         }
         self.candidates = sorted([candidate, *self.candidates], key=_rank)[:_CANDIDATES]
 
+    def validate_together(self, module: RLModule) -> Validated:
+        """Each process plays its share of the validation episodes."""
+        size = self.config.validation_size(module.simulator.horizon, module.task)
+        share = math.ceil(size / module.trainer.world_size)
+        return _validate(module, module.policy, share, module.global_rank, gather=module.gather)
+
     def check_gain(self, found: Validated, objective: Objective) -> None:
-        """A gain comes nearer to the limit, or is likely better within it. All else waits."""
+        """A gain comes nearer to the limit, or is likely better within it. All else waits.
+
+        A flat validation does not, if training has yet to find a success or its returns still rise.
+        """
         if (
             self.best is None
             or found.shortfall < self.shortfall
@@ -86,7 +116,9 @@ class Validation(Callback):
             )
         ):
             self.best, self.shortfall = found.returns, found.shortfall
-        else:
+        elif objective.value(found.returns) != objective.value(self.best) or not (
+            self.trend.awaits_success() or self.trend.rose(objective)
+        ):
             self.wait_count += 1
 
     def select_policy(self, module: RLModule) -> tuple[Policy, int]:
@@ -104,7 +136,7 @@ class Validation(Callback):
         candidates = [own for own in self.candidates if limited or own["score"] > last_score]
         if self.config.deliver == "last" or not candidates:
             return chosen
-        size = self.config.final_size(module.simulator.horizon, module.task)
+        size = self.config.selection_size(module.simulator.horizon, module.task)
         last = _validate(module, module.policy, size, _SELECTION)
         best, tested = last.rank(objective), module.simulator.for_validation()
         overlap = overlap_of(tested.describe(), size) if tested.replays_history else 1
@@ -133,7 +165,7 @@ class Validation(Callback):
 
     def _stage_of(self, module: RLModule) -> int:
         if (budget := module.task.episodes) is None:
-            return module.progress.iterations // _EVERY_ITERATIONS
+            return module.progress.iterations // EVERY_ITERATIONS
         return module.progress.episodes * self.config.validations // budget
 
     def state_dict(self) -> dict[str, Any]:
@@ -144,11 +176,21 @@ class Validation(Callback):
 
     def early_stopping_state(self) -> dict[str, Any]:
         """It is saved with the module, whose step sizes follow the wait count."""
-        return {"stalls": self.wait_count, "best": self.best, "shortfall": self.shortfall}
+        return {
+            "stalls": self.wait_count,
+            "best": self.best,
+            "shortfall": self.shortfall,
+            "discarded": list(self.discarded),
+            "not_before": self.not_before,
+            "trend": self.trend.state_dict(),
+        }
 
     def load_early_stopping_state(self, state: dict[str, Any]) -> None:
         self.wait_count, self.best = state["stalls"], state["best"]
         self.shortfall = state.get("shortfall", 0.0)
+        self.discarded = Progress(*state.get("discarded", ()))
+        self.not_before = state.get("not_before", 0)
+        self.trend.load_state_dict(state.get("trend", {"untrained": -math.inf}))
 
 
 def _rank(candidate: dict[str, Any]) -> tuple[float, float]:

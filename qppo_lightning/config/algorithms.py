@@ -173,7 +173,11 @@ class ClippedConfig(PolicyGradientConfig):
     """`qppo`, `qppo_gae` and `ppo`."""
 
     clip: float = setting(0.2, "The ratio is clipped to 1 - clip and 1 + clip.", above=0, below=1)
-    epochs: int = setting(1, "Passes over each batch.", least=1)
+    epochs: int | None = setting(
+        1,
+        "Passes over each batch; unset, 4, and up to 10 for the mean if the budget is small.",
+        least=1,
+    )
     minibatch_episodes: int | None = setting(
         64, "Episodes a gradient step, over all processes; unset, at most 1/8 of a batch.", least=1
     )
@@ -187,6 +191,10 @@ class ClippedConfig(PolicyGradientConfig):
         "the step size adapts to stay near it.",
         above=0,
     )
+
+    def passes(self, for_mean: bool = False, steps: float = math.inf) -> int:
+        """`epochs`, under a budget of so many steps. More would overfit a tail's few episodes."""
+        return self.epochs or (min(max(round(12e6 / steps), 4), 10) if for_mean else 4)
 
     def minibatch_count(self) -> int:
         """When a batch grows for the tail, its minibatches grow too."""
@@ -202,6 +210,36 @@ class GAEConfig(ClippedConfig):
     gae_lambda: float = setting(
         0.9, "GAE's lambda, from 0 for TD errors to 1 for Monte Carlo returns.", least=0, most=1
     )
+    _: KW_ONLY
+    gamma: float | None = setting(
+        1.0,
+        "The discount that assigns credit, if below `discount`, which defines the objective. "
+        "Unset, it is 1 up to a horizon of 250 steps, and beyond that 0.995 or 1 - 5 / horizon.",
+        above=0,
+        most=1,
+    )
+    log_barrier: float = setting(
+        0.0,
+        "In training for the mean, the weight of a penalty on the log-probability of choices that "
+        "have become unlikely, which the entropy cannot bring back. It decays with `lr`.",
+        least=0,
+    )
+    std_power: float = setting(
+        1.0,
+        "In training for the mean, Gaussian exploration follows the run's progress to this power. "
+        "Above 1, it lasts longer.",
+        above=0,
+    )
+    min_batches: int | None = setting(
+        None,
+        "With `batch_episodes` unset: batches for the mean shrink, down to 2,048 steps, until the "
+        "budget holds this many.",
+        least=1,
+    )
+
+    def credit_discount(self, discount: float, horizon: int) -> float:
+        adapted = 1.0 if horizon <= 250 else 1 - 5 / max(horizon, 1_000)
+        return min(self.gamma or adapted, discount)
 
 
 @dataclass
@@ -242,6 +280,31 @@ class QPPOGAEConfig(QuantileConfig, GAEConfig):
     """The settings of `qppo_gae`."""
 
     keeps_limits: ClassVar[bool] = True
+
+    _: KW_ONLY
+    mean_start: bool = setting(
+        False,
+        "Train for the mean first, then try the objective from scratch, and go on from the policy "
+        "that validates better. It does not apply under a limit, or with `init`.",
+    )
+    batch_quantile: bool = setting(
+        False,
+        "Take each batch's own quantile, not the tracked one, which jumps about in a rare tail.",
+    )
+    quantile_floor: bool = setting(
+        False, "While the whole tail ties, lift the quantile into the returns above it."
+    )
+    final_gae_lambda: float | None = setting(
+        None,
+        "The tail's lambda falls to this by the end, when noise matters most and the critic is at "
+        "its best; unset, it stays.",
+        least=0,
+        most=1,
+    )
+
+    def lambda_at(self, fraction: float) -> float:
+        last = self.gae_lambda if self.final_gae_lambda is None else self.final_gae_lambda
+        return self.gae_lambda - fraction * max(self.gae_lambda - last, 0)
 
 
 @dataclass

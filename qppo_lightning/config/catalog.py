@@ -1,15 +1,18 @@
 """The bundled files in `configs/`: one for each algorithm, environment and preset.
 
 A file may hold `summary`, `class` and `schema` (as `module:name`), `extends`, `settings`,
-further settings under `for_algo.NAME`, `for_env.NAME` and `for_upper_tail` (alpha above a half),
-and for an environment the `reader` of its data and its default `algo`.
+further settings under `for_algo.NAME`, `for_env.NAME`, `for_upper_tail` (alpha above a half) and
+`for_rare_tail` (under one episode in 200), and for an environment the `reader` of its data and its
+default `algo`.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import pkgutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +39,7 @@ class Entry:
         return pkgutil.resolve_name(self.get(key))
 
     def settings(
-        self, algo: str = "", env: Entry | None = None, upper_tail: bool = False
+        self, algo: str = "", env: Entry | None = None, tails: Sequence[str] = ()
     ) -> dict[str, Any]:
         env_names = [file["name"] for file in env.chain] if env else []
         merged: dict[str, Any] = {}
@@ -44,8 +47,8 @@ class Entry:
             for part in (file, *(file.get("for_env", {}).get(name, {}) for name in env_names)):
                 merged = merge(merged, part.get("settings", {}))
                 merged = merge(merged, part.get("for_algo", {}).get(algo, {}))
-        for file in self.chain if upper_tail else ():
-            merged = merge(merged, file.get("for_upper_tail", {}))
+        for file, tail in itertools.product(self.chain, tails):
+            merged = merge(merged, file.get(tail, {}))
         return merged
 
 

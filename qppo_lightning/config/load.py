@@ -36,10 +36,10 @@ def load_config(overrides: Mapping[str, Any]) -> RunConfig:
 
     algo_schema = algo.load("schema")
     alpha = convert(given.get("alpha"), float | None, "alpha")
-    upper_tail = not algo_schema.maximises_mean and (alpha or 0) > 0.5
+    tails = _tails(alpha) if alpha and not algo_schema.maximises_mean else []
     tuned: dict[str, Any] = {}
     for layer in layers:
-        tuned = merge(tuned, layer.settings(algo.name, env, upper_tail))
+        tuned = merge(tuned, layer.settings(algo.name, env, tails))
     # A bundled file may tune several algorithms at once; each takes the keys that it has.
     own = algo_schema.__dataclass_fields__
     tuned["algo"] = {key: value for key, value in tuned.get("algo", {}).items() if key in own}
@@ -61,6 +61,12 @@ def load_config(overrides: Mapping[str, Any]) -> RunConfig:
     if path and ((folder := Path(path).expanduser().parent) / "checkpoints").is_dir():
         refuse_code_in(folder, config)
     return config
+
+
+def _tails(alpha: float) -> list[str]:
+    """The further sections of a bundled file that apply at this alpha."""
+    applies = {"for_upper_tail": alpha > 0.5, "for_rare_tail": min(alpha, 1 - alpha) < 0.005}
+    return [name for name in applies if applies[name]]
 
 
 def dump_config(config: RunConfig) -> str:
@@ -96,6 +102,8 @@ def _from_file(path: Path, overrides: dict[str, Any]) -> dict[str, Any]:
             values["env"][key] = [_beside(path, name) for name in file]
         elif isinstance(file, str):
             values["env"][key] = _beside(path, file)
+    if isinstance(values.get("init"), str):
+        values["init"] = _beside(path, values["init"])
     return values
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 from qppo_lightning.config.algorithms import AlgorithmConfig
@@ -71,18 +72,38 @@ class EvaluationConfig(Section):
         "The policy that a run delivers: the `best` in validation, or the `last`.",
         choices=("best", "last"),
     )
+    _: KW_ONLY
+    step_share: float | None = setting(
+        None,
+        "With `episodes` unset: validations are spaced to take at most this share of the training "
+        "steps, and the sizes that are unset follow it.",
+        above=0,
+    )
 
     def final_size(self, horizon: int, task: Task) -> int:
         """Episodes behind the final figures."""
-        return self.episodes or _sample_size(task, 1_000, min(10**6 // horizon, 20_000))
+        usual = _sample_size(task, 1_000, min(10**6 // horizon, 20_000))
+        return self.episodes or self._within_share(usual, 200, horizon, task)
+
+    def selection_size(self, horizon: int, task: Task) -> int:
+        """Episodes for each of the four policies that may be delivered."""
+        final = self.final_size(horizon, task)
+        return self.episodes or self._within_share(final, 100, 4 * horizon, task)
 
     def validation_size(self, horizon: int, task: Task) -> int:
         """Episodes of a validation."""
-        return self.validation_episodes or _sample_size(task, 100, min(10**5 // horizon, 5_000))
+        usual = _sample_size(task, 100, min(10**5 // horizon, 5_000))
+        return self.validation_episodes or self._within_share(usual, 30, 15 * horizon, task)
 
     def tuning_size(self, horizon: int, task: Task) -> int:
         """Episodes for each of the few dozen constant actions that are tried as a baseline."""
         return self.validation_episodes or _sample_size(task, 100, 20_000 // horizon)
+
+    def _within_share(self, usual: int, least: int, steps_each: int, task: Task) -> int:
+        if self.step_share is None or task.episodes is not None:
+            return usual
+        affordable = int(self.step_share * (task.max_steps or 3_000_000) / steps_each)
+        return min(usual, _sample_size(task, least, affordable))
 
 
 def _sample_size(task: Task, least: int, affordable: int) -> int:
@@ -160,6 +181,20 @@ class Task(Section):
         """The smallest share of episodes on which the objective or the limit rests."""
         return min(min(a, 1 - a) for a in (self.alpha, self.limit.alpha or self.alpha))
 
+    def step_budget(self, horizon: int, usual: int) -> int:
+        """The most training steps. `usual` is the simulator's default for `max_steps`."""
+        return self.episodes * horizon if self.episodes else self.max_steps or usual
+
+    def hidden_by_discount(self, length: float) -> str | None:
+        """A sentence, if the mean step of an episode this long counts for under a third."""
+        if self.discount == 1 or (1 - self.discount**length) / (1 - self.discount) > length / 3:
+            return None
+        return (
+            f"Episodes last about {length:,.0f} steps, but with discount={self.discount:g} the "
+            f"objective sees mainly the first {1 / (1 - self.discount):,.0f}. To judge whole "
+            "episodes, set discount=1; algo.gamma then discounts only the credit."
+        )
+
     def check(self) -> None:
         if self.objective not in OBJECTIVES and not re.fullmatch(r"[\w.]+:\w+", self.objective):
             hint = suggest(self.objective, OBJECTIVES)
@@ -185,6 +220,8 @@ class RunConfig(Task):
     baselines: list[str] = setting([], "Rules of your own to compare with, each as `module:name`.")
     assumed: list[str] = dataclasses.field(default_factory=list, init=False, compare=False)
     """The environment's `money_keys` that the user left at their defaults."""
+    _: KW_ONLY
+    init: str | None = setting(None, "A run, or a policy file, whose policy this run starts from.")
 
     def check(self) -> None:
         super().check()
@@ -201,6 +238,13 @@ class RunConfig(Task):
                 f"algo={self.algo_name} maximises the mean, so it cannot take "
                 f"objective={self.objective}. Use qpo, qppo or qppo_gae."
             )
+
+    @property
+    def initial_policy_file(self) -> Path | None:
+        if self.init is None:
+            return None
+        path = Path(self.init).expanduser()
+        return path / "policy.pt" if path.is_dir() else path
 
     @property
     def judged_on(self) -> str:

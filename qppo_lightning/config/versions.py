@@ -7,7 +7,7 @@ from qppo_lightning.errors import InputError
 
 Content = dict[str, Any]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 EARLIER_VALUES: Content = {
     "algo.mirror_market": False,
     "env.charge_on_sale": False,
@@ -42,6 +42,17 @@ EARLIER_VALUES: Content = {
     "env.guess": True,
     "env.last_date": None,
     "env.periods_in": None,
+    # Added in format 5
+    "algo.batch_quantile": False,
+    "algo.final_gae_lambda": None,
+    "algo.gamma": 1.0,
+    "algo.log_barrier": 0.0,
+    "algo.mean_start": False,
+    "algo.min_batches": None,
+    "algo.quantile_floor": False,
+    "algo.std_power": 1.0,
+    "evaluation.step_share": None,
+    "init": None,
 }
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
 

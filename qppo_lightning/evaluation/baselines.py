@@ -13,7 +13,7 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.trust import import_named
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.evaluation.constant_action import best_constant
+from qppo_lightning.evaluation.constant_action import Report, best_constant
 from qppo_lightning.evaluation.episodes import play
 from qppo_lightning.risk import Limit, MeanCVaR, Objective, make_limit
 from qppo_lightning.rollout import part_sizes, rollout, rule_actor
@@ -43,7 +43,11 @@ def user_rules(simulator: Simulator, config: RunConfig, given: UserRules) -> dic
 
 
 def fit_baselines(
-    simulator: Simulator, config: RunConfig, objective: Objective, own: dict[str, Rule]
+    simulator: Simulator,
+    config: RunConfig,
+    objective: Objective,
+    own: dict[str, Rule],
+    report: Report = lambda _: None,
 ) -> dict[str, Rule]:
     """A user's `own` rules, then the simulator's. With neither, the best constant action."""
     limit, others = make_limit(config), dict[str, dict[str, Rule]]()
@@ -62,7 +66,7 @@ def fit_baselines(
             if rule.parameters not in known:
                 rules.setdefault(f"{name}_{suffix}", rule)
     rules = {**own, **{name: rule for name, rule in rules.items() if name not in own}}
-    return rules or {"best_constant": best_constant(simulator, config, objective)}
+    return rules or {"best_constant": best_constant(simulator, config, objective, report)}
 
 
 class _Lagrangian(Objective):

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -11,31 +11,68 @@ from qppo_lightning.config.run import PolicyConfig, RunConfig
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.envs.tuning import Point, Poll, Score, pattern_search, replaced, score_totals
 from qppo_lightning.errors import NonFiniteError
-from qppo_lightning.evaluation.episodes import play
+from qppo_lightning.evaluation.episodes import play_counting
 from qppo_lightning.policies.heads import CategoricalHead, Head, make_head
 from qppo_lightning.risk import Objective, make_limit
 from qppo_lightning.rollout import rule_actor
 from qppo_lightning.seeding import Stream
 
+Totals = dict[str, Tensor]
+Report = Callable[[str], None]
+"""Takes a line on how far a long step has come."""
 _MOST_TRIALS, _FIRST_STEP = 150, 1 / 4
+_USUAL_TRIALS, _FEWEST_TRIALS, _PROBE_EPISODES, _SMALLEST_ALLOWANCE = 30, 10, 2, 20_000
 
 
-def best_constant(simulator: Simulator, config: RunConfig, objective: Objective) -> Rule:
-    """Tuned on episodes that no evaluation uses. A point of the search is a raw action."""
-    head = make_head(simulator.action_space, simulator.action_kind, PolicyConfig())
-    episodes, limit = config.evaluation.tuning_size(simulator.horizon, config), make_limit(config)
-    tuned_on = max(episodes, config.evaluation.final_size(simulator.horizon, config))
+class _Trials:
+    """Plays constant actions on the same episodes, within a tenth of the run's steps."""
 
-    def totals(point: Point, count: int) -> dict[str, Tensor]:
-        actor = rule_actor(_constant(head, point))
-        return play(simulator, actor, config, count, Stream.BASELINE_TUNING)
+    def __init__(self, simulator: Simulator, config: RunConfig, head: Head, report: Report) -> None:
+        self.simulator, self.config, self.head, self.report = simulator, config, head, report
+        self.played: dict[Point, Totals | None] = {}
+        self.steps, self.length, self.allowance = 0, 1.0, math.inf
+        self.episodes = config.evaluation.tuning_size(simulator.horizon, config)
+        if config.evaluation.step_share is None:
+            return
+        self.allowance = config.step_budget(simulator.horizon, simulator.step_budget) / 10
+        if config.episodes is not None:
+            self.allowance = max(self.allowance, _SMALLEST_ALLOWANCE)
+        self.totals((0,) * head.cells, _PROBE_EPISODES)
+        # Fewer trials are better than trials whose tail is empty.
+        affordable = (self.allowance - self.steps) / self.length
+        for_tail = min(5 / config.rarest_tail, affordable / _FEWEST_TRIALS)
+        self.episodes = int(min(self.episodes, max(affordable / _USUAL_TRIALS, for_tail, 1)))
 
-    @functools.cache
-    def trial(point: Point) -> dict[str, Tensor] | None:
+    def __call__(self, point: Point) -> Totals | None:
+        if point not in self.played:
+            spare = len(self.played) < _MOST_TRIALS
+            self.played[point] = self.totals(point, self.episodes) if spare else None
+        return self.played[point]
+
+    def totals(self, point: Point, count: int) -> Totals | None:
+        """None, if the episodes would overrun the allowance or the action breaks the simulator."""
+        if self.steps + count * self.length > self.allowance:
+            return None
+        actor = rule_actor(_constant(self.head, point))
         try:
-            return totals(point, episodes) if trial.cache_info().currsize < _MOST_TRIALS else None
+            totals, lengths = play_counting(
+                self.simulator, actor, self.config, count, Stream.BASELINE_TUNING
+            )
         except NonFiniteError:  # an extreme action may break what a policy never would
             return None
+        self.steps += int(lengths.sum())
+        self.length = max(self.length, float(lengths.float().mean()))
+        self.report(f"{len(self.played) + 1} constant actions tried, in {self.steps:,} steps")
+        return totals
+
+
+def best_constant(
+    simulator: Simulator, config: RunConfig, objective: Objective, report: Report = lambda _: None
+) -> Rule:
+    """Tuned on episodes that no evaluation uses. A point of the search is a raw action."""
+    head = make_head(simulator.action_space, simulator.action_kind, PolicyConfig())
+    trial, limit = _Trials(simulator, config, head, report), make_limit(config)
+    tuned_on = max(trial.episodes, config.evaluation.final_size(simulator.horizon, config))
 
     def search(bias: float) -> Point:
         def score(points: list[Point]) -> Iterator[Score]:
@@ -46,9 +83,10 @@ def best_constant(simulator: Simulator, config: RunConfig, objective: Objective)
         return pattern_search(score, *_search_space(head), halvings=7, expand_to=64)
 
     best = search(bias=0.0)
-    if limit and tuned_on > episodes and (few := trial(best)):
+    few = trial(best) if limit and tuned_on > trial.episodes else None
+    if limit and few and (many := trial.totals(best, tuned_on)):
         # On the bound, the few tuning episodes' error would show as a miss. More measure it.
-        rooms = [limit.room(limit.totals(own), tuned_on) for own in (few, totals(best, tuned_on))]
+        rooms = [limit.room(limit.totals(own), tuned_on) for own in (few, many)]
         best = search(bias=rooms[0] - rooms[1])
     return _constant(head, best)
 

@@ -42,6 +42,7 @@ class Validated(NamedTuple):
     """By how much it misses the run's limit, or zero."""
     lacks_margin: bool = False
     """Whether it lacks the limit's margin, so that meeting it could be chance."""
+    steps: int = 0
 
     def rank(self, objective: Objective) -> tuple[float, float]:
         """Larger is better. Coming nearer to the limit goes before the objective."""
@@ -58,15 +59,17 @@ def validate(
     gather: Callable[[Tensor], Tensor] = lambda values: values,
 ) -> Validated:
     """Play the simulator's validation episodes. `gather` joins those of several processes."""
-    played = play(
-        simulator.for_validation(), actor, task, episodes, Stream.VALIDATION, device, part
+    tested = simulator.for_validation()
+    played, lengths = play_counting(tested, actor, task, episodes, Stream.VALIDATION, device, part)
+    returns, steps = (
+        gather(played["return"].to(device)).cpu(),
+        int(gather(lengths.to(device)).sum()),
     )
-    returns = gather(played["return"].to(device)).cpu()
     if (limit := make_limit(task)) is None:
-        return Validated(returns, 0.0)
+        return Validated(returns, 0.0, steps=steps)
     totals = gather(limit.totals(played).to(device))
     lacks_margin = bool(limit.slack(totals) < limit.margin(totals))
-    return Validated(returns, limit.shortfall(totals), lacks_margin)
+    return Validated(returns, limit.shortfall(totals), lacks_margin, steps)
 
 
 def actors_of(simulator: Simulator, policy: Policy, rules: dict[str, Rule]) -> dict[str, Actor]:
@@ -106,11 +109,24 @@ def play(
 
     Each `part` of a stream has episodes of its own.
     """
+    return play_counting(simulator, actor, task, episodes, stream, device, part)[0]
+
+
+def play_counting(
+    simulator: Simulator,
+    actor: Actor,
+    task: Task,
+    episodes: int,
+    stream: Stream,
+    device: torch.device | str = "cpu",
+    part: int = 0,
+) -> tuple[dict[str, Tensor], Tensor]:
+    """What `play` gives, and each episode's number of steps."""
     if limit := make_limit(task):
         simulator.note_limit(limit)
     numbers = simulator.horizon * spaces.flatdim(simulator.observation_space)
     size = min(simulator.max_batch, max(32, _NUMBERS_AT_ONCE // numbers))
-    columns = defaultdict(list)
+    columns, lengths = defaultdict(list), []
     for index in range(math.ceil(episodes / size)):
         generator = make_generator(stream, task.seed, index + (part << 24), device=device)
         count = min(size, episodes - index * size)
@@ -119,7 +135,8 @@ def play(
             totals = episode_totals(simulator, batch)
             for key, values in {"undiscounted": batch["next", "reward"].sum(1), **totals}.items():
                 columns[key].append(values.to("cpu", copy=True))
-    return {key: torch.cat(parts) for key, parts in columns.items()}
+            lengths.append(batch["mask"].sum(1).cpu())
+    return {key: torch.cat(parts) for key, parts in columns.items()}, torch.cat(lengths)
 
 
 def trace_episode(

@@ -66,6 +66,8 @@ def judge(
     """The actor `policy` against another, as a `comparison` of the results."""
     found = compare(returns.values["policy"], returns.values[other], objective, returns.overlap)
     comparison = {**found._asdict(), "interval": list(found.interval)}
+    if found.interval == (0, 0):
+        comparison["tied"] = True
     if limited and (verdict := limited.overrule(found.verdict, other)):
         comparison.update(verdict=verdict, by_limit=True)
     return comparison

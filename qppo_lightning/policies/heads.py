@@ -18,6 +18,8 @@ from qppo_lightning.errors import InputError
 from qppo_lightning.spaces import choices, shape_of, whole
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_FORBIDDEN = -1e9  # the logit of a choice that is masked or absent
+_UNLIKELY = 0.25  # of a uniform choice's probability
 
 
 class Head(nn.Module, abc.ABC):
@@ -52,6 +54,10 @@ class Head(nn.Module, abc.ABC):
 
     def overshoot(self, output: Tensor) -> Tensor | float:
         """How far the rows lie, on average, where no exploration changes the action."""
+        return 0.0
+
+    def log_barrier(self, output: Tensor) -> Tensor | float:
+        """Zero, less the mean shortfall in log-probability of choices that have become unlikely."""
         return 0.0
 
     def restrict(self, output: Tensor, allowed: Tensor | None) -> Tensor:
@@ -194,7 +200,9 @@ class CategoricalHead(Head):
         self._constant("places", places, torch.long)  # each output's column in a mask
 
     def restrict(self, output: Tensor, allowed: Tensor | None) -> Tensor:
-        return output if allowed is None else torch.where(allowed[:, self.places], output, -1e9)
+        return (
+            output if allowed is None else torch.where(allowed[:, self.places], output, _FORBIDDEN)
+        )
 
     def _logits(self, output: Tensor) -> Tensor:
         """[cells, options, rows]: with rows last, a softmax over few options is vectorised."""
@@ -202,7 +210,7 @@ class CategoricalHead(Head):
         if not self.ragged:
             return logits
         absent = torch.arange(self.options, device=output.device) >= self.counts[:, None]
-        return logits.masked_fill(absent[..., None], -1e9)
+        return logits.masked_fill(absent[..., None], _FORBIDDEN)
 
     def sample(self, output: Tensor, generator: torch.Generator, antithetic: bool) -> Tensor:
         cumulative = self._logits(output).softmax(1).cumsum(1)
@@ -219,6 +227,13 @@ class CategoricalHead(Head):
     def entropy(self, output: Tensor) -> Tensor:
         log_probs = self._logits(output).log_softmax(1)
         return -(log_probs.exp() * log_probs).sum() / len(output)
+
+    def log_barrier(self, output: Tensor) -> Tensor:
+        logits = self._logits(output)
+        allowed = logits > _FORBIDDEN / 2
+        count = allowed.sum(1, keepdim=True)
+        below = (logits.log_softmax(1) + (count / _UNLIKELY).log()).clamp(max=0)
+        return (below * allowed / count).sum() / len(output)
 
     def action(self, raw_action: Tensor) -> Tensor:
         return (raw_action + self.starts).reshape(-1, *self.shape)

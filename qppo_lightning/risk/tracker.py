@@ -43,6 +43,15 @@ class QuantileTracker(nn.Module):
         """Start from the empirical quantiles of `returns`, shape [episodes, lengths]."""
         self.estimate.copy_(torch.stack([quantile(returns, a) for a in self._level_values], -1))
 
+    def lift_above_ties(self, returns: Tensor, alpha: float) -> None:
+        """If the whole tail ties, keep the estimates at least at the others' alpha-quantile.
+
+        A utility that is capped at the tie could not tell a success from a failure.
+        """
+        others = returns[returns > returns.min()]
+        if 0 < len(others) < min((1 - alpha) * len(returns), len(returns) - 2):
+            self.estimate.clamp_(min=quantile(others, alpha))
+
     def nearest(self, level: float) -> Tensor:
         """The whole episode's estimate at the tracked level that is nearest to this one."""
         return self.estimate[-1, (self.levels - level).abs().argmin()]

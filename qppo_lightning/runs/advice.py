@@ -1,6 +1,8 @@
 """What a user should know about a result, and what to try next. Imports no torch."""
 
+import math
 import shlex
+from collections.abc import Collection
 from typing import Any
 
 from qppo_lightning.config.algorithms import GAEConfig, PathwiseConfig
@@ -26,6 +28,28 @@ def warn_if_sampling_wins(results: dict[str, Any]) -> None:
         f"{number(results['objective_value'])} against {number(sampled['objective_value'])}. Use "
         "predict(observation, deterministic=False), or train for longer."
     )
+
+
+def learning_failed(
+    config: RunConfig, results: dict[str, Any], training_quantiles: Collection[float]
+) -> str | None:
+    """A sentence, if the tail never moved or a constant action does as well."""
+    found = results["comparison"]
+    no_better = found["verdict"] != "better" and not found["too_few"]
+    first, *later = training_quantiles
+    stayed = no_better or math.isclose(results["quantile"], first, rel_tol=1e-5)
+    if stayed and set(later) == {first}:
+        sign = f"The tail never moved: in training, its quantile stayed at {number(first)}"
+    elif no_better and found["baseline"] == "best_constant":
+        sign = "The policy is no better than a constant action"
+    else:
+        return None
+    tries = ["a denser reward", "a larger budget", "init=RUN from a run on an easier version"]
+    if config.algo.maximises_mean and config.algo_name != "ppo":
+        tries.insert(0, "algo=ppo")
+    elif not (config.algo.maximises_mean or getattr(config.algo, "mean_start", False)):
+        tries.insert(0, "algo=qppo_gae algo.mean_start=true")
+    return f"{sign}. Unless nothing can do better here, learning failed. Try {', or '.join(tries)}."
 
 
 def next_step(config: RunConfig, results: dict[str, Any]) -> str | None:

@@ -32,6 +32,7 @@ from qppo_lightning.runs.build import Job, build_module
 from qppo_lightning.runs.devices import process_count, resolve_devices
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_name
+from qppo_lightning.runs.initial_policy import adopt_network
 from qppo_lightning.runs.memory import check_memory
 from qppo_lightning.runs.ranks import is_rank_zero
 from qppo_lightning.runs.stored import EVALUATE_KEYS, RESUME_KEYS, store_config, stored_config
@@ -41,6 +42,7 @@ from qppo_lightning.seeding import isolate_rng, seed_globals
 from qppo_lightning.spaces import shape_of
 from qppo_lightning.tracking.account import sweep_values
 from qppo_lightning.tracking.checkpoints import latest_checkpoint
+from qppo_lightning.tracking.progress import long_step
 
 PathLike = str | os.PathLike[str]
 
@@ -159,8 +161,11 @@ def evaluate(
         seed_globals(trained.seed)
         own = user_rules(original, config, given_rules)
         fitting = dataclasses.replace(config, seed=trained.seed)
-        rules = fit_baselines(original, fitting, objective, own)
-        results = evaluate_policy(tested, policy, rules, config, objective).results
+        shown = config.trainer.get("enable_progress_bar", True)
+        with long_step("Tuning the baselines", shown) as report:
+            rules = fit_baselines(original, fitting, objective, own, report)
+        with long_step("Evaluating", shown):
+            results = evaluate_policy(tested, policy, rules, config, objective).results
         warn_if_sampling_wins(results)
         return results
 
@@ -181,7 +186,9 @@ def _make_job(
     if rules := _pop_rules(values):
         values["baselines"] = [IN_PYTHON + name for name in rules]
     hooks = _pop_hooks(values)
-    config = load_config(merge(nest(values), nest(swept or {})))
+    config = load_config(given := merge(nest(values), nest(swept or {})))
+    if config.init:
+        adopt_network(config, given.get("policy", {}))
     return Job(config, source, objective, rules=rules, **hooks)
 
 

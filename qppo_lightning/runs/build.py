@@ -13,6 +13,7 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.evaluation.baselines import UserRules
 from qppo_lightning.risk import Objective
+from qppo_lightning.runs.initial_policy import initial_policy
 from qppo_lightning.runs.memory import check_memory
 
 
@@ -37,6 +38,8 @@ def build_module(job: Job) -> Algorithm:
         on_failure.callback(simulator.close)
         check_memory(config, simulator)
         module: Algorithm = algorithm(simulator, config.algo, config, config.policy, job.objective)
+        if config.init and job.checkpoint is None:
+            module.start_from(initial_policy(config, simulator))
         on_failure.pop_all()
     module.hyperparameters["env"] = config.to_dict()["env"]
     if job.checkpoint is not None:

@@ -24,6 +24,8 @@ def learning_settings(values: dict[str, Any]) -> dict[str, Any]:
         paths = list_files(flat.get(key) or [])
         if paths and all(path.is_file() for path in paths):
             flat[key] = ", ".join(f"{path.name} ({_digest(path)})" for path in paths)
+    if (policy := RunConfig(init=flat.get("init")).initial_policy_file) and policy.is_file():
+        flat["init"] = _digest(policy)
     return {k: v for k, v in flat.items() if k not in _NOT_LEARNING and not k.startswith("wandb.")}
 
 

@@ -8,7 +8,6 @@ import psutil
 from gymnasium import spaces
 
 from qppo_lightning.algorithms.collector import suitable_batch
-from qppo_lightning.algorithms.schedules import Progress
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.errors import InputError
@@ -48,8 +47,7 @@ def estimate_bytes(config: RunConfig, simulator: Simulator) -> int:
 
 
 def _largest_batch(config: RunConfig, simulator: Simulator) -> int:
-    shortest_episodes = Progress(episodes=1, env_steps=1)
-    suitable = suitable_batch(simulator.horizon, config, shortest_episodes)
+    suitable = suitable_batch(simulator.horizon, config, length=1)
     return config.algo.episodes_per_batch(config.rarest_tail, suitable)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from qppo_lightning.algorithms.base import Algorithm
+from qppo_lightning.algorithms.mean_start import MeanStart
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Rule
 from qppo_lightning.evaluation.episodes import actors_of, trace_episode, validate
@@ -20,7 +21,13 @@ from qppo_lightning.policies.storage import (
     POLICY_FILE,
     save_policy,
 )
-from qppo_lightning.runs.advice import assumed_note, next_step, rule_won, warn_if_sampling_wins
+from qppo_lightning.runs.advice import (
+    assumed_note,
+    learning_failed,
+    next_step,
+    rule_won,
+    warn_if_sampling_wins,
+)
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.seeding import seed_globals
 from qppo_lightning.tracking.pictures import Pictures
@@ -50,10 +57,11 @@ def write_results(
     warn_if_sampling_wins(evaluation.results)
     traces = trace_episode(simulator, policy, rules, config)
     shown = {name: values for name, values in evaluation.returns.items() if name != "sampled"}
+    metrics = folder.read_metrics()
     figures = {
         "return_kde": kde_figure(shown, config.alpha),
         "policy": episode_figure(traces),
-        "learning_curves": curves_figure({config.algo_name: [folder.read_metrics()]}),
+        "learning_curves": curves_figure({config.algo_name: [metrics]}),
     }
     pictures.publish(figures, module.progress.episodes)
 
@@ -71,9 +79,16 @@ def write_results(
         "delivered_episodes": delivered_episodes,
         "still_improving": validation.still_improving(module),
     }
+    if isinstance(validation, MeanStart) and (
+        phases := validation.history(results["train_episodes"])
+    ):
+        results["mean_start"] = phases
     if module.simulator.for_validation() is not module.simulator:
         results["validation"] = _validate_beside_rules(module, policy, rules, config)
-    results["advice"] = list(filter(None, [rule_won(results, folder), next_step(config, results)]))
+    failed = learning_failed(config, results, metrics["train/quantile"])
+    hidden = module.task.hidden_by_discount(module.collector.episode_length)
+    advice = [failed, rule_won(results, folder), next_step(config, results), hidden]
+    results["advice"] = list(filter(None, advice))
     if config.assumed:
         results["advice"].append(assumed_note(config))
     if results["still_improving"]:

@@ -31,7 +31,7 @@ from qppo_lightning.seeding import isolate_rng, seed_globals
 from qppo_lightning.tracking.checkpoints import BestPolicy, Checkpoints, RestoreOptimizer
 from qppo_lightning.tracking.curves import Curves
 from qppo_lightning.tracking.pictures import Pictures
-from qppo_lightning.tracking.progress import ProgressBar
+from qppo_lightning.tracking.progress import ProgressBar, long_step
 from qppo_lightning.tracking.signals import GracefulStop
 from qppo_lightning.tracking.wandb_log import WandbLog
 
@@ -47,12 +47,14 @@ def run_rank_zero(
 ) -> None:
     """Train and evaluate as rank zero, which alone writes the folder and logs to W&B."""
     config, stop = job.config, GracefulStop()
+    shown = settings.get("enable_progress_bar", True)
     with _explained(folder), _isolated(job, module), contextlib.ExitStack() as cleanup:
         with stop.listening():
             log = WandbLog(config, folder.path, run_identity(config))
             cleanup.push(functools.partial(_close, log))
             seed_globals(config.seed)
-            rules = fit_baselines(module.simulator, config, module.objective, own_rules)
+            with long_step("Tuning the baselines", shown) as report:
+                rules = fit_baselines(module.simulator, config, module.objective, own_rules, report)
             curves, pictures = Curves(folder.metrics), Pictures(folder.figures, log, rules)
             recorded: dict[str, Callback] = {"validation": module.validation, "curves": curves}
             checkpoints = Checkpoints(folder.checkpoints, config.checkpoint_seconds, recorded)
@@ -60,7 +62,7 @@ def run_rank_zero(
                 checkpoints.restore(job.checkpoint)
             callbacks = [*_on_every_rank(job, stop), module.validation]
             callbacks += [BestPolicy(folder.path / BEST_POLICY_FILE), curves, pictures, checkpoints]
-            if settings.get("enable_progress_bar", True):
+            if shown:
                 callbacks.append(ProgressBar(curves))
             for logger in job.loggers:
                 logger.log_hyperparams(flatten(config.to_dict()))
@@ -77,7 +79,9 @@ def run_rank_zero(
                 stop.received,
             )
         curves.rewrite()  # a run resumed after its last step has not trained here
-        results = write_results(module, rules, config, folder, pictures, checkpoints.train_seconds)
+        with long_step("Evaluating", shown):
+            seconds = checkpoints.train_seconds
+            results = write_results(module, rules, config, folder, pictures, seconds)
         log.log_results(results, folder.path / POLICY_FILE)
 
 

@@ -22,7 +22,7 @@ EVALUATE_KEYS = ("episodes", "seed", "alpha", "best", "baselines", "env.*")
 
 
 def store_config(config: RunConfig, folder: RunFolder) -> None:
-    """Write `config.yaml`, pointing at the folder's own copy of any data file."""
+    """Write `config.yaml`, pointing at the folder's own copy of any file that it names."""
     if isinstance(config.env, DataConfig):
         copies: dict[str, Any] = {}
         for key in FILE_KEYS:
@@ -32,6 +32,8 @@ def store_config(config: RunConfig, folder: RunFolder) -> None:
                 several = isinstance(given, list) or Path(given).expanduser().is_dir()
                 copies[key] = names if several else names[0]
         config = dataclasses.replace(config, env=dataclasses.replace(config.env, **copies))
+    if (policy := config.initial_policy_file) and policy.is_file():
+        config = dataclasses.replace(config, init=_copy(policy, folder.data / "init.pt", folder))
     write_atomically(folder.config, dump_config(config))
 
 

@@ -47,11 +47,25 @@ def print_run(run: Run) -> None:
         f"Discounted return on {results['episodes']:,} fresh episodes of {config.env_name}, after "
         f"{results['train_episodes']:,} training episodes in {results['train_seconds']:.0f} s."
     )
-    if (delivered := results.get("delivered_episodes", 0)) not in (0, results["train_episodes"]):
+    if phases := results.get("mean_start"):
+        print(_mean_start(phases))
+    if (delivered := results.get("delivered_episodes")) == 0 and config.init:
+        print("Training did not improve on the initial policy, so that one is delivered.")
+    elif delivered and delivered != results["train_episodes"]:
         print(f"The policy from episode {delivered:,} validated best, and is the one delivered.")
     if holdout := results.get("holdout"):
         print(holdout["note"])
     print(f"Run folder: {run.path}")
+
+
+def _mean_start(phases: dict[str, Any]) -> str:
+    first = f"The first {phases['mean_episodes']:,} episodes trained for the mean"
+    if not phases["trial_episodes"]:
+        return f"{first}."
+    return (
+        f"{first}, and the next {phases['trial_episodes']:,} tried the objective from scratch. "
+        f"Training went on from the {phases['went_on_from']}'s policy."
+    )
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
@@ -79,6 +93,13 @@ def verdict(results: dict[str, Any]) -> str | None:
         baseline = results["baselines"][found["baseline"]]
         reason = _by_limit(found["verdict"], results["limit"], baseline["limit"])
         return f"{opening} {reason}."
+    if found["interval"] == [0, 0]:
+        measure = title(results["objective"], results["alpha"])
+        return (
+            f"Verdict: exactly tied with the best baseline, {found['baseline']}. Both have a "
+            f"{measure} of {number(results['objective_value'])}, so either both are at the "
+            "optimum, or learning failed."
+        )
     doubt = f"95% interval {span(found['interval'])}"
     if found["too_few"]:
         doubt = "on too few independent episodes to tell"

@@ -145,7 +145,8 @@ def _finish(run: _Planned, status: int | None, left: int) -> list[str]:
     if status == 0:
         results = read_json(run.folder.results)
         headline = f"{results['objective']} {results['objective_value']:.4g}"
-        _say(f"done    {name}: {headline}, {results['comparison']['verdict']} ({left} to go)")
+        verdict = "tied" if results["comparison"].get("tied") else results["comparison"]["verdict"]
+        _say(f"done    {name}: {headline}, {verdict} ({left} to go)")
         return []
     _say(f"failed  {name} ({left} to go)")
     last = run.log.read_text(errors="replace").strip().rpartition("\n")[2]

@@ -1,5 +1,9 @@
 """Progress on standard error: a live bar in a terminal, occasional lines elsewhere."""
 
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
@@ -8,6 +12,29 @@ from rich.console import Console
 
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.tracking.curves import Curves
+
+_SECONDS_TO_FIRST_LINE, _SECONDS_BETWEEN_LINES = 3.0, 15.0
+
+
+@contextlib.contextmanager
+def long_step(title: str, shown: bool = True) -> Iterator[Callable[[str], None]]:
+    """While the step lasts, print its title now and then, with the last text that was reported."""
+    details, over, started = [""], threading.Event(), time.monotonic()
+
+    def keep_telling() -> None:
+        pause = _SECONDS_TO_FIRST_LINE
+        while shown and not over.wait(pause):
+            line = f"{title}, {time.monotonic() - started:.0f} s so far{details[-1]}"
+            Console(stderr=True).out(line, highlight=False)
+            pause = _SECONDS_BETWEEN_LINES
+
+    teller = threading.Thread(target=keep_telling, daemon=True)
+    teller.start()
+    try:
+        yield lambda text: details.append(f": {text}")
+    finally:
+        over.set()
+        teller.join()
 
 
 class ProgressBar(Callback):

@@ -7,7 +7,6 @@ from scipy.stats import norm
 
 import qppo_lightning as qppo
 from benchmarks.targets import EPISODES, PROBLEMS, TARGETS, measured
-from qppo_lightning.config.parse import parse_words
 
 pytestmark = pytest.mark.slow
 QUIET = {"wandb.mode": "disabled"}
@@ -24,8 +23,10 @@ def test_median_of_three_seeds(env, algo):
 )
 def test_problems_with_known_answers(name, algo):
     problem = PROBLEMS[name]
-    runs = [qppo.train(QUIET, parse_words(problem.words()), algo=algo, seed=s) for s in range(3)]
-    found = [measured(run.path, problem.episodes) for run in runs]
+    if name == "Hopper":
+        pytest.importorskip("mujoco")
+    runs = [qppo.train(QUIET, *problem.words(algo), seed=seed) for seed in range(problem.seeds)]
+    found = [problem.value(run.path) for run in runs]
     assert statistics.median(found) >= problem.target
     assert min(found) >= problem.target - 0.13 * abs(problem.target)
 

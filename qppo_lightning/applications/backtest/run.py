@@ -52,6 +52,8 @@ def backtest(*words: dict[str, Any] | str, **settings: Any) -> dict[str, Any]:
     if any(count is not None and count < 1 for count in (folds, jobs)):
         raise InputError("folds and jobs must be at least 1.")
     config = load_config(given)
+    if config.init:
+        raise InputError("A backtest takes no init: that policy may have seen a fold's future.")
     with quiet_libraries(), torch_threads(config.threads), isolate_rng():
         on_data = isinstance(config.env, DataConfig)
         whole = make_simulator(config.env_name, config.env) if on_data else None

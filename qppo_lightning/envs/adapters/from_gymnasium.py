@@ -27,7 +27,7 @@ from qppo_lightning.spaces import ObservationEncoder, check_mask, check_spaces, 
 NO_TIME_LIMIT = (
     "The environment has no time limit. Set env.horizon to the most steps that an episode may take."
 )
-_COPIES_IN_EVALUATION = 32
+_COPIES_IN_TRAINING, _COPIES_IN_EVALUATION = 4_096, 32
 
 
 def from_copies(first: Env, makers: list[Callable[[], Env]], config: ExternalConfig) -> Simulator:
@@ -102,7 +102,7 @@ class GymnasiumSimulator(Simulator):
         self._masked = False
 
     def most_at_once(self, training: bool) -> int | None:
-        return self.copies.width or (None if training else _COPIES_IN_EVALUATION)
+        return self.copies.width or (_COPIES_IN_TRAINING if training else _COPIES_IN_EVALUATION)
 
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
         seeds = draw_seeds(generator, episodes // group_size)
