@@ -29,6 +29,7 @@ for_algo:
   ppo: *per_step
   pathwise:
     algo: {group_size: 1, lr: 1.0e-2}
+    evaluation: {step_share: 1} # a validation needs no gradient, so its steps are cheap
 # The tail holds few episodes, so both the batch and the budget grow.
 for_rare_tail:
   max_steps: 12000000

@@ -99,10 +99,12 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
     @property
     def progress_fraction(self) -> float:
         """From 0 at the start to 1 at the end. Step sizes and exploration follow it."""
+        if (spent := self.budget_share(self.progress)) >= 1:
+            return 1
         discarded = self.budget_share(self.validation.discarded)
-        spent = (self.budget_share(self.progress) - discarded) / (1 - discarded)
+        spent = (spent - discarded) / (1 - discarded)
         if self.task.episodes is not None:
-            return min(spent, 1)
+            return spent
         return min(max(self.validation.wait_count / self.validation.patience, spent), 1)
 
     def start_from(self, policy: Policy) -> None:

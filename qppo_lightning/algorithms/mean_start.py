@@ -99,7 +99,9 @@ class MeanStart(Validation):
             self._go_on_from(module, of_mean)
 
     def _go_on_from(self, module: RLModule, networks: dict[str, Tensor]) -> None:
-        self.best, self.wait_count, self.not_before = None, 0, 0
+        self.best, self.not_before = None, 0
+        if self.wait_count < self.patience:  # else the run has just ended
+            self.wait_count = 0
         self.trend.restart()
         module.go_on_from(networks)
 

@@ -59,12 +59,12 @@ class EvaluationConfig(Section):
 
     episodes: int | None = setting(
         10_000,
-        "Episodes behind the final figures; unset, 1,000 to 20,000, by the horizon.",
+        "Episodes behind the final figures; unset, 200 to 20,000, by the horizon and the budget.",
         least=2,
         most=10**7,
     )
     validation_episodes: int | None = setting(
-        2_000, "Episodes of a validation; unset, 100 to 5,000, by the horizon.", least=2, most=10**7
+        2_000, "Episodes of a validation; unset, 30 to 5,000, by the horizon.", least=2, most=10**7
     )
     validations: int = setting(10, "How many times a run with set `episodes` validates.", least=1)
     deliver: str = setting(
@@ -76,7 +76,8 @@ class EvaluationConfig(Section):
     step_share: float | None = setting(
         None,
         "With `episodes` unset: validations are spaced to take at most this share of the training "
-        "steps, and the sizes that are unset follow it.",
+        "steps, and the sizes that are unset follow it. Unset, nothing bounds them, or the tuning "
+        "of a constant action.",
         above=0,
     )
 
@@ -171,7 +172,7 @@ class Task(Section):
     max_steps: int | None = setting(
         None,
         "With `episodes` unset: the most environment steps; unset, 3 million, or 12 million on a "
-        "`Simulator`.",
+        "`Simulator` or for a rare tail.",
         least=1,
     )
     limit: LimitConfig = setting(LimitConfig(), "A limit on the tail.")

@@ -127,3 +127,33 @@ def test_settings_may_be_words_as_on_the_command_line():
     for faulty in ("ppo", ["algo=ppo"]):
         with pytest.raises(qppo.InputError, match="key=value"):
             qppo.train(faulty)
+
+
+def test_a_run_that_never_finds_a_success_says_so_and_is_not_just_level(cli):
+    keys = {
+        "env": "gym:tests.toys:Faulty-v0",
+        "env.kwargs.fault": "ties",
+        "env.kwargs.after": 10**9,
+    }
+    outcome = cli("train", *words(keys, episodes=480, out="run"))
+    assert "Verdict: exactly tied with the best baseline" in outcome.out
+    assert re.search("The tail never moved.*learning failed. Try algo=qppo_gae", outcome.out)
+    found = cli("evaluate", "run").json["comparison"]
+    assert (found["verdict"], found["interval"], found["tied"]) == ("level", [0, 0], True)
+
+
+class Following(GaussianWalk):
+    """Pays for an action near the observation."""
+
+    def reset(self, episodes, generator, group_size=1):
+        self.state = torch.randn(episodes, 1, generator=generator)
+        return self.state
+
+    def step(self, action):
+        return qppo.Step(self.state, -(action - self.state).abs()[:, 0])
+
+
+@pytest.mark.parametrize(("env", "failed"), [(Level(), True), (Following(), False)])
+def test_a_policy_that_a_constant_action_matches_says_so(env, failed):
+    advice = small_run("run", env=env, episodes=480).results["advice"]
+    assert any("no better than a constant action" in line for line in advice) == failed
