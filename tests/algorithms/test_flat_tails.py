@@ -142,6 +142,16 @@ def test_tied_batches_leave_the_policy_alone_and_keep_the_losses_small(objective
     assert all(action == start for tied, _, action in seen if tied)
 
 
+def test_the_critic_s_loss_stays_small_where_every_episode_pays_the_same_costs():
+    class Stuck(GaussianWalk):
+        def step(self, action):
+            return qppo.Step(self.state, -torch.ones(len(action)), torch.zeros(len(action)) > 0)
+
+    keys = {**QUICK, "algo.mean_start": False}
+    module = qppo.make_module(keys, algo="qppo_gae", env=Stuck(20), objective="cvar", episodes=40)
+    assert fit(module).callback_metrics["value_loss"] < 1e4
+
+
 def test_the_log_barrier_pushes_only_unlikely_choices_that_are_allowed():
     head = CategoricalHead(spaces.Discrete(4))
     logits = torch.tensor([[0.0, 0, -30, 5], [0, 0.5, 1, 0]], requires_grad=True)
