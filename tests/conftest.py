@@ -21,7 +21,7 @@ from qppo_lightning.config.parse import parse_words
 from qppo_lightning.figures.style import render
 from qppo_lightning.runs import results
 from qppo_lightning.studies import pages
-from qppo_lightning.tracking import pictures
+from qppo_lightning.tracking import pictures, progress
 from tests.helpers import ROOT, Outcome, small_run
 
 BLANK = render(Figure((0.1, 0.1)))
@@ -58,6 +58,12 @@ def _blank_pictures():
     """Drawing would be most of a short run. `portfolio_run` draws for real."""
     with mock.patch.object(pictures, "render", return_value=BLANK):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_lines_by_the_clock(monkeypatch):
+    """What a test reads on standard error must not depend on the machine's speed."""
+    monkeypatch.setattr(progress, "_SECONDS_TO_FIRST_LINE", 3600)
 
 
 @pytest.fixture(autouse=True)

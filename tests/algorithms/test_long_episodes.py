@@ -7,6 +7,7 @@ from lightning.pytorch import Callback
 import qppo_lightning as qppo
 from qppo_lightning.config.load import load_config
 from qppo_lightning.evaluation.constant_action import best_constant
+from qppo_lightning.tracking import progress
 from tests.helpers import fit, small_run, words
 from tests.toys import GaussianWalk, LatePayoff, Level
 
@@ -79,8 +80,6 @@ def test_tuning_a_constant_takes_a_tenth_of_the_budget_and_reports(max_steps):
 
 
 def test_a_long_step_says_how_far_it_has_come(capsys, monkeypatch):
-    from qppo_lightning.tracking import progress
-
     monkeypatch.setattr(progress, "_SECONDS_TO_FIRST_LINE", 0.05)
     monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0.05)
     said = ""

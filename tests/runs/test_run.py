@@ -30,7 +30,7 @@ def test_a_normal_run_prints_its_results_and_nothing_from_libraries(monkeypatch,
     ):
         assert expected in outcome.out
     *progress, last = outcome.err.splitlines()
-    assert all("/1,024 episodes" in line for line in progress), outcome.err
+    assert all("/1,024 episodes" in line or "s so far" in line for line in progress), outcome.err
     assert "wandb sync" in last
 
 

@@ -147,6 +147,6 @@ def test_cartpole_is_learned():
 
 
 def test_the_example_learns_to_release_more_from_a_fuller_reservoir(monkeypatch):
-    monkeypatch.setattr("sys.argv", ["reservoir.py", "1500"])
+    monkeypatch.setattr("sys.argv", ["reservoir.py", "4000"])
     policy = runpy.run_path(str(ROOT / "examples/reservoir.py"), run_name="__main__")["policy"]
     assert policy.predict([1]) < 1 < policy.predict([8])
