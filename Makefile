@@ -51,7 +51,7 @@ sweep: $(READY) ## Run sweeps/SWEEP.yaml, through W&B if you are logged in and e
 test: $(DEV) ## Run the tests
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
-test-learning: $(DEV) ## Check the learning targets at full size (over an hour on 2 cores)
+test-learning: $(DEV) ## Check the learning targets at full size (about two hours on 2 cores)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow $(ARGS)
 
 test-lowest: ## Run the tests on the lowest versions that the package admits

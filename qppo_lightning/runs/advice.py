@@ -37,7 +37,7 @@ def learning_failed(
     found = results["comparison"]
     no_better = found["verdict"] != "better" and not found["too_few"]
     first, *later = training_quantiles
-    stayed = no_better or math.isclose(results["quantile"], first, rel_tol=1e-5)
+    stayed = no_better or math.isclose(results["objective_value"], first, rel_tol=1e-5)
     if stayed and set(later) == {first}:
         sign = f"The tail never moved: in training, its quantile stayed at {number(first)}"
     elif no_better and found["baseline"] == "best_constant":
