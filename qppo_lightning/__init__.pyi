@@ -26,7 +26,6 @@ from .errors import QppoError as QppoError
 from .errors import QppoWarning as QppoWarning
 from .errors import RunError as RunError
 from .policies.policy import Policy as Policy
-from .policies.storage import load_policy as load_policy
 from .policies.storage import save_policy as save_policy
 from .risk import CVaR as CVaR
 from .risk import Distortion as Distortion
@@ -39,6 +38,8 @@ from .runs.api import evaluate as evaluate
 from .runs.api import make_module as make_module
 from .runs.api import resume as resume
 from .runs.api import train as train
+from .runs.policies import load_policy as load_policy
+from .runs.record import record as record
 from .runs.summary import Run as Run
 
 __version__: str

@@ -4,9 +4,10 @@ The keys follow TorchRL: `observation`, `action`, and under `next` the `observat
 `terminated` and `truncated`. Beside them stand `mask` (the valid steps), `time`, and
 the discounted `return` before the step and, under `next`, after it. A sampled policy adds its
 `inputs` (scaled), its `log_prob` and, under `RAW_ACTION`, what it drew. A simulator may add an
-`action_mask`, and under `next` its `info`.
+`action_mask`, and under `next` its `info`. Rows with pictures are uint8, as `Packing` makes them.
 """
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -21,7 +22,9 @@ from qppo_lightning.envs.checks import (
     first_step,
 )
 from qppo_lightning.errors import NonFiniteError
+from qppo_lightning.packing import Packing
 from qppo_lightning.policies.heads import GaussianHead
+from qppo_lightning.policies.memory import Memory
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.seeding import draw_seeds
 
@@ -31,19 +34,37 @@ Actor = Callable[..., Tensor]
 
 
 def rule_actor(rule: Rule) -> Actor:
-    def act(observation: Tensor, time: Tensor, _: Tensor, mask: Tensor | None = None) -> Tensor:
-        masks = {"action_mask": mask} if rule.observes_mask and mask is not None else {}
-        return rule.act(observation, *([int(time)] if rule.observes_time else []), **masks)
+    return lambda observation, time, _, mask=None: rule(observation, time, mask)
+
+
+def base_actor(policy: Policy, simulator: Simulator | None) -> Callable[..., Tensor | None]:
+    """The actor of the rule that a policy corrects. Without one, it gives None."""
+    return rule_actor(policy.base_rule.on(simulator)) if policy.base_rule else lambda *_: None
+
+
+def greedy_actor(policy: Policy, simulator: Simulator | None = None) -> Actor:
+    """The deterministic policy. Its `base_rule` may need the simulator on which it plays."""
+    return _policy_actor(policy, simulator, policy)
+
+
+def sampling_actor(
+    policy: Policy, noise: torch.Generator, simulator: Simulator | None = None
+) -> Actor:
+    return _policy_actor(policy, simulator, functools.partial(policy.sample, generator=noise))
+
+
+def _policy_actor(
+    policy: Policy, simulator: Simulator | None, choose: Callable[..., Tensor]
+) -> Actor:
+    memory, base = Memory(), base_actor(policy, simulator)
+
+    def act(
+        seen: Tensor, time: Tensor, return_so_far: Tensor, mask: Tensor | None = None
+    ) -> Tensor:
+        features, base_action = policy.features(seen, time, return_so_far), base(seen, time, None)
+        return choose(features, action_mask=mask, memory=memory, base_action=base_action)
 
     return act
-
-
-def greedy_actor(policy: Policy) -> Actor:
-    return lambda *state: policy(policy.features(*state[:3]), *state[3:])
-
-
-def sampling_actor(policy: Policy, noise: torch.Generator) -> Actor:
-    return lambda *state: policy.sample(policy.features(*state[:3]), noise, *state[3:])
 
 
 def part_sizes(simulator: Simulator, episodes: int, training: bool) -> list[int]:
@@ -56,9 +77,15 @@ class _Recorder:
     """The stochastic policy as an actor. It keeps what an update needs."""
 
     def __init__(
-        self, policy: Policy, noise: torch.Generator, antithetic: bool, hold: bool
+        self,
+        simulator: Simulator,
+        policy: Policy,
+        noise: torch.Generator,
+        antithetic: bool,
+        hold: bool,
     ) -> None:
         self.policy = policy
+        self.memory, self.base = Memory(), base_actor(policy, simulator)
         self.noise = noise
         self.antithetic = antithetic
         self._held = noise.get_state() if hold and isinstance(policy.head, GaussianHead) else None
@@ -68,12 +95,12 @@ class _Recorder:
         self, observation: Tensor, time: Tensor, return_so_far: Tensor, mask: Tensor | None = None
     ) -> Tensor:
         inputs = self.policy.scale(self.policy.features(observation, time, return_so_far))
-        output = self.policy.output(inputs, mask)
+        output = self.policy.output(inputs, mask, self.memory)
         if self._held is not None:
             self.noise.set_state(self._held)
         raw_action = self.policy.head.sample(output, self.noise, self.antithetic)
-        self._steps.append((inputs, output, raw_action))
-        return self.policy.head.action(raw_action)
+        self._steps.append((self.policy.compact(inputs), output, raw_action))
+        return self.policy.action(raw_action, self.base(observation, time, return_so_far))
 
     @torch.no_grad()
     def record(self) -> dict[str, Tensor]:
@@ -108,7 +135,8 @@ def sample_episodes(
     noise = torch.Generator(generator.device).manual_seed(draw_seeds(generator, 1)[0] + replay)
     parts = []
     for count in part_sizes(simulator, episodes, training=True):
-        sampler = _Recorder(policy, noise, antithetic and group_size % 2 == 0, hold_noise)
+        paired = antithetic and group_size % 2 == 0
+        sampler = _Recorder(simulator, policy, noise, paired, hold_noise)
         batch = rollout(simulator, sampler, count, generator, discount, group_size, steps)
         parts.append(batch.update(sampler.record()))
     return join(*parts)
@@ -130,7 +158,10 @@ def rollout(
     with torch.inference_mode() if inference else torch.set_grad_enabled(gradients):
         given = simulator.reset(episodes, generator, group_size)
         check_first_observation(simulator, given, episodes)
-        observations = [given]
+        packing = Packing(simulator.observation_space)
+        packs = packing.has_pictures and (simulator.packs_pictures or given.dtype == torch.uint8)
+        keep = packing.pack if packs else lambda rows: rows
+        latest, observations = given, [keep(given)]
         times = torch.arange(steps or simulator.horizon, device=generator.device).float()
         returns = [times.new_zeros(episodes)]
         running = torch.ones_like(returns[0], dtype=torch.bool)
@@ -139,7 +170,7 @@ def rollout(
         for index, time in enumerate(times):
             allowed = allowed_actions(simulator, running, index)
             masks += allowed
-            actions.append(actor(observations[-1].float(), time, returns[-1], *allowed))
+            actions.append(actor(latest.float(), time, returns[-1], *allowed))
             if index:
                 step = Step(*simulator.step(actions[-1]))
             else:
@@ -152,10 +183,11 @@ def rollout(
                 if step.truncated is None and index + 1 == simulator.horizon:
                     terminated = running  # the horizon is the problem's own end
                 reward = torch.where(running, reward, 0.0)
-                observation = torch.where(running[:, None], observation, observations[-1])
+                observation = torch.where(running[:, None], observation, latest)
                 flags.append(torch.stack([running, terminated & running, truncated & running]))
                 running = running & ~(terminated | truncated)
-            observations.append(observation)
+            latest = observation
+            observations.append(keep(observation))
             rewards.append(reward)
             infos.append(simulator.step_info())
             returns.append(returns[-1].add(reward, alpha=discount**index))
@@ -171,7 +203,8 @@ def rollout(
         mask = running.new_ones(shape)
         terminated, truncated = running.new_zeros((2, *shape))
         (terminated if shape[1] == simulator.horizon else truncated)[:, -1] = True
-    seen = as_float32(torch.stack(observations)).transpose(0, 1)
+    seen = torch.stack(observations)
+    seen = (seen if packs else as_float32(seen)).transpose(0, 1)
     earned = torch.stack(returns, 1)
     following = {
         "observation": seen[:, 1:],
@@ -232,7 +265,11 @@ def _check_finite(**tensors: Tensor) -> None:
     """Name the earliest fault, since a bad observation spoils the rewards after it."""
     faults = []
     for name, values in tensors.items():
-        if not values.sum().isfinite() and (bad := ~values.isfinite()).any():
+        if (
+            values.is_floating_point()
+            and not values.sum().isfinite()
+            and (bad := ~values.isfinite()).any()
+        ):
             faults.append((int(bad.transpose(0, 1).flatten(1).any(1).nonzero()[0]), name))
     if faults:
         step, name = min(faults)

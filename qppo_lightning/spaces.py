@@ -1,7 +1,9 @@
-"""Gymnasium spaces as plain data, and their observations as flat tensors."""
+"""Gymnasium spaces as plain data, and their observations and actions as flat tensors."""
 
+import functools
 import math
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,19 +19,14 @@ _ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.Multi
 
 def check_spaces(observation_space: Space[Any], action_space: Space[Any]) -> None:
     """Refuse spaces that no policy here can serve."""
-    for _, leaf in _leaves(observation_space):
-        if not isinstance(leaf, _ARRAY_SPACES):
-            raise InputError(
-                f"The observation space {type(leaf).__name__} is not supported. Set the "
-                "observation_space to Box or Discrete, or a Tuple or Dict of them, for example "
-                "with gymnasium.wrappers.TransformObservation."
-            )
-    if not isinstance(action_space, _ARRAY_SPACES):
-        raise InputError(
-            f"The action space {type(action_space).__name__} is not supported. Set the "
-            "action_space to Box, Discrete, MultiDiscrete or MultiBinary, for example with "
-            "gymnasium.wrappers.TransformAction."
-        )
+    for name, space in (("observation", observation_space), ("action", action_space)):
+        for leaf in [leaf for _, leaf in leaves(space)] or [space]:
+            if not isinstance(leaf, _ARRAY_SPACES):
+                raise InputError(
+                    f"The {name} space {type(leaf).__name__} is not supported. Set the "
+                    f"{name}_space to Box, Discrete, MultiDiscrete or MultiBinary, or a Tuple or "
+                    f"Dict of them, for example with gymnasium.wrappers.Transform{name.title()}."
+                )
 
 
 def describe(space: Space[Any]) -> dict[str, Any]:
@@ -77,11 +74,17 @@ def choices(space: Space[Any]) -> tuple[np.ndarray, np.ndarray]:
     return np.full(shape_of(space), 2), np.zeros(shape_of(space), np.int64)
 
 
+def choice_counts(space: Space[Any]) -> list[int]:
+    """The same counts for the discrete cells of any space, in the order of an action mask."""
+    discrete = [leaf for _, leaf in leaves(space) if not isinstance(leaf, spaces.Box)]
+    return [count for leaf in discrete for count in choices(leaf)[0].ravel().tolist()]
+
+
 def check_mask(mask: Tensor, space: Space[Any], rows: int) -> Tensor:
     """An action mask as booleans of shape [rows, choices], if it has that size."""
-    if isinstance(space, spaces.Box):
+    if not (wanted := sum(choice_counts(space))):
         raise InputError("An action mask needs Discrete, MultiDiscrete or MultiBinary actions.")
-    if mask.numel() != rows * (wanted := int(choices(space)[0].sum())):
+    if mask.numel() != rows * wanted:
         raise InputError(
             f"The action mask has shape {list(mask.shape)}. It needs {wanted} flags, one for each "
             f"choice, for each of {rows} observations."
@@ -91,12 +94,24 @@ def check_mask(mask: Tensor, space: Space[Any], rows: int) -> Tensor:
 
 def allows_nothing(mask: Tensor, space: Space[Any]) -> Tensor:
     """The rows in which some cell of the action has no choice left."""
-    cells = mask.split(choices(space)[0].ravel().tolist(), 1)
+    cells = mask.split(choice_counts(space), 1)
     return ~torch.stack([cell.any(1) for cell in cells]).all(0)
 
 
 def shape_of(space: Space[Any]) -> tuple[int, ...]:
+    """The shape of an action. That of a Tuple or a Dict is one row of all its cells."""
+    if is_composite(space):
+        return (sum(math.prod(shape_of(leaf)) for _, leaf in leaves(space)),)
     return tuple(space.shape or ())
+
+
+def is_composite(space: Space[Any]) -> bool:
+    return isinstance(space, spaces.Dict | spaces.Tuple)
+
+
+def is_picture(space: Space[Any]) -> bool:
+    """Whether it holds uint8 pixels, with or without channels."""
+    return isinstance(space, spaces.Box) and space.dtype == np.uint8 and len(space.shape) in (2, 3)
 
 
 class ObservationEncoder(nn.Module):
@@ -104,7 +119,7 @@ class ObservationEncoder(nn.Module):
 
     def __init__(self, space: Space[Any]) -> None:
         super().__init__()
-        self.leaves = list(_leaves(space))
+        self.leaves = list(leaves(space))
         self.features = sum(spaces.flatdim(leaf) for _, leaf in self.leaves)
         wide = any(
             isinstance(leaf, spaces.Box) and not np.can_cast(leaf.dtype, np.float32)
@@ -130,7 +145,7 @@ class ObservationEncoder(nn.Module):
                     f"The observation has shape {array.shape}. It must be {shape}, "
                     "or a batch of those."
                 )
-            if _is_categorical(leaf):
+            if is_categorical(leaf):
                 counts, starts = choices(leaf)
                 if ((array < starts) | (array >= starts + counts)).any():
                     raise InputError(f"The observation lies outside its space, {leaf}.")
@@ -149,7 +164,7 @@ class ObservationEncoder(nn.Module):
         for (_, leaf), part in zip(self.leaves, parts, strict=True):
             flat = part.reshape(-1, math.prod(shape_of(leaf)))
             flat = flat if flat.dtype == torch.float64 else flat.float()
-            if not _is_categorical(leaf):
+            if not is_categorical(leaf):
                 columns.append(flat)
                 continue
             counts, starts = (array.ravel().tolist() for array in choices(leaf))
@@ -159,23 +174,63 @@ class ObservationEncoder(nn.Module):
         return columns[0] if len(columns) == 1 else torch.cat(columns, 1)
 
 
-def _is_categorical(space: Space[Any]) -> bool:
+def is_categorical(space: Space[Any]) -> bool:
     return isinstance(space, spaces.Discrete | spaces.MultiDiscrete)
 
 
-def _leaves(space: Space[Any], path: Path = ()) -> Iterator[tuple[Path, Space[Any]]]:
+def leaves(space: Space[Any], path: Path = ()) -> Iterator[tuple[Path, Space[Any]]]:
+    """The arrays within a space, in the order of a flat row, and the keys that lead to each."""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         members = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
         for key, member in members:
-            yield from _leaves(member, (*path, key))
+            yield from leaves(member, (*path, key))
     else:
         yield path, space
 
 
-def to_space(actions: Tensor, space: Space[Any]) -> np.ndarray:
+def assemble(space: Space[Any], next_part: Callable[[], Any]) -> Any:
+    """A value for each of the `leaves`, nested as the space is."""
+    if isinstance(space, spaces.Dict):
+        return {key: assemble(member, next_part) for key, member in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(assemble(member, next_part) for member in space)
+    return next_part()
+
+
+def split_actions(actions: Tensor, space: Space[Any]) -> list[Tensor]:
+    """A batch of actions as a batch for each of the `leaves`."""
+    if not is_composite(space):
+        return [actions]
+    members = [leaf for _, leaf in leaves(space)]
+    parts = actions.split([math.prod(shape_of(leaf)) for leaf in members], 1)
+    return [
+        (part if isinstance(leaf, spaces.Box) else part.long()).reshape(-1, *shape_of(leaf))
+        for part, leaf in zip(parts, members, strict=True)
+    ]
+
+
+def to_space(actions: Tensor, space: Space[Any]) -> Any:
     """A batch of actions in the space's own type, and within its bounds in that type."""
+    if is_composite(space):
+        pairs = zip(split_actions(actions, space), leaves(space), strict=True)
+        return assemble(space, (to_space(part, leaf) for part, (_, leaf) in pairs).__next__)
     array = actions.cpu().numpy().astype(space.dtype, order="C")
     return array.clip(space.low, space.high) if isinstance(space, spaces.Box) else array
+
+
+def from_space(action: Any, space: Space[Any]) -> np.ndarray:
+    """One action, as Gymnasium takes it, as a flat row."""
+    parts = (functools.reduce(operator.getitem, path, action) for path, _ in leaves(space))
+    return np.concatenate([np.asarray(part, float).ravel() for part in parts])
+
+
+def member_of(batch: Any, index: int) -> Any:
+    """One of the actions that `to_space` gave."""
+    if isinstance(batch, dict):
+        return {key: member_of(part, index) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(member_of(part, index) for part in batch)
+    return batch[index]
 
 
 def whole(values: Tensor) -> Tensor:

@@ -99,3 +99,12 @@ def number(value: float) -> str:
 def safe_name(text: str) -> str:
     """Text as a file or artifact name."""
     return re.sub(r"[^A-Za-z0-9_.-]+", "_", text).strip("._")[:100]
+
+
+def numbered(name: str, index: int) -> str:
+    """The name of one among several: `limit`, `limit_2` and so on."""
+    return f"{name}_{index + 1}" if index else name
+
+
+def span(interval: list[float]) -> str:
+    return " to ".join(map(number, interval))

@@ -13,6 +13,7 @@ from qppo_lightning.algorithms import losses
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.algorithms.collector import all_tie
 from qppo_lightning.config.algorithms import GAEConfig
+from qppo_lightning.packing import append_columns
 from qppo_lightning.policies.networks import Network
 from qppo_lightning.rollout import RAW_ACTION, pad_steps, valid_steps
 
@@ -94,7 +95,7 @@ class ActorCritic(Algorithm[Config]):
 
     def mean_state(self, inputs: Tensor, time: Tensor) -> Tensor:
         """What the critic sees when it values the mean."""
-        return torch.cat([inputs, self.clock(time)], -1)
+        return append_columns(inputs, self.clock(time))
 
     @torch.no_grad()
     def mean_advantages(self, episodes: TensorDict) -> tuple[Tensor, Steps]:
@@ -121,10 +122,22 @@ class ActorCritic(Algorithm[Config]):
         if not self.simulator.fixed_length and cut.any():
             time, following = episodes["time"][cut], episodes["next"][cut]
             features = self.policy.features(following["observation"], time, following["return"])
-            state = self.mean_state(self.policy.scale(features), time)
+            state = self.mean_state(self.policy.compact(self.policy.scale(features)), time)
+            output = self._critic_after(episodes, cut.any(1), state)
             mean, std = self.return_to_go_scale(episodes)
-            value[cut] = self.gamma * (mean[cut] + std[cut] * self.critic(state)[:, 0])
+            value[cut] = self.gamma * (mean[cut] + std[cut] * output[:, 0])
         return value
+
+    def _critic_after(self, episodes: TensorDict, cut: Tensor, state: Tensor) -> Tensor:
+        """The critic on the state after each `cut` episode. With memory, it sees those first."""
+        if not self.critic.recurrent:
+            return self.critic(state)
+        episodes = episodes.select("inputs", "time", "mask")[cut]
+        states = torch.cat(
+            [self.mean_state(episodes["inputs"], episodes["time"]), state[:, None]], 1
+        )
+        valid = torch.nn.functional.pad(episodes["mask"], (0, 1), value=True)
+        return self.critic(states[valid])[valid.sum(1).cumsum(0) - 1]
 
     def clipped_update(self, episodes: TensorDict, advantage: Tensor, for_critic: Steps) -> None:
         """PPO's epochs over the valid steps. `advantage` and `for_critic` are [episode, time]."""
@@ -143,7 +156,8 @@ class ActorCritic(Algorithm[Config]):
             for_limit = self.lagrangian.advantage(groups.size).repeat_interleave(episodes.shape[1])
             batch["advantage"] = self.lagrangian.mix(batch["advantage"], for_limit)
 
-        for rows in self.minibatches(valid, len(episodes)):
+        sizes = episodes.shape if self.policy.network.recurrent else [len(episodes)]
+        for rows in self.minibatches(valid, *sizes):
             steps = {key: column.index_select(0, rows) for key, column in batch.items()}
             output = self.policy.network.in_parts(steps["inputs"])
             output = head.restrict(output, steps.get("action_mask"))
@@ -163,8 +177,11 @@ class ActorCritic(Algorithm[Config]):
         valid = valid_steps(value, mask), valid_steps(target, mask)
         self.diagnostics["explained_variance"] = losses.explained_variance(*valid)
 
-    def minibatches(self, rows: Tensor, episodes: int) -> Iterator[Tensor]:
-        """Shuffled parts of `rows`. Every process gets as many, however short its episodes."""
+    def minibatches(self, rows: Tensor, episodes: int, length: int = 0) -> Iterator[Tensor]:
+        """Shuffled parts of `rows`. Every process gets as many, however short its episodes.
+
+        Given the padded `length` of the episodes, a part holds whole ones, in order.
+        """
         config, most = self.config, episodes
         count = config.minibatch_count()
         if config.min_batches:  # a few long episodes still make many minibatches
@@ -177,5 +194,7 @@ class ActorCritic(Algorithm[Config]):
             count = max(count, steps // _MINIBATCH_STEPS)
         budget = self.task.step_budget(self.simulator.horizon, self.max_steps)
         for _ in range(config.passes(self.learns_mean, budget)):
-            order = torch.randperm(len(rows), generator=self.generator, device=self.device)
-            yield from rows[order].tensor_split(min(count, most))
+            units = episodes if length else len(rows)
+            order = torch.randperm(units, generator=self.generator, device=self.device)
+            for part in order.tensor_split(min(count, most, episodes if length else most)):
+                yield rows[torch.isin(rows // length, part)] if length else rows[part]

@@ -25,8 +25,9 @@ from qppo_lightning.config.algorithms import AlgorithmConfig
 from qppo_lightning.config.run import PolicyConfig, Task
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.errors import NonFiniteError
+from qppo_lightning.policies.base_rule import BaseRule
 from qppo_lightning.policies.policy import Policy
-from qppo_lightning.risk import MeanCVaR, Objective, make_limit, quantile
+from qppo_lightning.risk import MeanCVaR, Objective, make_limits, quantile
 from qppo_lightning.risk.objectives import make_objective
 from qppo_lightning.rollout import episode_totals
 from qppo_lightning.seeding import Stream, derive_seed, make_generator
@@ -39,7 +40,8 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
 
     `env` is a built-in name, `gym:ID`, `module:Class`, a function that makes a Gymnasium
     environment, a vector or a batched TorchRL environment, a `Simulator`, or a mapping of a `name`
-    and its keys. `load_from_checkpoint` needs `env=` again only for one that was made in Python.
+    and its keys. `load_from_checkpoint` needs `env=` again only for one that was made in Python,
+    and `body=` for a policy with a body of your own.
 
     A subclass writes `training_step`: it calls `collect`, `optimize` and `finish_iteration`.
     """
@@ -56,24 +58,26 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         task: Task | None = None,
         policy: PolicyConfig | None = None,
         objective: Objective | None = None,
+        *,
+        body: type | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.simulator = as_simulator(hyperparameters.restore_env(env))
         config = hyperparameters.section(self.config_class, config)
         self.task = task = hyperparameters.section(Task, task)
-        policy = hyperparameters.section(PolicyConfig, policy)
+        policy = hyperparameters.restore_policy(policy, body)
         objective = hyperparameters.restore_objective(objective)
         self.hyperparameters = hyperparameters.describe(env, config, task, policy, objective)
         config.check_horizon(self.simulator.horizon)
-        config.check_limit(task.limit.bound)
+        for limit in task.all_limits:
+            config.check_limit(limit.bound)
 
         self.objective = objective or make_objective(task.objective, task.alpha, task.mean_weight)
         self.trained_for = MeanCVaR(task.alpha, 1) if config.maximises_mean else self.objective
-        self.limit = make_limit(task)
-        self.limiter = Lagrangian(self.limit) if self.limit else None  # as checkpoints name it
-        if self.limit:
-            self.simulator.note_limit(self.limit)
+        self.limits = make_limits(task)
+        self.limiter = Lagrangian(*self.limits) if self.limits else None  # as checkpoints name it
+        self.simulator.note_limits(self.limits)
         self.progress, self.warmed_up = Progress(), False
         self.max_steps = task.max_steps or self.simulator.step_budget
         self.validation = Validation(task)
@@ -86,14 +90,14 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
             self.collector = Collector(self, config)
             self.config = dataclasses.replace(config, group_size=self.collector.groups.size)
             self.build()
-            if self.limit:  # a total that does not exist is named before anything is written
+            if self.limits:  # a total that does not exist is named before anything is written
                 generator = make_generator(Stream.WARMUP)
                 trial = self.collector.sample(self.config.linked_episodes(), generator)
-                self.limit.totals(episode_totals(self.simulator, trial))
+                self.limits.totals(episode_totals(self.simulator, trial))
 
     @property
     def lagrangian(self) -> Lagrangian | None:
-        """What keeps the run's limit, if it has one."""
+        """What keeps the run's limits, if it has any."""
         return self.limiter
 
     @property
@@ -113,6 +117,12 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         self.policy.scaler.load_state_dict(policy.scaler.state_dict())
         self.validation.note_trained_start()
 
+    def start_from_rule(self, base_rule: BaseRule) -> None:
+        """Learn a correction to the rule, starting from none."""
+        self.policy.base_rule = base_rule
+        self.policy.clear_output()
+        self.validation.note_trained_start()
+
     def build(self) -> None:
         """Create the algorithm's own networks and state."""
 
@@ -124,7 +134,7 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         return self.collector.collect(self.collector.batch_size(), self.generator, steps)
 
     def multiplier_step(self, episodes: TensorDict) -> None:
-        """The slowest timescale: one step of the Lagrange multiplier, if the run has a limit."""
+        """The slowest timescale: one step of each limit's Lagrange multiplier."""
         if self.lagrangian:
             self.diagnostics.update(self.lagrangian.step(self, episodes, self.decay))
 
@@ -207,6 +217,7 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
             "step_scale": self.trust_region.scale,
             "fixed_length": self.simulator.fixed_length,
             "episode_length": self.collector.episode_length,
+            "base_rule": self.policy.base_rule and self.policy.base_rule.stored(),
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
@@ -214,6 +225,8 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         self.warmed_up = state["warmed_up"]
         self.simulator.fixed_length &= state.get("fixed_length", True)  # saved since format 4
         self.collector.episode_length = state.get("episode_length", self.simulator.horizon)
+        if state.get("base_rule") and not self.policy.base_rule:
+            self.policy.base_rule = BaseRule(**state["base_rule"])
         if "budget" in state:  # format 1 had neither, also in a Trainer's own checkpoints
             self.validation.load_early_stopping_state(state["budget"])
             self.trust_region.scale = state["step_scale"]

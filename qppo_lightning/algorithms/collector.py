@@ -13,19 +13,22 @@ from qppo_lightning.algorithms.schedules import Progress
 from qppo_lightning.config.algorithms import AlgorithmConfig
 from qppo_lightning.config.run import Task
 from qppo_lightning.errors import warn
+from qppo_lightning.policies.networks import picture_bytes
 from qppo_lightning.rollout import join, sample_episodes
 from qppo_lightning.seeding import Stream, make_generator
 
 _BATCH_STEPS, _FEWEST_EPISODES, _FEWEST_BATCHES = 2**14, 32, 100
 _PLENTY, _PLENTY_IN_THE_TAIL = 1_024, 100
 _SMALLEST_BATCH_STEPS, _FEWEST_FOR_MEAN = 2_048, 4
-_SCALER_ROWS = 4_096
+_SCALER_ROWS, _PICTURE_BYTES = 4_096, 2**29
 
 
-def suitable_batch(horizon: int, task: Task, length: float) -> int:
+def suitable_batch(horizon: int, task: Task, length: float, picture_bytes: int = 0) -> int:
     """Episodes that hold a steady number of steps, and leave a set budget enough updates."""
     # Episodes are padded to the longest, so the horizon bounds a batch's memory.
     size = _BATCH_STEPS / max(length, horizon / 8)
+    if picture_bytes:
+        size = min(size, _PICTURE_BYTES / (horizon * picture_bytes))
     if task.episodes is not None:
         size = min(size, task.episodes / _FEWEST_BATCHES)
     plenty = max(_PLENTY, _PLENTY_IN_THE_TAIL / task.rarest_tail)
@@ -47,6 +50,7 @@ class Collector:
             warn("algo.mirror_market has no effect here: the simulator has no mirror.")
         self.simulators = [self.simulator] if mirror is None else [self.simulator, mirror]
         self.groups = find_groups(self.simulator, self.policy, config.group_size)
+        self._picture_bytes = picture_bytes(self.policy.observation_space, self.policy.config)
         self.assigned_batch = 0
         self.episode_length = float(self.simulator.horizon)
         """The mean number of steps in the last batch's episodes."""
@@ -59,7 +63,7 @@ class Collector:
         progress, length = self.module.progress, self.episode_length
         if progress.episodes and not getattr(config, "min_batches", None):
             length = progress.env_steps / progress.episodes
-        suitable = suitable_batch(self.simulator.horizon, task, length)
+        suitable = suitable_batch(self.simulator.horizon, task, length, self._picture_bytes)
         if self.assigned_batch or not (batches := self._min_batches):
             return self.assigned_batch or config.episodes_per_batch(task.rarest_tail, suitable)
         budget = task.episodes or self.module.max_steps / self.episode_length

@@ -81,6 +81,7 @@ class ReleasedNames(metaclass=_Aliasing):
                 if getattr(type(self), old) is not getattr(ReleasedNames, old):  # an override
                     setattr(value, new, getattr(self, old))
 
+    limit = property(lambda self: next(iter(self.limits), None))
     recipe = property(attrgetter("hyperparameters"))
     group_size = property(attrgetter("collector.groups.size"))
     batch_episodes = property(

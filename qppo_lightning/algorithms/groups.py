@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import torch
-from gymnasium import spaces
 from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator
@@ -11,6 +10,7 @@ from qppo_lightning.errors import InputError
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.rollout import part_sizes, rollout
 from qppo_lightning.seeding import Stream, isolate_rng, make_generator, seed_globals
+from qppo_lightning.spaces import choice_counts
 
 _TRIAL_SCENARIOS, _TRIAL_STEPS = 8, 200
 
@@ -30,7 +30,7 @@ def find_groups(simulator: Simulator, policy: Policy, size: int | None) -> Group
     """
     with isolate_rng():
         seed_globals()
-        if not isinstance(simulator.action_space, spaces.Box):
+        if choice_counts(simulator.action_space):
             simulator.reset(1, make_generator(Stream.WARMUP), 1)
             policy.masked = simulator.action_masks() is not None
         if size is not None:

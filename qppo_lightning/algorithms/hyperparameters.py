@@ -10,6 +10,7 @@ from qppo_lightning.config.run import PolicyConfig, Task
 from qppo_lightning.config.typed import build
 from qppo_lightning.config.versions import EARLIER_VALUES
 from qppo_lightning.errors import InputError
+from qppo_lightning.policies.extractors import with_body
 from qppo_lightning.risk import CVaR, MeanCVaR, Objective, Quantile
 
 S = TypeVar("S", bound=Section)
@@ -45,6 +46,16 @@ def section(schema: type[S], given: S | Mapping[str, Any] | None) -> S:
     if isinstance(given, Mapping):
         return build(schema, nest(given))
     return given or schema()
+
+
+def restore_policy(
+    given: PolicyConfig | Mapping[str, Any] | None, body: type | None
+) -> PolicyConfig:
+    """A mapping may come from a checkpoint, so the class that it names is not imported."""
+    config = section(PolicyConfig, given)
+    if isinstance(given, Mapping) and not config.body_class and config.has_own_body:
+        return with_body(config, body, "body=CLASS, as in load_from_checkpoint(PATH, body=CLASS).")
+    return config if body is None else dataclasses.replace(config, body=body)  # type: ignore[arg-type]
 
 
 def restore_env(env: Any) -> Any:

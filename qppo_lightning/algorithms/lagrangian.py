@@ -1,4 +1,7 @@
-"""Keeping a limit: the Lagrangian, whose multiplier is a PI controller."""
+"""Keeping limits: the Lagrangian, each of whose multipliers is a PI controller."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from tensordict import TensorDict
@@ -8,14 +11,15 @@ from qppo_lightning.algorithms.losses import floored_std, minus_group_baseline
 from qppo_lightning.algorithms.module import RLModule
 from qppo_lightning.risk import Limit, quantile
 from qppo_lightning.rollout import episode_totals
+from qppo_lightning.text import numbered
 
 _SMOOTHING = 0.25  # of the tail's width
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.06, 2.0, 8.0
 _RECENT_SHARE = 0.3
 
 
-class Lagrangian(nn.Module):
-    """The objective plus lambda times the limited measure. All processes hold the same lambda."""
+class LimitTerm(nn.Module):
+    """Lambda times one limited measure. All processes hold the same lambda."""
 
     exchange: Tensor
     """For `pathwise`: what a unit of the limited total is worth at first, in units of return."""
@@ -26,16 +30,15 @@ class Lagrangian(nn.Module):
         self.limit = limit
         self.multiplier = LagrangeMultiplier(limit)
 
-    def step(self, module: RLModule, episodes: TensorDict, decay: float) -> dict[str, Tensor]:
-        """Step the multiplier on a new batch, and return the figures for the curves."""
+    def observe(self, module: RLModule, figures: dict[str, Tensor], decay: float) -> Tensor:
+        """Step the multiplier on a new batch's totals, and return the limited measure."""
         limit = self.limit
-        totals = limit.totals(episode_totals(module.simulator, episodes)).float()  # [episode]
+        totals = limit.totals(figures).float()  # [episode]
         gathered = module.gather(totals.detach())
         self.multiplier.step(gathered, decay)
         self.signed, self.gathered = limit.sign * totals, limit.sign * gathered
         self.width = (_SMOOTHING * limit.tail_width(gathered)).clamp(min=1e-12)
-        value = limit.sign * limit.measure.value(self.gathered)
-        return {"limit": value, "limit_share": self.multiplier.share.clone()}
+        return limit.sign * limit.measure.value(self.gathered)
 
     def utility(self, signed: Tensor) -> Tensor:
         """The utility of the limit's measure, around the batch's own quantile.
@@ -47,18 +50,53 @@ class Lagrangian(nn.Module):
         quantiles = quantile(self.gathered, self.limit.alpha)[None]
         return self.limit.measure.utility(signed, quantiles, width)
 
-    def advantage(self, group_size: int) -> Tensor:
+    def own_advantage(self, group_size: int) -> Tensor:
         """The limit's standardised advantage, [episode], for a likelihood-ratio step."""
         advantage = minus_group_baseline(self.utility(self.signed), group_size, fitted=True)
         return (advantage - advantage.mean()) / floored_std(advantage)
 
-    def mix(self, for_objective: Tensor, for_limit: Tensor) -> Tensor:
-        """The Lagrangian of two terms of like scale, over 1 + lambda."""
-        return torch.lerp(for_objective, for_limit, self.multiplier.share)
+
+class Lagrangian(LimitTerm):
+    """The objective plus a term for each limit. Checkpoints know it as the first of those."""
+
+    def __init__(self, first: Limit, *further: Limit) -> None:
+        super().__init__(first)
+        self.further: Any = nn.ModuleList(map(LimitTerm, further))
+
+    @property
+    def terms(self) -> list[LimitTerm]:
+        return [self, *self.further]
+
+    def step(self, module: RLModule, episodes: TensorDict, decay: float) -> dict[str, Tensor]:
+        """Step the multipliers on a new batch, and return the figures for the curves."""
+        totals, figures = episode_totals(module.simulator, episodes), {}
+        for index, term in enumerate(self.terms):
+            figures[numbered("limit", index)] = term.observe(module, totals, decay)
+            figures[numbered("limit_share", index)] = term.multiplier.share.clone()
+        return figures
+
+    def advantage(self, group_size: int) -> Tensor:
+        """The limits' advantage, [episode], for `mix`."""
+        return self.average([term.own_advantage(group_size) for term in self.terms])
+
+    def average(self, values: Sequence[Tensor]) -> Tensor:
+        """The mean of a value for each limit, weighted by the lambdas."""
+        weights = self._lambdas() / self._lambdas().sum()
+        return torch.stack([w * value for w, value in zip(weights, values, strict=True)]).sum(0)
+
+    def mix(self, for_objective: Tensor, for_limits: Tensor) -> Tensor:
+        """The Lagrangian of terms of like scale, over 1 + the sum of the lambdas."""
+        total = self._lambdas().sum()
+        share = total / (1 + total) if len(self.further) else self.multiplier.share
+        return torch.lerp(for_objective, for_limits, share)
+
+    def _lambdas(self) -> Tensor:
+        shares = torch.stack([term.multiplier.share for term in self.terms])
+        return shares / (1 - shares)
 
 
 class LagrangeMultiplier(nn.Module):
-    """The limit's share of the advantage, lambda / (1 + lambda), on the slowest timescale.
+    """The limit's share against the objective, lambda / (1 + lambda), on the slowest timescale.
 
     log lambda sums the violations, so that it finds any scale. A term in the recent violations
     damps the swings of that sum (Stooke, Achiam and Abbeel, 2020). It aims a margin inside the

@@ -15,7 +15,7 @@ def make_optimizer(
     """Adam, or the theory's plain steps. A schedule multiplies each group's `first_lr`."""
     output_bias = policy.network.output.bias
     matrices = [p for p in policy.parameters() if p.ndim > 1]
-    vectors = [p for p in policy.parameters() if p.ndim == 1 and p is not output_bias]
+    vectors = [p for p in policy.parameters() if p.ndim <= 1 and p is not output_bias]
     groups: list[dict[str, Any]] = [
         {"params": matrices, "first_lr": config.lr, "weight_decay": config.weight_decay},
         {"params": vectors, "first_lr": config.lr},

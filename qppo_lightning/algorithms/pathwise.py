@@ -13,15 +13,16 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.algorithms.base import Algorithm, StepOutput, networks_only_autocast
-from qppo_lightning.algorithms.lagrangian import Lagrangian
+from qppo_lightning.algorithms.lagrangian import LimitTerm
 from qppo_lightning.algorithms.losses import floored_std
 from qppo_lightning.algorithms.quantile import smoothing_width
 from qppo_lightning.config.algorithms import PathwiseConfig
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.errors import InputError
 from qppo_lightning.policies.heads import GaussianHead
+from qppo_lightning.policies.memory import Memory
 from qppo_lightning.risk import quantile
-from qppo_lightning.rollout import episode_totals, join, rollout
+from qppo_lightning.rollout import base_actor, episode_totals, join, rollout
 from qppo_lightning.seeding import Stream, make_generator
 
 _INSTEAD = "Use algo=qppo_gae, which needs no gradients."
@@ -36,7 +37,7 @@ class Pathwise(Algorithm[PathwiseConfig]):
         if not (self.simulator.differentiable and isinstance(self.policy.head, GaussianHead)):
             raise InputError(
                 "algo=pathwise needs a Simulator with differentiable = True, and actions that are "
-                f"amounts, not choices. {_INSTEAD}"
+                f"one array of amounts, not choices. {_INSTEAD}"
             )
         self.policy.head.log_std.requires_grad_(False)  # it plays no part in training
         try:
@@ -49,8 +50,8 @@ class Pathwise(Algorithm[PathwiseConfig]):
             ) from None
         totals = episode_totals(self.simulator, episodes)
         needed = {"rewards carry": totals["return"]}
-        if self.limit:
-            needed[f"{self.limit.of} carries"] = self.limit.totals(totals)
+        for limit in self.limits:
+            needed[f"{limit.of} carries"] = limit.totals(totals)
         for what, values in needed.items():
             if not values.requires_grad:
                 raise InputError(f"The simulator's {what} no gradient from the action. {_INSTEAD}")
@@ -63,9 +64,11 @@ class Pathwise(Algorithm[PathwiseConfig]):
         surrogate = self.surrogate(episodes)
         scale = floored_std(self.gather(episodes["next", "return"][:, -1].detach()))
         if lagrangian := self.lagrangian:
-            for_limit = lagrangian.exchange * self.limit_surrogate(lagrangian)
-            surrogate = lagrangian.mix(surrogate, for_limit)
-            scale = lagrangian.mix(scale, lagrangian.exchange * lagrangian.width)
+            terms = lagrangian.terms
+            for_limits = [term.exchange * self.limit_surrogate(term) for term in terms]
+            surrogate = lagrangian.mix(surrogate, lagrangian.average(for_limits))
+            widths = [term.exchange * term.width for term in terms]
+            scale = lagrangian.mix(scale, lagrangian.average(widths))
         policy_loss = -(surrogate / scale if self.config.normalize_advantages else surrogate)
         overshoot = self.policy.head.overshoot(episodes["output"][episodes["mask"]])
         self.optimize(policy_loss + self.config.bound_penalty * overshoot)
@@ -78,21 +81,22 @@ class Pathwise(Algorithm[PathwiseConfig]):
             counters = (Stream.WARMUP, self.task.seed, self.global_rank)
             episodes = self.play(len(episodes), make_generator(*counters, device=self.device))
             lagrangian.step(self, episodes, decay=0.0)
-            terms = self.surrogate(episodes), self.limit_surrogate(lagrangian)
+            terms = self.surrogate(episodes), *map(self.limit_surrogate, lagrangian.terms)
             weight = self.policy.network.output.weight
             norms = [torch.autograd.grad(t, weight, retain_graph=True)[0].norm() for t in terms]
-            of_objective, of_limit = self.all_reduce_mean(torch.stack(norms))
-            if min(of_objective, of_limit) > 0:
-                lagrangian.exchange.fill_(of_objective / of_limit)
+            of_objective, *of_limits = self.all_reduce_mean(torch.stack(norms))
+            for term, of_limit in zip(lagrangian.terms, of_limits, strict=True):
+                if min(of_objective, of_limit) > 0:
+                    term.exchange.fill_(of_objective / of_limit)
 
     def surrogate(self, episodes: TensorDict) -> Tensor:
         """A term whose gradient is that of the objective."""
         returns = episodes["next", "return"][:, -1]  # [episode]
         return (self.weights(returns.detach()) * returns).mean()
 
-    def limit_surrogate(self, lagrangian: Lagrangian) -> Tensor:
+    def limit_surrogate(self, term: LimitTerm) -> Tensor:
         """A term whose gradient is that of the limited measure."""
-        return (self.slopes(lagrangian.utility, lagrangian.signed) * lagrangian.signed).mean()
+        return (self.slopes(term.utility, term.signed) * term.signed).mean()
 
     def play(self, count: int, generator: torch.Generator, soften: bool = False) -> TensorDict:
         """Episodes of the deterministic policy, whose returns depend on its parameters."""
@@ -105,12 +109,14 @@ class Pathwise(Algorithm[PathwiseConfig]):
         self, simulator: Simulator, count: int, generator: torch.Generator, soften: bool
     ) -> TensorDict:
         policy, steps = self.policy, []
+        memory, base = Memory(), base_actor(policy, simulator)
 
         def act(observation: Tensor, time: Tensor, return_so_far: Tensor) -> Tensor:
             inputs = policy.scale(policy.features(observation, time, return_so_far))
-            steps.append((inputs.detach(), policy.network(inputs)))
-            output = steps[-1][1]
-            return policy.head.action(policy.head.soften(output, generator) if soften else output)
+            output, base_action = policy.network(inputs, memory), base(observation, time, None)
+            steps.append((policy.compact(inputs.detach()), output))
+            raw_action = policy.head.soften(output, generator, base_action) if soften else output
+            return policy.action(raw_action, base_action)
 
         discount = self.task.discount
         episodes = rollout(simulator, act, count, generator, discount, gradients=True)

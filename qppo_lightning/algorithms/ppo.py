@@ -19,7 +19,7 @@ class PPO(ActorCritic[GAEConfig]):
     def build(self) -> None:
         super().build()
         policy = self.policy
-        self.critic = Network(policy.input_shape, len(policy.extras) + 1, 1, policy.config)
+        self.critic = Network(policy.observation_space, len(policy.extras) + 1, 1, policy.config)
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:

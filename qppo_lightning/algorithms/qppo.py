@@ -32,7 +32,7 @@ class QPPO(QuantileAlgorithm[QPPOConfig]):
         policy, self.baseline = self.policy, None
         # Episodes of a group share s0, so their own baseline would cancel B(s0, l) exactly.
         if self.config.group_size == 1:
-            sizes = (policy.input_shape, len(policy.extras), len(self.lengths))
+            sizes = (policy.observation_space, len(policy.extras), len(self.lengths))
             self.baseline = Network(*sizes, policy.config)
 
     @networks_only_autocast

@@ -18,6 +18,7 @@ from qppo_lightning.algorithms.mean_start import MEAN, MeanStart
 from qppo_lightning.algorithms.quantile import make_tracker, smoothing_width
 from qppo_lightning.algorithms.schedules import quantile_step_size
 from qppo_lightning.config.algorithms import QPPOGAEConfig
+from qppo_lightning.packing import append_columns
 from qppo_lightning.policies.networks import Network
 
 _BATCHES_TO_FIT_CRITIC = 100
@@ -32,8 +33,8 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
         super().build()
         self.tracker = make_tracker(self.config, self.objective)
         policy = self.policy
-        self.critic = Network(policy.input_shape, len(policy.extras) + 2, 2, policy.config)
-        if self.config.mean_start and not self.limit:
+        self.critic = Network(policy.observation_space, len(policy.extras) + 2, 2, policy.config)
+        if self.config.mean_start and not self.limits:
             self.validation = MeanStart(self.task)
 
     @property
@@ -83,7 +84,7 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
         steps = {"mean": episodes["return"] + weight * mean, "std": weight * std}
         gap = steps["mean"] - quantiles[len(quantiles) // 2]
         gap = (gap / (returns.std(correction=0) + 1e-8)).clamp(-5, 5).unsqueeze(-1) / 2
-        steps["state"] = torch.cat([episodes["inputs"], self.clock(episodes["time"]), gap], -1)
+        steps["state"] = append_columns(episodes["inputs"], self.clock(episodes["time"]), gap)
         output = self.at_every_step(self.critic, steps["state"], mask)
 
         # The only reward is the utility, at the last step.
@@ -104,7 +105,7 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
         return advantage, steps
 
     def mean_state(self, inputs: Tensor, time: Tensor) -> Tensor:
-        return torch.nn.functional.pad(super().mean_state(inputs, time), (0, 1))  # no gap
+        return append_columns(inputs, clock := self.clock(time), torch.zeros_like(clock))  # no gap
 
     def state_value(self, output: Tensor, steps: Steps) -> Tensor:
         """The expected utility of a normal final return, from the critic's `output`."""

@@ -35,7 +35,7 @@ class Validation(Callback):
 
     def __init__(self, task: Task) -> None:
         self.config = getattr(task, "evaluation", None) or EvaluationConfig(None, None)
-        self.patience = task.patience * (1 if task.limit.bound is None else _LONGER_UNDER_A_LIMIT)
+        self.patience = task.patience * (_LONGER_UNDER_A_LIMIT if task.all_limits else 1)
         self.in_every_process = task.episodes is None
         self.wait_count, self.trend = 0, Trend()
         self.discarded = Progress()
@@ -124,6 +124,32 @@ class Validation(Callback):
     def select_policy(self, module: RLModule) -> tuple[Policy, int]:
         """The policy to deliver, and the episodes that it had trained for.
 
+        A correction to a rule is delivered only if it is likely better than none.
+        """
+        chosen = self._best_candidate(module)
+        if module.policy.base_rule is None or self.config.deliver == "last":
+            return chosen
+        untouched = copy.deepcopy(module.policy)
+        untouched.clear_output()
+        return chosen if self._improves(module, chosen[0], untouched) else (untouched, 0)
+
+    def _improves(self, module: RLModule, policy: Policy, on: Policy) -> bool:
+        """Whether it is no worse on the validation episodes, and likely better on further ones."""
+        horizon, objective = module.simulator.horizon, module.trained_for
+        size = self.config.validation_size(horizon, module.task)
+        ours, theirs = (_validate(module, own, size) for own in (policy, on))
+        if ours.rank(objective) < theirs.rank(objective):
+            return False
+        size = self.config.selection_size(horizon, module.task)
+        ours, theirs = (_validate(module, own, size, _SELECTION) for own in (policy, on))
+        if ours.shortfall != theirs.shortfall:
+            return ours.shortfall < theirs.shortfall
+        overlap = _overlap(module, size)
+        return likely_better(compare(ours.returns, theirs.returns, objective, overlap))
+
+    def _best_candidate(self, module: RLModule) -> tuple[Policy, int]:
+        """The last policy, unless an earlier one does better.
+
         The highest of many noisy scores is biased upwards. So the candidates that scored above the
         last policy meet it again on more episodes, and one that is likely better replaces it.
         On real dates the same noise would come again, so there it must be clearly better.
@@ -132,14 +158,14 @@ class Validation(Callback):
         """
         chosen, objective = (module.policy, module.progress.episodes), module.trained_for
         last_score = float(objective.value(self.recent[-1])) if self.recent else -torch.inf
-        limited = module.task.limit.bound is not None
+        limited = bool(module.task.all_limits)
         candidates = [own for own in self.candidates if limited or own["score"] > last_score]
         if self.config.deliver == "last" or not candidates:
             return chosen
         size = self.config.selection_size(module.simulator.horizon, module.task)
         last = _validate(module, module.policy, size, _SELECTION)
         best, tested = last.rank(objective), module.simulator.for_validation()
-        overlap = overlap_of(tested.describe(), size) if tested.replays_history else 1
+        overlap = _overlap(module, size)
         for candidate in candidates:
             policy = copy.deepcopy(module.policy)
             policy.load_state_dict(candidate["state"])
@@ -197,8 +223,15 @@ def _rank(candidate: dict[str, Any]) -> tuple[float, float]:
     return candidate.get("shortfall", 0.0), -candidate["score"]
 
 
+def _overlap(module: RLModule, episodes: int) -> float:
+    tested = module.simulator.for_validation()
+    return overlap_of(tested.describe(), episodes) if tested.replays_history else 1
+
+
 def _validate(
     module: RLModule, policy: Policy, size: int, part: int = 0, **options: Any
 ) -> Validated:
-    actor, device = greedy_actor(policy), policy.scaler.mean.device
-    return validate(module.simulator, actor, module.task, size, device, part, **options)
+    tested, device = module.simulator.for_validation(), policy.scaler.mean.device
+    return validate(
+        tested, greedy_actor(policy, tested), module.task, size, device, part, **options
+    )

@@ -28,7 +28,7 @@ from qppo_lightning.envs.tuning import (
     score_totals,
 )
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.risk import Limit, Objective
+from qppo_lightning.risk import Limits, Objective
 
 StepLog = dict[str, np.ndarray]
 """One actor's `step_info` over a walk, with a row for each date on which it decided."""
@@ -76,7 +76,7 @@ class HistoricalEnv(Simulator):
     decision: ClassVar[str]
     """The key of `step_info` that holds each series' decision, and its column in a backtest."""
     validation_share: ClassVar[float] = 0.2
-    limit: Limit | None = None
+    limits = Limits()
 
     def __init__(self, table: Table, rows: range, steps: int, fewest: int) -> None:
         """A window has `steps` outcomes, or as few as `fewest` where the rows are short."""
@@ -149,13 +149,13 @@ class HistoricalEnv(Simulator):
         """The steps of a window whose outcomes count."""
         return self.horizon
 
-    def note_limit(self, limit: Limit) -> None:
-        self.limit = limit
+    def note_limits(self, limits: Limits) -> None:
+        self.limits = limits
 
     def tune_rules(
         self, spaces: Mapping[str, SearchSpace], objective: Objective, discount: float, windows: int
     ) -> dict[str, Rule]:
-        """Each rule with its best parameters on the training windows, within any limit."""
+        """Each rule with its best parameters on the training windows, within any limits."""
         tested = self.tested_on(self.span)
 
         def tune(name: str, space: SearchSpace) -> Rule:
@@ -167,8 +167,8 @@ class HistoricalEnv(Simulator):
             def score(points: list[Point]) -> Iterator[Score]:
                 for point in points:
                     rule = make_rule(tested, point)
-                    totals = play_rule(tested, rule, windows, discount, metrics=bool(self.limit))
-                    yield score_totals(totals, objective, self.limit)
+                    totals = play_rule(tested, rule, windows, discount, metrics=bool(self.limits))
+                    yield score_totals(totals, objective, self.limits)
 
             start = tuple(own.start if isinstance(own, Real) else own[0] for own in space.values())
             polls = [functools.partial(_poll, *pair) for pair in enumerate(space.values())]
@@ -207,22 +207,31 @@ class HistoricalEnv(Simulator):
 
     def decide(self, predict: Predict, given: dict[str, Any]) -> dict[str, Any]:
         def choose(today: HistoricalEnv) -> Tensor:
-            seen = today.observe().view(-1, *today.observation_space.shape or ())
-            return torch.as_tensor(predict(seen.numpy()))
+            return torch.as_tensor(predict(today._shaped_observation()))
 
         return self.decide_with(choose, given)
 
     def decide_by_rule(
-        self, name: str, parameters: dict[str, Any], given: dict[str, Any]
+        self,
+        name: str,
+        parameters: dict[str, Any],
+        given: dict[str, Any],
+        correct: Callable[..., Any] | None = None,
     ) -> dict[str, Any]:
         def choose(today: HistoricalEnv) -> Tensor:
             if (rule := today.restore_rule(parameters)) is None:
                 raise InputError(
                     f"rule={name} is a rule of your own, which `qppo act` cannot play."
                 )
-            return rule.act(today.observe())
+            action = rule.act(today.observe())
+            if correct is None:
+                return action
+            return torch.as_tensor(correct(today._shaped_observation(), base_action=action))
 
         return self.decide_with(choose, given)
+
+    def _shaped_observation(self) -> np.ndarray:
+        return self.observe().view(-1, *self.observation_space.shape or ()).numpy()
 
 
 def _poll(index: int, parameter: Real | list[Any], point: Point, step: float) -> list[Point]:

@@ -17,7 +17,13 @@ from qppo_lightning.config.typed import build, convert
 from qppo_lightning.errors import InputError
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.ranks import is_rank_zero
-from qppo_lightning.runs.stored import EVALUATE_KEYS, RESUME_KEYS, stored_config
+from qppo_lightning.runs.stored import (
+    EVALUATE_KEYS,
+    POLICY_KEYS,
+    RESUME_KEYS,
+    ROLLOUT_KEYS,
+    stored_config,
+)
 from qppo_lightning.runs.summary import print_run
 from qppo_lightning.runtime import keep_freed_memory, lasting_imports
 
@@ -50,7 +56,7 @@ def resume(words: list[str]) -> None:
     It also takes patience, threads, checkpoint_seconds, trainer.* and wandb.*.
     """
     folder, settings = _run_and_keys("resume", words, *RESUME_KEYS)
-    stored_config(folder, settings)
+    stored_config(folder, {k: v for k, v in settings.items() if k not in ("algo", *POLICY_KEYS)})
     with _importing_for_a_run():
         from qppo_lightning.runs import api
     print_run(api.resume(folder.path, **settings))
@@ -62,12 +68,28 @@ def evaluate(words: list[str]) -> None:
     Print the policy's results on fresh episodes as JSON. env.* keys stress-test it.
 
     best=false takes the last policy in place of the best one. alpha= reports another tail.
+    A network of your own needs policy.body=module:Class, as for rollout, act and export.
     """
     folder, settings = _run_and_keys("evaluate", words, *EVALUATE_KEYS)
-    stored_config(folder, {k: v for k, v in settings.items() if k != "best"}, training=False)
+    changed = {key: value for key, value in settings.items() if key not in POLICY_KEYS}
+    stored_config(folder, changed, training=False)
     with _importing_for_a_run():
         from qppo_lightning.runs import api
     _print_json(lambda: api.evaluate(folder.path, **settings))
+
+
+def rollout(words: list[str]) -> None:
+    """qppo rollout RUN [episodes=N] [worst=K] [out=FILE]
+
+    Write the policy's steps as CSV, or a film as GIF where the environment renders.
+
+    worst=K keeps the K episodes with the lowest return, worst first, and logs them to the run in
+    W&B. It also takes seed, best, policy.body, env.* and wandb.*. The usual file is rollout.csv.
+    """
+    folder, settings = _run_and_keys("rollout", words, *ROLLOUT_KEYS)
+    with _importing_for_a_run():
+        from qppo_lightning.runs.record import record
+    _print_json(lambda: record(folder.path, **settings))
 
 
 def sweep(words: list[str]) -> None:
@@ -189,13 +211,14 @@ def export(words: list[str]) -> None:
 
     best=false takes the last policy in place of the best one.
     """
-    folder, settings = _run_and_keys("export", words, "out", "best")
-    from qppo_lightning.policies.export import export_onnx
-    from qppo_lightning.policies.storage import load_policy
+    folder, settings = _run_and_keys("export", words, "out", *POLICY_KEYS)
+    from qppo_lightning.policies.export import export_onnx, output_names
+    from qppo_lightning.runs.policies import pop_policy
 
-    policy = load_policy(folder.path, convert(settings.get("best", None), bool | None, "best"))
-    out = Path(settings.get("out", folder.path / "policy.onnx"))
-    _print_json(lambda: {"file": str(out), "inputs": export_onnx(policy, out), "output": "action"})
+    policy = pop_policy(folder, settings)
+    out, names = Path(settings.get("out", folder.path / "policy.onnx")), output_names(policy)
+    output = names[0] if len(names) == 1 else names
+    _print_json(lambda: {"file": str(out), "inputs": export_onnx(policy, out), "output": output})
 
 
 def list_choices(words: list[str]) -> None:
@@ -239,7 +262,7 @@ def _print_json(compute: Callable[[], dict[str, Any]]) -> None:
 
 
 COMMANDS: dict[str, Callable[[list[str]], None]] = {
-    **{f.__name__: f for f in (train, resume, evaluate, sweep, backtest, report, dashboard)},
-    **{f.__name__: f for f in (inspect, act, export)},
+    **{f.__name__: f for f in (train, resume, evaluate, rollout, sweep, backtest, report)},
+    **{f.__name__: f for f in (dashboard, inspect, act, export)},
     "list": list_choices,
 }

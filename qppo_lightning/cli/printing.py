@@ -17,6 +17,8 @@ def choices() -> str:
         described = {
             name: catalog.entry(group, name).get("summary") for name in catalog.names(group)
         }
+        if group == "algo":
+            described["module:Class"] = "Your own subclass of one of these"
         if group == "env":
             described["gym:ID"] = (
                 "Any Gymnasium environment; gym:module:ID imports the module first"

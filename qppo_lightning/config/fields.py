@@ -45,6 +45,11 @@ class Section:
         """Raise InputError if the settings contradict each other."""
 
 
+def class_name(kind: type) -> str:
+    """The `module:Class` under which settings record a class."""
+    return f"{kind.__module__}:{kind.__qualname__}"
+
+
 def _items(value: Any) -> Iterator[Any]:
     if isinstance(value, list | tuple):
         for item in value:

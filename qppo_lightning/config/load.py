@@ -6,12 +6,12 @@ from typing import Any
 
 import yaml
 
-from qppo_lightning.config import catalog
+from qppo_lightning.config import catalog, subclasses
 from qppo_lightning.config.environments import FILE_KEYS
 from qppo_lightning.config.parse import merge, nest, read_yaml
 from qppo_lightning.config.passthrough import WANDB_TEXT_KEYS
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.config.trust import refuse_code_in
+from qppo_lightning.config.trust import import_named, refuse_code_in, refuse_modules_in
 from qppo_lightning.config.typed import build, convert, keys_of
 from qppo_lightning.config.versions import (
     EARLIER_VALUES,
@@ -22,26 +22,42 @@ from qppo_lightning.config.versions import (
 from qppo_lightning.errors import InputError
 
 
-def load_config(overrides: Mapping[str, Any]) -> RunConfig:
-    """Resolve and validate a run's settings. Keys may be dotted or nested."""
-    given = nest(overrides)
+def load_config(overrides: Mapping[str, Any], import_algo: bool = True) -> RunConfig:
+    """Resolve and validate a run's settings. Keys may be dotted or nested.
+
+    Without `import_algo`, a stored run of a user's algorithm can be read, but not trained.
+    """
+    given, folder = nest(overrides), None
+    if isinstance(kind := given.get("algo", {}).get("name"), type):
+        given["algo"]["name"] = subclasses.name_of(kind)
     if path := convert(given.pop("config", None), str | None, "config"):
         given = merge(_from_file(Path(path).expanduser(), given), given)
+        if (Path(path).expanduser().parent / "checkpoints").is_dir():
+            folder = Path(path).expanduser().parent
 
     env = catalog.entry("env", _pop_name(given, "env", RunConfig.env_name))
-    algo = catalog.entry("algo", _pop_name(given, "algo", env.get("algo") or RunConfig.algo_name))
+    name = _pop_name(given, "algo", env.get("algo") or RunConfig.algo_name)
+    if ":" not in name:
+        kind, algo = None, catalog.entry("algo", name)
+        algo_schema = algo.load("schema")
+    elif import_algo:
+        if folder:
+            refuse_modules_in(folder, name)
+        kind = kind if isinstance(kind, type) else import_named("algo", name)
+        algo, algo_schema = subclasses.imported(name, kind, given["algo"])
+    else:
+        kind, (algo, algo_schema) = None, subclasses.stored(name, given["algo"])
     layers = [algo, env]
     if preset := convert(given.get("preset"), str | None, "preset"):
         layers.append(catalog.entry("preset", preset))
 
-    algo_schema = algo.load("schema")
     alpha = convert(given.get("alpha"), float | None, "alpha")
     tails = _tails(alpha) if alpha and not algo_schema.maximises_mean else []
     tuned: dict[str, Any] = {}
     for layer in layers:
         tuned = merge(tuned, layer.settings(algo.name, env, tails))
     # A bundled file may tune several algorithms at once; each takes the keys that it has.
-    own = algo_schema.__dataclass_fields__
+    own = algo_schema.__dataclass_fields__.keys() - subclasses.redeclared(algo_schema)
     tuned["algo"] = {key: value for key, value in tuned.get("algo", {}).items() if key in own}
 
     if algo_schema.maximises_mean:
@@ -52,13 +68,16 @@ def load_config(overrides: Mapping[str, Any]) -> RunConfig:
         "algo": build(algo_schema, values.pop("algo")),
         "env": build(env.load("schema"), values.pop("env", {})),
     }
-    config = build(RunConfig, values, algo_name=algo.name, env_name=env.name, **sections)
+    names = {"algo_name": name, "env_name": env.name}
+    parent = algo.name if ":" in name else None
+    config = build(RunConfig, values, **names, parent_name=parent, **sections)
+    config.algo_class = kind
     if config.episodes and config.algo.batch_episodes and "episodes" not in given:
         # A batch that grows for a rare tail must not leave fewer updates.
         grown = config.algo.episodes_per_batch(config.rarest_tail)
         config.episodes = config.episodes * grown // config.algo.batch_episodes
     config.assumed = [key for key in config.env.money_keys if key not in given.get("env", {})]
-    if path and ((folder := Path(path).expanduser().parent) / "checkpoints").is_dir():
+    if folder:
         refuse_code_in(folder, config)
     return config
 
@@ -92,7 +111,8 @@ def _from_file(path: Path, overrides: dict[str, Any]) -> dict[str, Any]:
     for group in ("algo", "env"):
         # Settings written for one algorithm or environment do not carry over to another.
         named, chosen = values.get(group, {}).get("name"), overrides.get(group, {}).get("name")
-        if named and chosen and named != chosen:
+        moved = group == "algo" and str(named).rpartition(":")[2] == str(chosen).rpartition(":")[2]
+        if named and chosen and named != chosen and not moved:
             del values[group]
     if values.pop("format_version", None):
         values = merge(_earlier_values(values), values)
@@ -116,7 +136,8 @@ def _earlier_values(stored: dict[str, Any]) -> dict[str, Any]:
     """A setting that a stored config lacks keeps the value that it ran with, not a tuned one."""
     known = keys_of(RunConfig)
     for group in ("algo", "env"):
-        if isinstance(name := stored.get(group, {}).get("name"), str):
+        section = stored.get(group, {})
+        if isinstance(name := section.get("extends", section.get("name")), str):
             known += keys_of(catalog.entry(group, name).load("schema"))
     return nest({key: value for key, value in EARLIER_VALUES.items() if key in known})
 

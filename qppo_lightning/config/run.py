@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import re
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
@@ -10,11 +11,13 @@ from typing import Any, ClassVar
 
 from qppo_lightning.config.algorithms import AlgorithmConfig
 from qppo_lightning.config.environments import EnvConfig
-from qppo_lightning.config.fields import Section, setting
+from qppo_lightning.config.fields import Section, class_name, setting
 from qppo_lightning.config.passthrough import check_trainer, check_wandb
+from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import InputError, suggest
 
 OBJECTIVES = ("quantile", "cvar", "mean_cvar", "mean")
+BODIES = ("mlp", "temporal", "shared", "lstm", "cnn")
 
 
 @dataclass
@@ -22,11 +25,13 @@ class PolicyConfig(Section):
     """The policy network."""
 
     prefix: ClassVar[str] = "policy."
+    body_class: ClassVar[Any] = None
+    """The class that `body` names, if it came as a class. It is never stored."""
 
     body: str = setting(
         "mlp",
-        "Dense layers, `temporal` convolutions over the rows, or one network `shared` by the rows.",
-        choices=("mlp", "temporal", "shared"),
+        "Dense layers (`mlp`), `temporal` convolutions over the rows, one network `shared` by the "
+        "rows, `lstm` for memory, `cnn` for pictures, or your own `module:Class`.",
     )
     widths: list[int] = setting([64, 64], "Units or channels in each hidden layer.", least=1)
     activation: str = setting("relu", "The hidden layers' activation.", choices=("relu", "tanh"))
@@ -49,6 +54,29 @@ class PolicyConfig(Section):
     observe: list[str] = setting(
         [], "Extra inputs: the `time` and the `return` so far.", choices=("time", "return")
     )
+    _: KW_ONLY
+    kwargs: dict[str, Any] = setting(
+        {}, "Passed on to the class of `lstm`, `cnn` or your own body."
+    )
+
+    def check(self) -> None:
+        if isinstance(self.body, type):
+            vars(self).update(body_class=self.body, body=class_name(self.body))
+        if not (self.body in BODIES or self.has_own_body):
+            hint = suggest(self.body, [*BODIES, "module:Class"])
+            raise InputError(f"policy.body cannot be {self.body!r}. {hint}")
+        if self.kwargs and self.body in ("mlp", "temporal", "shared"):
+            raise InputError(f"policy.body={self.body} takes no policy.kwargs. Set policy.widths.")
+        try:
+            json.dumps(self.kwargs)
+        except TypeError as error:
+            raise InputError(
+                f"policy.kwargs are stored, so they must be numbers, text or lists. {error}."
+            ) from None
+
+    @property
+    def has_own_body(self) -> bool:
+        return ":" in self.body
 
 
 @dataclass
@@ -176,11 +204,20 @@ class Task(Section):
         least=1,
     )
     limit: LimitConfig = setting(LimitConfig(), "A limit on the tail.")
+    limits: list[LimitConfig] = setting(
+        [], "Several limits, each a mapping of the keys of `limit`."
+    )
+
+    @property
+    def all_limits(self) -> list[LimitConfig]:
+        """`limit`, if it is set, and then `limits`."""
+        return [limit for limit in (self.limit, *self.limits) if limit.bound is not None]
 
     @property
     def rarest_tail(self) -> float:
-        """The smallest share of episodes on which the objective or the limit rests."""
-        return min(min(a, 1 - a) for a in (self.alpha, self.limit.alpha or self.alpha))
+        """The smallest share of episodes on which the objective or a limit rests."""
+        alphas = [self.alpha, *(limit.alpha or self.alpha for limit in self.all_limits)]
+        return min(min(a, 1 - a) for a in alphas)
 
     def step_budget(self, horizon: int, usual: int) -> int:
         """The most training steps. `usual` is the simulator's default for `max_steps`."""
@@ -200,6 +237,9 @@ class Task(Section):
         if self.objective not in OBJECTIVES and not re.fullmatch(r"[\w.]+:\w+", self.objective):
             hint = suggest(self.objective, OBJECTIVES)
             raise InputError(f"Unknown objective {self.objective!r}. {hint}")
+        self.limits = convert(self.limits, list[LimitConfig], "limits")
+        if any(limit.bound is None for limit in self.limits):
+            raise InputError("Each of the limits needs a floor or a ceiling.")
 
 
 @dataclass
@@ -223,17 +263,30 @@ class RunConfig(Task):
     """The environment's `money_keys` that the user left at their defaults."""
     _: KW_ONLY
     init: str | None = setting(None, "A run, or a policy file, whose policy this run starts from.")
+    base_rule: str | None = setting(
+        None, "The baseline, by name or as `module:name`, to which the policy learns a correction."
+    )
+    parent_name: str | None = None
+    """The built-in algorithm whose defaults a user's subclass takes."""
+    algo_class: Any = dataclasses.field(default=None, init=False, compare=False)
+    """A user's subclass, unless the settings were read without importing it."""
 
     def check(self) -> None:
         super().check()
         check_trainer(self.trainer)
         check_wandb(self.wandb)
+        if self.base_rule and self.init:
+            raise InputError("A run starts from init or from base_rule. Set only one.")
+        if self.base_rule and ":" in self.base_rule:
+            self.baselines = list(dict.fromkeys([*self.baselines, self.base_rule]))
+            self.base_rule = self.base_rule.partition(":")[2]
         for name in self.baselines:
             if not re.fullmatch(r"[\w.]+:.+", name):
                 raise InputError(f"baselines names {name!r}. Write each rule as module:name.")
         if horizon := getattr(self.env, "horizon", None):
             self.algo.check_horizon(horizon)
-        self.algo.check_limit(self.limit.bound)
+        for limit in self.all_limits:
+            self.algo.check_limit(limit.bound)
         if self.algo.maximises_mean and self.objective not in ("quantile", "mean"):
             raise InputError(
                 f"algo={self.algo_name} maximises the mean, so it cannot take "
@@ -255,7 +308,9 @@ class RunConfig(Task):
     def to_dict(self) -> dict[str, Any]:
         """The settings in the form of a config file."""
         values = dataclasses.asdict(self)
-        del values["assumed"]
+        del values["assumed"], values["algo_class"]
+        if parent := values.pop("parent_name"):  # enough to read the run without the subclass
+            values["algo"].update(extends=parent, maximises_mean=self.algo.maximises_mean)
         for group in ("algo", "env"):
             values[group] = {"name": values.pop(f"{group}_name"), **values[group]}
         return values

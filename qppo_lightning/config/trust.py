@@ -12,7 +12,12 @@ from qppo_lightning.errors import InputError
 
 
 def refuse_code_in(folder: Path, config: RunConfig) -> None:
-    for name in (config.env_name.removeprefix("gym:"), config.objective, *config.baselines):
+    env = config.env_name.removeprefix("gym:")
+    refuse_modules_in(folder, env, config.objective, config.policy.body, *config.baselines)
+
+
+def refuse_modules_in(folder: Path, *names: str) -> None:
+    for name in names:
         module, colon, _ = name.partition(":")
         if colon and _lies_within(module, folder):
             raise InputError(
@@ -41,5 +46,5 @@ def import_named(key: str, name: str) -> Any:
     """The object that a setting names as `module:name`."""
     try:
         return pkgutil.resolve_name(name)
-    except (ImportError, AttributeError, ValueError) as error:
+    except (ImportError, AttributeError, SyntaxError, ValueError) as error:
         raise InputError(f"{key}={name} cannot be imported: {error}.") from None

@@ -61,7 +61,11 @@ def convert(value: Any, hint: Any, key: str) -> Any:
         listed = isinstance(value, list) or (isinstance(value, Untyped) and value.endswith("]"))
         chosen = second if listed and typing.get_origin(second) is list else first
         return None if is_null else convert(value, chosen, key)
+    if hint is Any or (isinstance(value, Section) and type(value) is hint):
+        return guess_types(value, key)
     if hint is str:
+        if isinstance(value, type) and key == "policy.body":
+            return value
         if is_null or isinstance(value, dict | list):
             raise InputError(f"{key} must be text, not {value!r}.")
         return str(value)
@@ -74,7 +78,8 @@ def convert(value: Any, hint: Any, key: str) -> Any:
     if hint in _NODES:
         return _scalar(value, hint, key)
     if not (is_null or isinstance(value, dict)):
-        raise InputError(f"{key} is a group of settings. Write {key}.KEY=VALUE.")
+        form = "limits=[{KEY: VALUE, ...}, ...]" if key == "limits" else f"{key}.KEY=VALUE"
+        raise InputError(f"{key} is a group of settings. Write {form}.")
     members = {} if is_null else value
     return guess_types(members, key) if typing.get_origin(hint) is dict else build(hint, members)
 

@@ -7,7 +7,7 @@ from qppo_lightning.errors import InputError
 
 Content = dict[str, Any]
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 EARLIER_VALUES: Content = {
     "algo.mirror_market": False,
     "env.charge_on_sale": False,
@@ -53,6 +53,9 @@ EARLIER_VALUES: Content = {
     "algo.std_power": 1.0,
     "evaluation.step_share": None,
     "init": None,
+    # Added in format 6
+    "base_rule": None,
+    "limits": [],
 }
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
 

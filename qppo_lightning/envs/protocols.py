@@ -8,7 +8,7 @@ from typing import Any, NotRequired, Protocol, Self, TypedDict, runtime_checkabl
 
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.errors import InputError
-from qppo_lightning.risk.limits import Limit
+from qppo_lightning.risk.limits import Limit, Limits
 
 Predict = Callable[[Any], Any]
 """A policy's `predict`."""
@@ -41,6 +41,8 @@ class Batching:
     """The default of `max_steps`, which suits the cost of a step."""
     max_batch = 2_000
     """The most episodes that an evaluation runs at once."""
+    packs_pictures = False
+    """Whether episodes keep pictures as uint8, even if `reset` gives them as floats."""
 
     def most_at_once(self, training: bool) -> int | None:
         """The most episodes that `reset` should start. A larger batch is played in parts."""
@@ -75,13 +77,18 @@ class Holdout:
 
 
 class LimitAware:
-    """For a simulator that needs to know the run's limit."""
+    """For a simulator that needs to know the run's limits."""
 
     tunes_within_limit = False
     """Whether `baselines` keeps the limit by itself, with no penalty in the objective."""
 
     def note_limit(self, limit: Limit) -> None:
-        """Learn of the run's limit, so as to record its total or to tune the rules within it."""
+        """Learn of a limit of the run, so as to record its total or to tune the rules within it."""
+
+    def note_limits(self, limits: Limits) -> None:
+        """The same for all of the run's limits at once."""
+        for limit in limits:
+            self.note_limit(limit)
 
 
 class Deployable:
@@ -98,11 +105,20 @@ class Deployable:
         """One of the `baselines` from its parameters, if it reads this simulator's state."""
         return None
 
+    def rebuild_rule(self, parameters: dict[str, Any]) -> Rule | None:
+        """The same for a rule that needs only the observation, so that `base_rule` can store it."""
+        return None
+
 
 @runtime_checkable
 class DecidesByRule(Protocol):
     """A simulator for which `qppo act` takes `rule=NAME`."""
 
     def decide_by_rule(
-        self, name: str, parameters: dict[str, Any], given: dict[str, Any]
-    ) -> dict[str, Any]: ...
+        self,
+        name: str,
+        parameters: dict[str, Any],
+        given: dict[str, Any],
+        correct: Callable[..., Any] | None = None,
+    ) -> dict[str, Any]:
+        """`correct` is the `predict` of a policy that corrects this rule."""

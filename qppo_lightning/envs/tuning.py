@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.envs.base import Rule, Simulator
-from qppo_lightning.risk import Limit, Objective
+from qppo_lightning.risk import Limits, Objective
 from qppo_lightning.seeding import Stream, make_generator
 
 Point = tuple[Any, ...]
@@ -17,7 +18,7 @@ Point = tuple[Any, ...]
 Poll = Callable[[Point, float], Iterable[Point]]
 """The points to try around one, at a multiple of the first step size."""
 Score = tuple[float, float]
-"""Minus the shortfall from the limit, then the objective. Larger is better, in that order."""
+"""Minus the shortfall from the limits, then the objective. Larger is better, in that order."""
 
 
 @torch.inference_mode()
@@ -47,13 +48,13 @@ def play_rule(
 def score_totals(
     totals: Mapping[str, Tensor],
     objective: Objective,
-    limit: Limit | None = None,
+    limits: Limits | None = None,
     tuned_on: float = math.inf,
-    bias: float = 0.0,
+    bias: np.ndarray | float = 0.0,
 ) -> Score:
     """Score episodes by their `return` and metrics. Their slack is taken to be `bias` too large."""
-    room = limit.room(limit.totals(totals), tuned_on) - bias if limit else 0.0
-    return min(room, 0.0), float(objective.value(totals["return"]))
+    shortfall = limits.combined((bias - limits.rooms(totals, tuned_on)).clip(0)) if limits else 0.0
+    return -shortfall, float(objective.value(totals["return"]))
 
 
 def pattern_search(

@@ -1,24 +1,22 @@
 """What a policy is compared with: a simulator's rules, a user's, or the best constant action."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import torch
-from gymnasium import spaces
 from torch import Tensor
 
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.trust import import_named
 from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.envs.rule import checked_rule
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.evaluation.constant_action import Report, best_constant
+from qppo_lightning.evaluation.constant_action import CONSTANT, Report, best_constant
 from qppo_lightning.evaluation.episodes import play
-from qppo_lightning.risk import Limit, MeanCVaR, Objective, make_limit
+from qppo_lightning.risk import Limit, MeanCVaR, Objective, make_limits
 from qppo_lightning.rollout import part_sizes, rollout, rule_actor
 from qppo_lightning.seeding import Stream, make_generator
-from qppo_lightning.spaces import shape_of
+from qppo_lightning.text import numbered
 
 UserRules = Mapping[str, Rule | Callable[[Any], Any]]
 IN_PYTHON = "python:"
@@ -50,23 +48,25 @@ def fit_baselines(
     report: Report = lambda _: None,
 ) -> dict[str, Rule]:
     """A user's `own` rules, then the simulator's. With neither, the best constant action."""
-    limit, others = make_limit(config), dict[str, dict[str, Rule]]()
-    if limit:
-        simulator.note_limit(limit)
+    limits, others = make_limits(config), dict[str, dict[str, Rule]]()
+    simulator.note_limits(limits)
     rules = {**simulator.baselines(objective, config.discount)}
     if config.algo.maximises_mean:  # a fair baseline is fitted for the mean too
         objective = MeanCVaR(config.alpha, 1)
         others["mean"] = simulator.baselines(objective, config.discount)
     refit = rules and not simulator.tunes_within_limit
-    if refit and limit and limit.of == "return" and limit.sign > 0:
-        others["limit"] = _within_floor(simulator, config, objective, limit, rules)
+    for index, limit in enumerate(limits):
+        if refit and limit.of == "return" and limit.sign > 0:
+            others[numbered("limit", index)] = _within_floor(
+                simulator, config, objective, limit, rules
+            )
     for suffix, fitted in others.items():
         known = [rule.parameters for rule in rules.values()]
         for name, rule in fitted.items():
             if rule.parameters not in known:
                 rules.setdefault(f"{name}_{suffix}", rule)
     rules = {**own, **{name: rule for name, rule in rules.items() if name not in own}}
-    return rules or {"best_constant": best_constant(simulator, config, objective, report)}
+    return rules or {CONSTANT: best_constant(simulator, config, objective, report)}
 
 
 class _Lagrangian(Objective):
@@ -113,27 +113,9 @@ def _within_floor(
 
 
 def _as_rule(simulator: Simulator, name: str, rule: Any) -> Rule:
-    """A `Rule` serves a batch. A plain function takes one observation, as Gymnasium gives it."""
     if name in _RESERVED or not (isinstance(rule, Rule) or callable(rule)):
         raise InputError(
             f"The baseline {name} must be a qppo.Rule or a function of one observation, and "
             f"cannot be called {' or '.join(_RESERVED)}."
         )
-    shape, unflatten = shape_of(simulator.action_space), spaces.unflatten
-    whole = not np.issubdtype(simulator.action_space.dtype, np.floating)
-
-    def act(seen: Tensor, *time: int, **mask: Tensor) -> Tensor:
-        if isinstance(rule, Rule):
-            actions = torch.as_tensor(rule.act(seen, *time, **mask))
-        else:
-            rows = (unflatten(simulator.observation_space, row) for row in seen.cpu().numpy())
-            actions = torch.as_tensor(np.array([rule(row) for row in rows], float))
-        if actions.numel() != len(seen) * np.prod(shape):
-            raise InputError(
-                f"The baseline {name} gave shape {list(actions.shape)} for {len(seen)} "
-                f"observations. An action has shape {list(shape)}."
-            )
-        actions = actions.to(seen).reshape(len(seen), *shape)
-        return actions.round().long() if whole else actions
-
-    return dataclasses.replace(rule, act=act) if isinstance(rule, Rule) else Rule(act)
+    return checked_rule(name, rule, simulator.observation_space, simulator.action_space)

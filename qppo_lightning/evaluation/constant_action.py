@@ -3,7 +3,9 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,14 +14,15 @@ from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.envs.tuning import Point, Poll, Score, pattern_search, replaced, score_totals
 from qppo_lightning.errors import NonFiniteError
 from qppo_lightning.evaluation.episodes import play_counting
-from qppo_lightning.policies.heads import CategoricalHead, Head, make_head
-from qppo_lightning.risk import Objective, make_limit
+from qppo_lightning.policies.heads import CategoricalHead, CompositeHead, Head, make_head
+from qppo_lightning.risk import Objective, make_limits
 from qppo_lightning.rollout import rule_actor
 from qppo_lightning.seeding import Stream
 
 Totals = dict[str, Tensor]
 Report = Callable[[str], None]
 """Takes a line on how far a long step has come."""
+CONSTANT = "best_constant"
 _MOST_TRIALS, _FIRST_STEP = 150, 1 / 4
 _USUAL_TRIALS, _FEWEST_TRIALS, _PROBE_EPISODES, _SMALLEST_ALLOWANCE = 30, 10, 2, 20_000
 
@@ -71,50 +74,78 @@ def best_constant(
 ) -> Rule:
     """Tuned on episodes that no evaluation uses. A point of the search is a raw action."""
     head = make_head(simulator.action_space, simulator.action_kind, PolicyConfig())
-    trial, limit = _Trials(simulator, config, head, report), make_limit(config)
+    trial, limits = _Trials(simulator, config, head, report), make_limits(config)
     tuned_on = max(trial.episodes, config.evaluation.final_size(simulator.horizon, config))
 
-    def search(bias: float) -> Point:
+    def search(bias: np.ndarray | float) -> Point:
         def score(points: list[Point]) -> Iterator[Score]:
             for found in map(trial, points):
                 failed = (-math.inf, -math.inf)
-                yield score_totals(found, objective, limit, tuned_on, bias) if found else failed
+                yield score_totals(found, objective, limits, tuned_on, bias) if found else failed
 
         return pattern_search(score, *_search_space(head), halvings=7, expand_to=64)
 
     best = search(bias=0.0)
-    few = trial(best) if limit and tuned_on > trial.episodes else None
-    if limit and few and (many := trial.totals(best, tuned_on)):
+    few = trial(best) if limits and tuned_on > trial.episodes else None
+    if limits and few and (many := trial.totals(best, tuned_on)):
         # On the bound, the few tuning episodes' error would show as a miss. More measure it.
-        rooms = [limit.room(limit.totals(own), tuned_on) for own in (few, many)]
+        rooms = [limits.rooms(own, tuned_on) for own in (few, many)]
         best = search(bias=rooms[0] - rooms[1])
     return _constant(head, best)
+
+
+def constant_rule(action: Any) -> Rule:
+    """The rule from the `action` among its parameters."""
+    fixed = torch.tensor(action)
+    return Rule(
+        lambda seen: fixed.to(seen.device).expand(len(seen), *fixed.shape), {"action": action}
+    )
 
 
 def _constant(head: Head, point: Point) -> Rule:
     def act(seen: Tensor, action_mask: Tensor | None = None) -> Tensor:
         raw_action = torch.tensor([point]).repeat(len(seen), 1)
-        if isinstance(head, CategoricalHead) and action_mask is not None:  # the nearest allowed
-            distance = (torch.arange(head.options) - raw_action[..., None]).abs().flatten(1)
-            raw_action = head.mode(head.restrict(-distance.float(), action_mask.cpu()))
+        if action_mask is not None:  # the nearest allowed
+            raw_action = head.mode(head.restrict(_preferring(head, raw_action), action_mask.cpu()))
         return head.action(raw_action).to(seen.device)
 
     return Rule(act, {"action": act(torch.zeros(1))[0].tolist()}, observes_mask=True)
 
 
+def _parts(head: Head) -> list[Head]:
+    return head.parts if isinstance(head, CompositeHead) else [head]
+
+
+def _preferring(head: Head, raw_action: Tensor) -> Tensor:
+    """An output whose mode is this raw action, and that ranks other choices by their distance."""
+    parts, outputs = _parts(head), []
+    for part, raw in zip(parts, raw_action.split([p.cells for p in parts], 1), strict=True):
+        if isinstance(part, CategoricalHead):
+            raw = -(torch.arange(part.options) - raw[..., None]).abs().flatten(1)
+        outputs.append(raw.float())
+    return torch.cat(outputs, 1)
+
+
 def _search_space(head: Head) -> tuple[list[Point], list[Poll]]:
+    counts: list[int] = []  # of each cell's options, or 0 for an amount
+    for part in _parts(head):
+        counts += part.counts.tolist() if isinstance(part, CategoricalHead) else [0] * part.cells
+
     def steps(point: Point, step: float) -> Iterator[Point]:
         for cell, value in enumerate(point):
-            yield from replaced(point, cell, (value + s * step * _FIRST_STEP for s in (1, -1)))
+            if not counts[cell]:
+                yield from replaced(point, cell, (value + s * step * _FIRST_STEP for s in (1, -1)))
 
     def options(cell: int, count: int, stride: int, point: Point, _: float) -> list[Point]:
         near = range(point[cell] - 20 * stride, point[cell] + 21 * stride, stride)
         return replaced(point, cell, (option for option in near if 0 <= option < count))
 
-    if not isinstance(head, CategoricalHead):
-        return [(k * _FIRST_STEP,) * head.cells for k in sorted(range(-4, 5), key=abs)], [steps]
-    return [(0,) * head.cells], [
+    amounts = [k * _FIRST_STEP for k in sorted(range(-4, 5), key=abs)]
+    starts = [tuple(0 if count else amount for count in counts) for amount in amounts]
+    among_options = [
         functools.partial(options, cell, count, stride)
-        for cell, count in enumerate(head.counts.tolist())
+        for cell, count in enumerate(counts)
         for stride in (max(count // 20, 1), 1)  # many options: coarsely, then near the best
+        if count
     ]
+    return starts, [*among_options, steps]

@@ -2,11 +2,12 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from gymnasium import spaces
+from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.config.run import Task
@@ -16,7 +17,7 @@ from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk import (
     Objective,
     cvar,
-    make_limit,
+    make_limits,
     quantile,
     quantile_interval,
     unbounded_ends,
@@ -39,9 +40,9 @@ class Validated(NamedTuple):
 
     returns: Tensor
     shortfall: float
-    """By how much it misses the run's limit, or zero."""
+    """By how much it misses the run's limits, or zero."""
     lacks_margin: bool = False
-    """Whether it lacks the limit's margin, so that meeting it could be chance."""
+    """Whether it lacks a limit's margin, so that meeting it could be chance."""
     steps: int = 0
 
     def rank(self, objective: Objective) -> tuple[float, float]:
@@ -65,17 +66,20 @@ def validate(
         gather(played["return"].to(device)).cpu(),
         int(gather(lengths.to(device)).sum()),
     )
-    if (limit := make_limit(task)) is None:
-        return Validated(returns, 0.0, steps=steps)
-    totals = gather(limit.totals(played).to(device))
-    lacks_margin = bool(limit.slack(totals) < limit.margin(totals))
-    return Validated(returns, limit.shortfall(totals), lacks_margin, steps)
+    limits = make_limits(task)
+    pairs = [(limit, gather(limit.totals(played).to(device))) for limit in limits]
+    lacks_margin = any(limit.slack(totals) < limit.margin(totals) for limit, totals in pairs)
+    shortfall = limits.combined(limit.shortfall(totals) for limit, totals in pairs)
+    return Validated(returns, shortfall, lacks_margin, steps)
 
 
 def actors_of(simulator: Simulator, policy: Policy, rules: dict[str, Rule]) -> dict[str, Actor]:
     """The deterministic `policy`, then the rules, ready to play on this simulator."""
     ready = {name: simulator.restore_rule(rule.parameters) or rule for name, rule in rules.items()}
-    return {"policy": greedy_actor(policy), **{name: rule_actor(r) for name, r in ready.items()}}
+    return {
+        "policy": greedy_actor(policy, simulator),
+        **{name: rule_actor(r) for name, r in ready.items()},
+    }
 
 
 def overlap_of(facts: Facts, episodes: int) -> float:
@@ -105,7 +109,7 @@ def play(
     device: torch.device | str = "cpu",
     part: int = 0,
 ) -> dict[str, Tensor]:
-    """Each episode's `return`, `undiscounted` total and metrics, in batches of bounded size.
+    """Each episode's `return`, `undiscounted` total and metrics.
 
     Each `part` of a stream has episodes of its own.
     """
@@ -122,21 +126,33 @@ def play_counting(
     part: int = 0,
 ) -> tuple[dict[str, Tensor], Tensor]:
     """What `play` gives, and each episode's number of steps."""
-    if limit := make_limit(task):
-        simulator.note_limit(limit)
+    columns, lengths = defaultdict(list), []
+    for batch in play_batches(simulator, actor, task, episodes, stream, device, part):
+        totals = episode_totals(simulator, batch)
+        for key, values in {"undiscounted": batch["next", "reward"].sum(1), **totals}.items():
+            columns[key].append(values.to("cpu", copy=True))
+        lengths.append(batch["mask"].sum(1).cpu())
+    return {key: torch.cat(parts) for key, parts in columns.items()}, torch.cat(lengths)
+
+
+def play_batches(
+    simulator: Simulator,
+    actor: Actor,
+    task: Task,
+    episodes: int,
+    stream: Stream,
+    device: torch.device | str = "cpu",
+    part: int = 0,
+) -> Iterator[TensorDict]:
+    """The episodes themselves, in batches of bounded size."""
+    simulator.note_limits(make_limits(task))
     numbers = simulator.horizon * spaces.flatdim(simulator.observation_space)
     size = min(simulator.max_batch, max(32, _NUMBERS_AT_ONCE // numbers))
-    columns, lengths = defaultdict(list), []
     for index in range(math.ceil(episodes / size)):
         generator = make_generator(stream, task.seed, index + (part << 24), device=device)
         count = min(size, episodes - index * size)
         for episodes_at_once in part_sizes(simulator, count, training=False):
-            batch = rollout(simulator, actor, episodes_at_once, generator, task.discount)
-            totals = episode_totals(simulator, batch)
-            for key, values in {"undiscounted": batch["next", "reward"].sum(1), **totals}.items():
-                columns[key].append(values.to("cpu", copy=True))
-            lengths.append(batch["mask"].sum(1).cpu())
-    return {key: torch.cat(parts) for key, parts in columns.items()}, torch.cat(lengths)
+            yield rollout(simulator, actor, episodes_at_once, generator, task.discount)
 
 
 def trace_episode(

@@ -10,7 +10,7 @@ from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.evaluation.episodes import actors_of, overlap_of, play, summarise
 from qppo_lightning.evaluation.verdict import LimitOutcomes, Outcomes, best_baseline, judge
 from qppo_lightning.policies.policy import Policy
-from qppo_lightning.risk import MeanCVaR, Objective, make_limit, quantile
+from qppo_lightning.risk import MeanCVaR, Objective, make_limits, quantile
 from qppo_lightning.rollout import sampling_actor
 from qppo_lightning.seeding import Stream, make_generator, seed_globals
 
@@ -34,17 +34,16 @@ def evaluate_policy(
     objective = MeanCVaR(config.alpha, 1) if config.algo.maximises_mean else objective
     seed_globals(config.seed)
     episodes = config.evaluation.final_size(simulator.horizon, config)
-    device, limit = policy.scaler.mean.device, make_limit(config)
+    device, limits = policy.scaler.mean.device, make_limits(config)
     noise = make_generator(Stream.EVALUATION, config.seed, device=device)
     first, *others = actors_of(simulator, policy, rules).items()
-    actors = dict([first, ("sampled", sampling_actor(policy, noise)), *others])
+    actors = dict([first, ("sampled", sampling_actor(policy, noise, simulator)), *others])
     facts = simulator.describe()
     independent = facts.get("holdout", {}).get("independent_windows")
     returns, figures, limited_totals = {}, dict[str, dict[str, Any]](), {}
     for name, actor in actors.items():
         played = play(simulator, actor, config, episodes, Stream.EVALUATION, device)
-        if limit:
-            limited_totals[name] = limit.totals(played)
+        limited_totals[name] = limits.totals(played)
         returns[name] = played.pop("return")
         totals = played.pop("undiscounted")
         own = {key: float(values.mean()) for key, values in played.items()}
@@ -57,10 +56,10 @@ def evaluate_policy(
             "undiscounted_mean": float(totals.double().mean()),
         }
     outcomes, limited = Outcomes(returns, overlap_of(facts, episodes)), None
-    if limit:
-        limited = LimitOutcomes(limit, Outcomes(limited_totals, outcomes.overlap))
-        for name, report in limited.reports.items():
-            figures[name]["limit"] = report
+    if limits:
+        limited = LimitOutcomes(limits, limited_totals, outcomes.overlap)
+        for name in actors:
+            figures[name].update(limited.figures(name))
     best = best_baseline(objective, {name: returns[name] for name in rules}, limited)
     shared = {"alpha": config.alpha, "episodes": episodes}
     results: dict[str, Any] = {
@@ -78,4 +77,6 @@ def evaluate_policy(
         },
         **facts,
     }
+    if base := policy.base_rule:
+        results["base_rule"] = {"name": base.name, **judge(objective, outcomes, base.name, limited)}
     return Evaluation(results, returns)

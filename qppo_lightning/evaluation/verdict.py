@@ -1,4 +1,4 @@
-"""The policy against the baselines, with or without a limit: for runs and backtests alike."""
+"""The policy against the baselines, with or without limits: for runs and backtests alike."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from qppo_lightning.risk.comparison import compare
-from qppo_lightning.risk.limits import Limit
+from qppo_lightning.risk.limits import Limits
 from qppo_lightning.risk.objectives import Objective
 
 # The objective is tested next, and the two tests' errors add up.
@@ -21,37 +21,58 @@ class Outcomes(NamedTuple):
 
 
 class LimitOutcomes:
-    """Each actor's limited totals. A miss counts only if it lies beyond its 95% interval."""
+    """Each actor's totals under each limit. A miss counts only beyond its 95% interval."""
 
-    def __init__(self, limit: Limit, totals: Outcomes) -> None:
-        self.limit, self.totals = limit, totals
+    def __init__(self, limits: Limits, totals: Mapping[str, list[Tensor]], overlap: float) -> None:
+        self.limits, self.totals, self.overlap = limits, totals, overlap
         self.reports = {
-            name: limit.report(own, totals.overlap) for name, own in totals.values.items()
+            name: [limit.report(x, overlap) for limit, x in zip(limits, own, strict=True)]
+            for name, own in totals.items()
         }
 
+    def figures(self, name: str) -> dict[str, Any]:
+        """An actor's `limits` for the results, and its `limit` if there is only one."""
+        reports = self.reports[name]
+        only = {"limit": reports[0]} if len(reports) == 1 else {}
+        return {**only, "limits": reports}
+
+    def shortfalls(self, name: str) -> list[float]:
+        """By how much an actor misses each limit, or zero if that could be noise."""
+        each = zip(self.limits, self.totals[name], self.reports[name], strict=True)
+        return [limit.shortfall(totals) * found["clearly_missed"] for limit, totals, found in each]
+
     def shortfall(self, name: str) -> float:
-        """By how much an actor misses the limit, or zero if that could be noise."""
-        return self.limit.shortfall(self.totals.values[name]) * self.reports[name]["clearly_missed"]
+        return self.limits.combined(self.shortfalls(name))
 
     def overrule(self, verdict: str, baseline: str) -> str | None:
-        """The verdict that replaces the objective's, if the limit decides."""
-        ours, theirs = self.shortfall("policy"), self.shortfall(baseline)
-        if not (ours or theirs):
-            return None
-        limit, (totals, overlap) = self.limit, self.totals
-        own, other = limit.sign * totals["policy"], limit.sign * totals[baseline]
-        nearer = compare(own, other, limit.measure, overlap, confidence=_LIMIT_CONFIDENCE).verdict
-        if nearer != "level":
-            return nearer
-        # The one who alone misses the limit cannot win on the objective.
-        barred = {"better": not theirs, "worse": not ours, "level": False}
-        return "level" if barred[verdict] else None
+        """The verdict that replaces the objective's, if the limits decide."""
+        ours, theirs = self.shortfalls("policy"), self.shortfalls(baseline)
+        missed = [index for index in range(len(ours)) if ours[index] or theirs[index]]
+        nearer = {self._nearer(index, baseline) for index in missed} - {"level"}
+        if decided := bool(nearer):  # where each is nearer to one limit, neither is better
+            verdict = nearer.pop() if len(nearer) == 1 else "level"
+        # The one who alone misses a limit cannot win.
+        alone = {
+            "better": any(ours[index] and not theirs[index] for index in missed),
+            "worse": any(theirs[index] and not ours[index] for index in missed),
+            "level": False,
+        }
+        if alone[verdict]:
+            return "level"
+        return verdict if decided else None
+
+    def _nearer(self, index: int, baseline: str) -> str:
+        limit = self.limits[index]
+        own, other = (limit.sign * self.totals[name][index] for name in ("policy", baseline))
+        return compare(
+            own, other, limit.measure, self.overlap, confidence=_LIMIT_CONFIDENCE
+        ).verdict
 
 
 def best_baseline(
     objective: Objective, returns: Mapping[str, Tensor], limited: LimitOutcomes | None
 ) -> str:
-    """The best of the baselines' `returns` among those that keep the limit, or else the nearest."""
+    """The best of the baselines' `returns` among those that keep the limits, or the nearest."""
 
     def rank(name: str) -> tuple[float, float]:
         shortfall = limited.shortfall(name) if limited else 0.0

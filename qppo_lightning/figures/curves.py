@@ -38,7 +38,9 @@ def curves_figure(groups: Mapping[str, Sequence[Curves]]) -> Figure:
         high = max(centre.max() for centre in centres)
         if high > low:
             panel.set_ylim(low - 0.15 * (high - low), high + 0.1 * (high - low))
-        panel.set_title(literal(_TITLES.get(key, key.capitalize())), fontsize=10)
+        panel.set_title(
+            literal(_TITLES.get(key, key.capitalize().replace("Limit_", "Limit "))), fontsize=10
+        )
         panel.set_xlabel("Training episodes")
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     legend(axes[0, -1], list(groups))

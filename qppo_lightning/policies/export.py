@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from qppo_lightning.errors import InputError
 from qppo_lightning.files import write_atomically
 from qppo_lightning.policies.policy import EXTRA_ARGUMENTS, Policy
-from qppo_lightning.spaces import choices, shape_of
+from qppo_lightning.spaces import choice_counts, leaves, shape_of, split_actions
 
 
 class _Deterministic(nn.Module):
@@ -19,15 +19,22 @@ class _Deterministic(nn.Module):
         super().__init__()
         self.policy = policy
 
-    def forward(self, inputs: list[Tensor]) -> Tensor:
-        leaves = len(self.policy.encoder.leaves)
-        extras = [extra.unsqueeze(1) for extra in inputs[leaves:]]
+    def forward(self, inputs: list[Tensor]) -> list[Tensor]:
+        parts = len(self.policy.encoder.leaves)
+        extras = [extra.unsqueeze(1) for extra in inputs[parts:]]
         mask = extras.pop()[:, 0] != 0 if self.policy.masked else None
-        return self.policy(torch.cat([self.policy.encoder(*inputs[:leaves]), *extras], 1), mask)
+        action = self.policy(torch.cat([self.policy.encoder(*inputs[:parts]), *extras], 1), mask)
+        return split_actions(action, self.policy.action_space)
+
+
+def output_names(policy: Policy) -> list[str]:
+    """`action`, or a name for each part of a Tuple or a Dict."""
+    return ["_".join(["action", *map(str, keys)]) for keys, _ in leaves(policy.action_space)]
 
 
 def export_onnx(policy: Policy, path: Path) -> dict[str, list[int | str]]:
     """Write the deterministic policy, and return the shape of each float32 input by name."""
+    policy.check_self_contained("An ONNX file")
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError('Export needs the onnx extra. In the checkout: pip install ".[onnx]"')
     shapes = {
@@ -36,14 +43,14 @@ def export_onnx(policy: Policy, path: Path) -> dict[str, list[int | str]]:
     }
     shapes.update({EXTRA_ARGUMENTS[name]: () for name in policy.extras})
     if policy.masked:
-        shapes["action_mask"] = (int(choices(policy.action_space)[0].sum()),)
+        shapes["action_mask"] = (sum(choice_counts(policy.action_space)),)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         program = torch.onnx.export(
             _Deterministic(policy).eval(),
             ([torch.zeros(2, *shape) for shape in shapes.values()],),
             input_names=list(shapes),
-            output_names=["action"],
+            output_names=output_names(policy),
             dynamic_shapes=([{0: "batch"} for _ in shapes],),
             dynamo=True,
             verbose=False,

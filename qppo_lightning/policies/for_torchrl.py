@@ -6,7 +6,7 @@ import torch
 from tensordict.nn import TensorDictModule
 from torch import Tensor, nn
 
-from qppo_lightning.spaces import shape_of
+from qppo_lightning.spaces import is_composite, leaves, shape_of, split_actions
 
 _EXTRA_KEYS = {"time": "step_count", "return": "return_so_far"}
 
@@ -20,7 +20,7 @@ def tensordict_module(policy: Any, env: Any) -> TensorDictModule:
         for path, _ in policy.encoder.leaves
     ]
     one_hot, action_key, action_spec = [False] * len(keys), "action", None
-    if env is not None:
+    if env is not None and not is_composite(policy.action_space):
         known = [
             key
             for key in env.observation_spec.keys(True, True)
@@ -32,7 +32,10 @@ def tensordict_module(policy: Any, env: Any) -> TensorDictModule:
     keys += [_EXTRA_KEYS[name] for name in policy.extras] + ["action_mask"] * policy.masked
     options = action_spec.shape[-1] if isinstance(action_spec, OneHot) else 0
     actor = _Actor(policy, one_hot, options, None if action_spec is None else action_spec.dtype)
-    return TensorDictModule(actor, keys, [action_key])
+    parts: list[Any] = [
+        (action_key, *map(str, path)) for path, _ in leaves(policy.action_space) if path
+    ]
+    return TensorDictModule(actor, keys, parts or [action_key])
 
 
 class _Actor(nn.Module):
@@ -45,7 +48,7 @@ class _Actor(nn.Module):
         self.policy, self.one_hot, self.options, self.dtype = policy, one_hot, options, dtype
 
     @torch.no_grad()
-    def forward(self, *inputs: Tensor) -> Tensor:
+    def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
         policy, count = self.policy, len(self.one_hot)
         parts = [
             x.long().argmax(-1) if hot else x for x, hot in zip(inputs, self.one_hot, strict=False)
@@ -55,6 +58,9 @@ class _Actor(nn.Module):
         extras = [x.reshape(len(flat), -1) for x in inputs[count:]]
         mask = extras.pop().bool() if policy.masked else None
         action = policy(torch.cat([flat, *(x.float() for x in extras)], 1), mask)
+        if is_composite(policy.action_space):
+            split = split_actions(action, policy.action_space)
+            return tuple(part.reshape((*batch, *part.shape[1:])) for part in split)
         action = action.reshape((*batch, *shape_of(policy.action_space)))
         action = nn.functional.one_hot(action, self.options) if self.options else action
         return action.to(self.dtype)

@@ -5,6 +5,7 @@ Likelihoods are those of the raw action, so clamping, rounding or a softmax neve
 
 import abc
 import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 from qppo_lightning.config.run import PolicyConfig
 from qppo_lightning.envs.base import ActionKind
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import choices, shape_of, whole
+from qppo_lightning.spaces import choices, is_composite, leaves, shape_of, whole
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _FORBIDDEN = -1e9  # the logit of a choice that is masked or absent
@@ -49,6 +50,13 @@ class Head(nn.Module, abc.ABC):
     def action(self, raw_action: Tensor) -> Tensor:
         """What the environment takes, shape [rows, *action shape]."""
 
+    def corrected(self, base_action: Tensor, raw_action: Tensor) -> Tensor:
+        """A rule's action, moved by the raw action. Zero leaves it as it is."""
+        raise InputError(
+            "base_rule needs actions that are amounts, and these are choices, which have no small "
+            "correction. Leave it out."
+        )
+
     def anneal(self, progress: float) -> None:
         """Set the exploration for this share of the training budget."""
 
@@ -69,7 +77,9 @@ class Head(nn.Module, abc.ABC):
             )
         return output
 
-    def soften(self, raw_action: Tensor, generator: torch.Generator) -> Tensor:
+    def soften(
+        self, raw_action: Tensor, generator: torch.Generator, base_action: Tensor | None = None
+    ) -> Tensor:
         """The raw action for back-propagating through `action`, with unbiased rounding."""
         return raw_action
 
@@ -125,6 +135,11 @@ class WeightsHead(GaussianHead):
         shares = (1 + raw_action - raw_action.mean(-1, keepdim=True)).clamp(min=0)
         return shares / shares.sum(-1, keepdim=True)
 
+    def corrected(self, base_action: Tensor, raw_action: Tensor) -> Tensor:
+        shift = (raw_action - raw_action.mean(-1, keepdim=True)) / self.cells
+        shares, invested = (base_action + shift).clamp(min=0), base_action.sum(-1, keepdim=True)
+        return shares * (invested / shares.sum(-1, keepdim=True).clamp(min=1e-12))
+
 
 class RangeHead(GaussianHead):
     """Raw actions in [-1, 1] span the bounds and are clamped to them. Integers are rounded."""
@@ -161,8 +176,13 @@ class RangeHead(GaussianHead):
         beyond = (output - output.detach().clamp(self.least, self.most)).abs()
         return (beyond - self.log_std.detach().exp()).relu().sum(1).mean()
 
-    def soften(self, raw_action: Tensor, generator: torch.Generator) -> Tensor:
+    def soften(
+        self, raw_action: Tensor, generator: torch.Generator, base_action: Tensor | None = None
+    ) -> Tensor:
         """Past a bound the gradient fades over `initial_std`, so that an action can come back."""
+        if base_action is not None:
+            base = (base_action.reshape(raw_action.shape) - self.centre) / self.radius.clamp(1e-12)
+            return self.soften(base + raw_action, generator) - base
         if self.whole:
             noise = torch.rand(raw_action.shape, generator=generator, device=raw_action.device)
             raw_action = raw_action + (noise - 0.5) / self.radius.clamp(min=0.5)
@@ -174,7 +194,13 @@ class RangeHead(GaussianHead):
         return torch.addcmul(inside, fading, raw_action - raw_action.detach())
 
     def action(self, raw_action: Tensor) -> Tensor:
-        value = torch.addcmul(self.centre, raw_action, self.radius).clamp(self.low, self.high)
+        return self._around(self.centre, raw_action)
+
+    def corrected(self, base_action: Tensor, raw_action: Tensor) -> Tensor:
+        return self._around(base_action.reshape(raw_action.shape).float(), raw_action)
+
+    def _around(self, centre: Tensor, raw_action: Tensor) -> Tensor:
+        value = torch.addcmul(centre, raw_action, self.radius).clamp(self.low, self.high)
         if self.whole:
             value = whole(value) if value.requires_grad else value.round().long()
         return value if len(self.shape) == 1 else value.reshape(-1, *self.shape)
@@ -192,7 +218,7 @@ class CategoricalHead(Head):
         counts, starts = choices(space)
         self.options = int(counts.max())
         self.ragged = bool((counts != self.options).any())
-        self.outputs = self.cells * self.options
+        self.outputs, self.flags = self.cells * self.options, int(counts.sum())
         self._constant("counts", counts, torch.long)
         self._constant("starts", starts, torch.long)
         firsts = counts.ravel().cumsum() - counts.ravel()
@@ -239,7 +265,70 @@ class CategoricalHead(Head):
         return (raw_action + self.starts).reshape(-1, *self.shape)
 
 
+class CompositeHead(Head):
+    """An independent head for each part of a Tuple or a Dict. Their cells form one row."""
+
+    def __init__(self, space: Space[Any], kind: ActionKind, config: PolicyConfig) -> None:
+        super().__init__(space)
+        self.parts = [make_head(leaf, kind, config) for _, leaf in leaves(space)]
+        self.members = nn.ModuleList(self.parts)
+        self.outputs = sum(part.outputs for part in self.parts)
+
+    def _outputs(self, output: Tensor) -> Iterator[tuple[Head, Tensor]]:
+        return zip(self.parts, output.split([part.outputs for part in self.parts], 1), strict=True)
+
+    def _cells(self, row: Tensor) -> Iterator[tuple[Head, Tensor]]:
+        columns = row.split([part.cells for part in self.parts], 1)
+        for part, cells in zip(self.parts, columns, strict=True):
+            yield part, cells.long() if isinstance(part, CategoricalHead) else cells
+
+    def sample(self, output: Tensor, generator: torch.Generator, antithetic: bool) -> Tensor:
+        return _row(part.sample(own, generator, antithetic) for part, own in self._outputs(output))
+
+    def mode(self, output: Tensor) -> Tensor:
+        return _row(part.mode(own) for part, own in self._outputs(output))
+
+    def log_prob(self, output: Tensor, raw_action: Tensor) -> Tensor:
+        pairs = zip(self._outputs(output), self._cells(raw_action), strict=True)
+        return torch.stack([part.log_prob(own, raw) for (part, own), (_, raw) in pairs]).sum(0)
+
+    def entropy(self, output: Tensor) -> Tensor:
+        return torch.stack([part.entropy(own) for part, own in self._outputs(output)]).sum()
+
+    def action(self, raw_action: Tensor) -> Tensor:
+        return _row(part.action(raw) for part, raw in self._cells(raw_action))
+
+    def corrected(self, base_action: Tensor, raw_action: Tensor) -> Tensor:
+        pairs = zip(self._cells(base_action), self._cells(raw_action), strict=True)
+        return _row(part.corrected(base, raw) for (part, base), (_, raw) in pairs)
+
+    def anneal(self, progress: float) -> None:
+        for part in self.parts:
+            part.anneal(progress)
+
+    def overshoot(self, output: Tensor) -> Tensor | float:
+        return sum(part.overshoot(own) for part, own in self._outputs(output))
+
+    def log_barrier(self, output: Tensor) -> Tensor | float:
+        return sum(part.log_barrier(own) for part, own in self._outputs(output))
+
+    def restrict(self, output: Tensor, allowed: Tensor | None) -> Tensor:
+        if allowed is None:
+            return output
+        flags = [part.flags if isinstance(part, CategoricalHead) else 0 for part in self.parts]
+        pairs = zip(self._outputs(output), allowed.split(flags, 1), strict=True)
+        return _row(
+            part.restrict(own, mask) if mask.shape[1] else own for (part, own), mask in pairs
+        )
+
+
+def _row(parts: Iterable[Tensor]) -> Tensor:
+    return torch.cat([part.unsqueeze(-1).flatten(1).float() for part in parts], 1)
+
+
 def make_head(space: Space[Any], kind: ActionKind, config: PolicyConfig) -> Head:
+    if is_composite(space):
+        return CompositeHead(space, kind, config)
     if kind == "weights":
         return WeightsHead(space, config)
     if isinstance(space, spaces.Box) or (kind == "quantities" and config.order_head == "rounded"):

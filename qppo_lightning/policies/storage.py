@@ -13,6 +13,8 @@ from qppo_lightning.config.run import PolicyConfig
 from qppo_lightning.config.versions import EARLIER_VALUES
 from qppo_lightning.errors import InputError
 from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
+from qppo_lightning.policies.base_rule import BaseRule
+from qppo_lightning.policies.extractors import with_body
 from qppo_lightning.policies.policy import Policy
 
 POLICY_FILE, BEST_POLICY_FILE = "policy.pt", "best_policy.pt"
@@ -28,17 +30,17 @@ def save_policy(
         "action_space": spaces.describe(policy.action_space),
         "action_kind": policy.action_kind,
         "masked": policy.masked,
+        "base_rule": policy.base_rule and policy.base_rule.stored(),
         "config": dataclasses.asdict(policy.config),
         "state": {key: value.cpu() for key, value in (state or policy.state_dict()).items()},
     }
     write_tensors(Path(path), content)
 
 
-def load_policy(path: str | os.PathLike[str], best: bool | None = None) -> Policy:
-    """A policy file, or the policy that a run folder delivers.
-
-    `best=True` asks for the best one in validation, and `best=False` for the last one.
-    """
+def load_policy(
+    path: str | os.PathLike[str], best: bool | None = None, *, body: type | str | None = None
+) -> Policy:
+    """`qppo.load_policy`, but for the code of any rule that the policy corrects."""
     file = Path(path)
     if file.is_dir():
         has_last = best is False and (file / LAST_POLICY_FILE).exists()  # format 1 has none
@@ -48,15 +50,22 @@ def load_policy(path: str | os.PathLike[str], best: bool | None = None) -> Polic
     content = read_tensors(file)
     earlier = nest(EARLIER_VALUES).get("policy", {})
     try:
+        config = PolicyConfig(**{**earlier, **content["config"]})
+        how = f"policy.body={config.body} to a command, or body=CLASS to load_policy()."
         with torch.random.fork_rng(devices=[]):
             policy = Policy(
                 spaces.rebuild(content["observation_space"]),
                 spaces.rebuild(content["action_space"]),
                 content["action_kind"],
-                PolicyConfig(**{**earlier, **content["config"]}),
+                with_body(config, body, how),
             )
         policy.load_state_dict(content["state"])
         policy.masked = content.get("masked", False)
+        if rule := content.get("base_rule"):
+            policy.base_rule = BaseRule(rule["name"], rule["parameters"])
     except (KeyError, TypeError, RuntimeError) as error:
+        if body is not None and isinstance(error, RuntimeError):
+            cause = " ".join(str(error).split())
+            raise InputError(f"The weights in {file} do not fit that body. {cause}") from None
         raise DamagedFileError(f"{file} is not a policy file ({error!r}).") from None
     return policy

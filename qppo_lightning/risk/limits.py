@@ -1,12 +1,13 @@
 """A floor or a ceiling on the tail of an episode total."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from qppo_lightning.config.run import Task
+from qppo_lightning.config.run import LimitConfig, Task
 from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.risk.comparison import FEWEST_INDEPENDENT, compare
 from qppo_lightning.risk.measures import quantile, quantile_interval, unbounded_ends
@@ -18,12 +19,12 @@ _EVALUATED_EPISODES = 20_000
 class Limit:
     """A ceiling on a total is a floor on its negative, so all tails here are lower ones."""
 
-    def __init__(self, task: Task) -> None:
-        self.config, self.of = task.limit, task.limit.of
-        self.sign = -1.0 if task.limit.floor is None else 1.0
-        self.floor = self.sign * (task.limit.bound or 0.0)
-        self.alpha = task.limit.alpha or task.alpha
-        self.measure = make_objective(task.limit.measure, self.alpha, 1.0)
+    def __init__(self, task: Task, config: LimitConfig | None = None) -> None:
+        self.config = config = config or task.limit
+        self.of, self.sign = config.of, -1.0 if config.floor is None else 1.0
+        self.floor = self.sign * (config.bound or 0.0)
+        self.alpha = config.alpha or task.alpha
+        self.measure = make_objective(config.measure, self.alpha, 1.0)
 
     def totals(self, figures: Mapping[str, Tensor]) -> Tensor:
         """The limited total among each episode's `return` and metrics.
@@ -91,5 +92,25 @@ class Limit:
         }
 
 
+class Limits(tuple[Limit, ...]):
+    """All the limits of a run. It is false if there are none."""
+
+    def totals(self, figures: Mapping[str, Tensor]) -> list[Tensor]:
+        return [limit.totals(figures) for limit in self]
+
+    def combined(self, shortfalls: Iterable[float]) -> float:
+        """One number for a shortfall of each. Among several, each is relative to its bound."""
+        scales = [(abs(limit.floor) or 1.0) if len(self) > 1 else 1.0 for limit in self]
+        return sum((own / scale for own, scale in zip(shortfalls, scales, strict=True)), 0.0)
+
+    def rooms(self, figures: Mapping[str, Tensor], fitted_on: float = math.inf) -> np.ndarray:
+        return np.array([limit.room(limit.totals(figures), fitted_on) for limit in self])
+
+
+def make_limits(task: Task) -> Limits:
+    return Limits(Limit(task, config) for config in task.all_limits)
+
+
 def make_limit(task: Task) -> Limit | None:
-    return None if task.limit.bound is None else Limit(task)
+    """The run's first limit."""
+    return next(iter(make_limits(task)), None)

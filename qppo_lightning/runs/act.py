@@ -8,34 +8,46 @@ from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.protocols import DecidesByRule
 from qppo_lightning.errors import InputError, QppoWarning, suggest, warn
+from qppo_lightning.evaluation.baselines import user_rules
 from qppo_lightning.files import read_json
-from qppo_lightning.policies.policy import EXTRA_ARGUMENTS
-from qppo_lightning.policies.storage import load_policy
+from qppo_lightning.policies.policy import EXTRA_ARGUMENTS, Policy
 from qppo_lightning.runs.advice import rule_won
+from qppo_lightning.runs.base_rule import with_code
 from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.policies import pop_policy
 from qppo_lightning.runs.stored import stored_config
 
 
 def decide(folder: RunFolder, settings: dict[str, Any]) -> dict[str, Any]:
     given = dict(settings)
-    policy = load_policy(folder.path, convert(given.pop("best", None), bool | None, "best"))
-    extras = {}
-    for key in (EXTRA_ARGUMENTS[name] for name in policy.extras):
-        if key not in given:
-            raise InputError(
-                f"This policy was trained with policy.observe, so it needs {key}=NUMBER."
-            )
-        extras[key] = convert(given.pop(key), float, key)
+    policy = pop_policy(folder, given)
+    if policy.network.recurrent:
+        policy.check_self_contained("`qppo act`")
     config = stored_config(folder)
     with warnings.catch_warnings(action="ignore", category=QppoWarning):  # about the training file
         simulator = make_simulator(config.env_name, config.env)
-    predict = functools.partial(policy.predict, **extras)
+    if base := policy.base_rule:
+        base = policy.base_rule = with_code(base, simulator, user_rules(simulator, config, {}))
+    predict = functools.partial(policy.predict, **_pop_extras(policy, given))
     if not isinstance(simulator, DecidesByRule):
         return simulator.decide(predict, given)
     name, parameters = _chosen_rule(folder, convert(given.pop("rule", None), str | None, "rule"))
+    if name == "policy" and base and base.rule is None:
+        return {"by": name, **simulator.decide_by_rule(base.name, base.parameters, given, predict)}
     if name == "policy":
         return {"by": name, **simulator.decide(predict, given)}
     return {"by": name, **simulator.decide_by_rule(name, parameters, given)}
+
+
+def _pop_extras(policy: Policy, given: dict[str, Any]) -> dict[str, Any]:
+    """What the policy observes beside the data, or the rule that it corrects."""
+    reasons = {EXTRA_ARGUMENTS[name]: "was trained with policy.observe" for name in policy.extras}
+    if (base := policy.base_rule) and base.rule and base.rule.observes_time:
+        reasons["time"] = f"corrects {base.name}, which counts the periods from 0"
+    for key, reason in reasons.items():
+        if key not in given:
+            raise InputError(f"This policy {reason}, so it needs {key}=NUMBER.")
+    return {key: convert(given.pop(key), float, key) for key in reasons}
 
 
 def _chosen_rule(folder: RunFolder, name: str | None) -> tuple[str, dict[str, Any]]:

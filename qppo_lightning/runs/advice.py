@@ -45,7 +45,7 @@ def learning_failed(
     else:
         return None
     tries = ["a denser reward", "a larger budget", "init=RUN from a run on an easier version"]
-    if config.algo.maximises_mean and config.algo_name != "ppo":
+    if config.algo.maximises_mean and (config.parent_name or config.algo_name) != "ppo":
         tries.insert(0, "algo=ppo")
     elif not (config.algo.maximises_mean or getattr(config.algo, "mean_start", False)):
         tries.insert(0, "algo=qppo_gae algo.mean_start=true")
@@ -67,7 +67,11 @@ def next_step(config: RunConfig, results: dict[str, Any]) -> str | None:
             return f"Try algo={per_step}, which has a critic and often learns more."
     if not lost:
         return None
-    other = "" if config.algo_name in (per_step, "pathwise") else f"algo={per_step}, "
+    other = (
+        ""
+        if (config.parent_name or config.algo_name) in (per_step, "pathwise")
+        else f"algo={per_step}, "
+    )
     return f"Prefer the baseline for now. To do better, try {other}a larger budget or another seed."
 
 

@@ -134,7 +134,8 @@ def workers(job: Job, settings: dict[str, Any]) -> Iterator[LocalCluster | None]
     try:
         for rank, child in enumerate(children, 1):
             assert child.stdin is not None
-            for part in (sys.path, (dataclasses.replace(job, loggers=[]), settings, rank, port)):
+            own = dataclasses.replace(job, loggers=[], fitted=None)
+            for part in (sys.path, (own, settings, rank, port)):
                 cloudpickle.dump(part, child.stdin)
             child.stdin.flush()
         if not all(child.stdout and child.stdout.read(len(READY)) == READY for child in children):

@@ -17,8 +17,14 @@ _EXPLORATION = ("initial_std", "final_std")
 
 def adopt_network(config: RunConfig, given: Collection[str]) -> None:
     """Take the initial policy's `policy.*` settings, but for exploration. `given` were typed."""
-    for key, value in dataclasses.asdict(_load(config).config).items():
-        if key in _EXPLORATION:
+    policy = _load(config)
+    if policy.base_rule:
+        raise InputError(
+            f"init={config.init} corrects the rule {policy.base_rule.name}, and is no policy "
+            "without it. Use qppo resume to train it further."
+        )
+    for key, value in dataclasses.asdict(policy.config).items():
+        if key in _EXPLORATION or (key == "body" and policy.config.has_own_body):
             continue
         if key in given and getattr(config.policy, key) != value:
             raise InputError(
@@ -53,4 +59,5 @@ def initial_policy(config: RunConfig, simulator: Simulator) -> Policy:
 def _load(config: RunConfig) -> Policy:
     if not (file := config.initial_policy_file) or not file.is_file():
         raise InputError(f"init={config.init} must be a finished run's folder, or a policy file.")
-    return load_policy(file)
+    own = config.policy.body_class or config.policy.body
+    return load_policy(file, body=own if config.policy.has_own_body else None)

@@ -12,6 +12,7 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.errors import InputError
 from qppo_lightning.policies.heads import make_head
+from qppo_lightning.policies.networks import picture_bytes
 
 _GB = 2**30
 _LIBRARIES = _GB // 2
@@ -42,12 +43,14 @@ def estimate_bytes(config: RunConfig, simulator: Simulator) -> int:
     per_update = steps // algo.minibatch_count()
     sizes = [features, *config.policy.widths, outputs]
     weights = sum(a * b for a, b in itertools.pairwise(sizes))
-    floats = steps * (7 * features + 4 * outputs + 30) + per_update * 4 * sum(sizes) + 10 * weights
+    stored = picture_bytes(simulator.observation_space, config.policy) // 4 or features
+    floats = steps * (7 * stored + 4 * outputs + 30) + per_update * 4 * sum(sizes) + 10 * weights
     return _LIBRARIES + 4 * floats
 
 
 def _largest_batch(config: RunConfig, simulator: Simulator) -> int:
-    suitable = suitable_batch(simulator.horizon, config, length=1)
+    packed = picture_bytes(simulator.observation_space, config.policy)
+    suitable = suitable_batch(simulator.horizon, config, 1, packed)
     return config.algo.episodes_per_batch(config.rarest_tail, suitable)
 
 

@@ -113,6 +113,6 @@ def _validate_beside_rules(
     }
     scores = {name: score for name, (_, score) in ranks.items()}
     found = {"winner": max(ranks, key=lambda name: ranks[name]), "scores": scores}
-    if module.limit:
+    if module.limits:
         found["shortfalls"] = {name: abs(nearness) for name, (nearness, _) in ranks.items()}
     return found

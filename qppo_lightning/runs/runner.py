@@ -17,9 +17,8 @@ from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import OBJECTIVES
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.errors import NonFiniteError, RunError, RunInterrupted
-from qppo_lightning.evaluation.baselines import fit_baselines
 from qppo_lightning.policies.storage import BEST_POLICY_FILE, POLICY_FILE
-from qppo_lightning.runs.build import Job
+from qppo_lightning.runs.build import Job, fit_rules
 from qppo_lightning.runs.clusters import LocalCluster
 from qppo_lightning.runs.devices import make_trainer, workers
 from qppo_lightning.runs.folder import RunFolder
@@ -52,9 +51,7 @@ def run_rank_zero(
         with stop.listening():
             log = WandbLog(config, folder.path, run_identity(config))
             cleanup.push(functools.partial(_close, log))
-            seed_globals(config.seed)
-            with long_step("Tuning the baselines", shown) as report:
-                rules = fit_baselines(module.simulator, config, module.objective, own_rules, report)
+            rules = fit_rules(job, module, own_rules)
             curves, pictures = Curves(folder.metrics), Pictures(folder.figures, log, rules)
             recorded: dict[str, Callback] = {"validation": module.validation, "curves": curves}
             checkpoints = Checkpoints(folder.checkpoints, config.checkpoint_seconds, recorded)
@@ -114,7 +111,8 @@ class _Threads(Callback):
 
 def _on_every_rank(job: Job, stop: GracefulStop) -> list[Callback]:
     callbacks: list[Callback] = [stop, _Threads(job.config.threads), *job.callbacks]
-    if is_external(job.config.env_name) or job.config.objective not in OBJECTIVES:
+    own_classes = job.config.parent_name or job.config.policy.has_own_body
+    if is_external(job.config.env_name) or job.config.objective not in OBJECTIVES or own_classes:
         callbacks.append(_SeedGlobals())
     if job.checkpoint:
         callbacks.append(RestoreOptimizer(job.checkpoint))

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from qppo_lightning.config.environments import FILE_KEYS, DataConfig
+from qppo_lightning.config.fields import class_name
 from qppo_lightning.config.load import dump_config, load_config
-from qppo_lightning.config.parse import read_yaml
+from qppo_lightning.config.parse import flatten, read_yaml
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.config.trust import refuse_code_in
+from qppo_lightning.config.trust import refuse_code_in, refuse_modules_in
+from qppo_lightning.errors import InputError
 from qppo_lightning.files import write_atomically
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.text import list_files
@@ -17,8 +19,16 @@ from qppo_lightning.text import list_files
 RESUME_KEYS = (
     *("episodes", "max_steps", "patience"),
     *("threads", "env.workers", "checkpoint_seconds", "trainer.*", "wandb.*"),
+    *("algo", "policy.body", "body"),
 )
-EVALUATE_KEYS = ("episodes", "seed", "alpha", "best", "baselines", "env.*")
+POLICY_KEYS = ("best", "policy.body", "body")
+EVALUATE_KEYS = ("episodes", "seed", "alpha", "baselines", "env.*", *POLICY_KEYS)
+ROLLOUT_KEYS = ("out", "episodes", "worst", "seed", "env.*", "wandb.*", *POLICY_KEYS)
+
+
+def pop_rules(settings: dict[str, Any]) -> Mapping[str, Any]:
+    """Take out `baselines` if it holds Python objects, which no config can."""
+    return settings.pop("baselines") if isinstance(settings.get("baselines"), Mapping) else {}
 
 
 def store_config(config: RunConfig, folder: RunFolder) -> None:
@@ -50,6 +60,22 @@ def stored_config(
     values = {"config": folder.config, **(overrides or {})}
     if not training and "min_length" in read_yaml(folder.config).get("algo", {}):
         values["algo.min_length"] = None  # T0 must not bar a stress test on a shorter horizon
-    config = load_config(values)
+    config = load_config(values, import_algo=False)
+    refuse_code_in(folder.path, config)
+    return config
+
+
+def resumed_config(folder: RunFolder, overrides: Mapping[str, Any]) -> RunConfig:
+    """The same to train on, with the user's classes. Those may be passed again, or have moved."""
+    stored, values = stored_config(folder), flatten(overrides)
+    if "body" in values:
+        values["policy.body"] = values.pop("body")
+    for key, name in (("algo", stored.algo_name), ("policy.body", stored.policy.body)):
+        given = values.get(key, name)
+        given = class_name(given) if isinstance(given, type) else str(given)
+        if given.rpartition(":")[2] != name.rpartition(":")[2] or (":" in given) != (":" in name):
+            raise InputError(f"This run has {key}={name}, and cannot go on with {given}.")
+    refuse_modules_in(folder.path, stored.algo_name)
+    config = load_config({"config": folder.config, **values})
     refuse_code_in(folder.path, config)
     return config

@@ -10,12 +10,13 @@ from rich.table import Table
 from rich.text import Text
 
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.text import number
+from qppo_lightning.runs.limit_summary import by_limits, limit_cell, limit_sentences, limits_of
+from qppo_lightning.text import number, span
 
 Rows = tuple[list[str], list[list[str]]]
 """A header and the rows below it."""
 _COMMON = (
-    *("alpha", "episodes", "objective_value", "comparison", "limit"),
+    *("alpha", "episodes", "objective_value", "comparison", "limit", "limits"),
     *("quantile", "quantile_ci", "quantile_ci_unbounded"),
     *("undiscounted_quantile", "undiscounted_mean"),
 )
@@ -80,8 +81,28 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
 
 
 def conclusion(results: dict[str, Any]) -> list[str]:
-    """The sentences on the limit and on the best baseline."""
-    return list(filter(None, (limit_sentence(results), verdict(results))))
+    """The sentences on the limits, on a corrected rule and on the best baseline."""
+    sentences = [*limit_sentences(results), _base_rule(results), verdict(results)]
+    return list(filter(None, sentences))
+
+
+def _base_rule(results: dict[str, Any]) -> str | None:
+    if (found := results.get("base_rule")) is None:
+        return None
+    opening = f"The run began from the rule {found['name']}"
+    if found.get("tied"):
+        return f"{opening}. No correction improved on it, so the policy is level with that rule."
+    return (
+        f"{opening}, and learned a correction. Its gain in "
+        f"{title(results['objective'], results['alpha'])} over that rule is "
+        f"{number(found['difference'])} ({_doubt(found)})."
+    )
+
+
+def _doubt(comparison: dict[str, Any]) -> str:
+    if comparison["too_few"]:
+        return "on too few independent episodes to tell"
+    return f"95% interval {span(comparison['interval'])}"
 
 
 def verdict(results: dict[str, Any]) -> str | None:
@@ -91,63 +112,21 @@ def verdict(results: dict[str, Any]) -> str | None:
     opening = f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}."
     if found.get("by_limit"):
         baseline = results["baselines"][found["baseline"]]
-        reason = _by_limit(found["verdict"], results["limit"], baseline["limit"])
+        reason = by_limits(found["verdict"], limits_of(results), limits_of(baseline))
         return f"{opening} {reason}."
     if found["interval"] == [0, 0]:
         measure = title(results["objective"], results["alpha"])
+        tied = f"Verdict: exactly tied with the best baseline, {found['baseline']}."
+        if found["baseline"] == results.get("base_rule", {}).get("name"):
+            return tied
         return (
-            f"Verdict: exactly tied with the best baseline, {found['baseline']}. Both have a "
+            f"{tied} Both have a "
             f"{measure} of {number(results['objective_value'])}, so either both are at the "
             "optimum, or learning failed."
         )
-    doubt = f"95% interval {span(found['interval'])}"
-    if found["too_few"]:
-        doubt = "on too few independent episodes to tell"
     return (
         f"{opening} The difference in {title(results['objective'], results['alpha'])} is "
-        f"{number(found['difference'])} ({doubt})."
-    )
-
-
-def _by_limit(verdict: str, ours: dict[str, Any], theirs: dict[str, Any]) -> str:
-    """Why the limit decided. Before format 4, every miss counted."""
-    we_miss, they_miss = (own.get("clearly_missed", not own["met"]) for own in (ours, theirs))
-    if verdict == "level":
-        who = "The policy" if we_miss else "The baseline"
-        return f"{who} leads on the objective, but it alone clearly misses the limit"
-    if we_miss and they_miss:
-        nearer = "the policy" if verdict == "better" else "the baseline"
-        return f"Neither meets the limit, and {nearer} comes nearer"
-    keeps = "meets the limit" + " within the noise" * (not (theirs if we_miss else ours)["met"])
-    if we_miss:
-        return f"It {keeps}, and the policy does not"
-    return f"The policy {keeps}, and no baseline does"
-
-
-def limit_name(limit: dict[str, Any]) -> str:
-    """What a limit bounds, such as `CVaR at 0.05 of final wealth`."""
-    upper = "upper " * ("ceiling" in limit)
-    titles = {
-        "quantile": f"{upper}{limit['alpha']:g}-quantile",
-        "cvar": f"{upper}CVaR at {limit['alpha']:g}",
-    }
-    return f"{titles.get(limit['measure'], 'mean')} of {limit['of'].replace('_', ' ')}"
-
-
-def limit_sentence(results: dict[str, Any]) -> str | None:
-    """Whether the run's limit is met, and else the nearest value that was reached."""
-    if (limit := results.get("limit")) is None:
-        return None
-    side = "floor" if "floor" in limit else "ceiling"
-    found = f"{number(limit['value'])} (95% interval {span(limit['interval'])})"
-    against = f"against a {side} of {limit[side]:g}"
-    if limit["met"]:
-        return f"Limit: met. The {limit_name(limit)} is {found}, {against}."
-    inside = limit["interval"][0] <= limit[side] <= limit["interval"][1]
-    within = not limit.get("clearly_missed", not inside)
-    remark = "The miss is within the noise." if within else "It may be that no policy can meet it."
-    return (
-        f"Limit: NOT MET. The nearest {limit_name(limit)} reached is {found}, {against}. {remark}"
+        f"{number(found['difference'])} ({_doubt(found)})."
     )
 
 
@@ -166,7 +145,7 @@ def _table(results: dict[str, Any], algo: str, discount: float) -> Rows:
     if trained != "quantile":
         titles.pop(trained, None)
         titles = {"objective_value": title(trained, results["alpha"]), **titles}
-    if "limit" in results:
+    if limits_of(results):
         titles["limit"] = "limit"
     actors = {algo: results, f"{algo}, sampled": results["sampled"]}
     rows = [
@@ -174,13 +153,6 @@ def _table(results: dict[str, Any], algo: str, discount: float) -> Rows:
         for name, figures in [*actors.items(), *results["baselines"].items()]
     ]
     return ["Policy", *titles.values()], rows
-
-
-def limit_cell(figures: dict[str, Any]) -> str:
-    """An actor's limited measure, for a table."""
-    limit = figures["limit"]
-    miss = " (missed)" if limit.get("clearly_missed", True) else " (missed within the noise)"
-    return number(limit["value"]) + miss * (not limit["met"])
 
 
 def _cell(figures: dict[str, Any], key: str) -> str:
@@ -192,7 +164,3 @@ def _cell(figures: dict[str, Any], key: str) -> str:
 def title(key: str, alpha: float) -> str:
     titles = {"quantile": f"{alpha:g}-quantile", "quantile_ci": "95% interval", "cvar": "CVaR"}
     return titles.get(key, key.rpartition(":")[2].replace("_", " "))
-
-
-def span(interval: list[float]) -> str:
-    return " to ".join(map(number, interval))

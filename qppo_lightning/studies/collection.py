@@ -17,6 +17,7 @@ from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings
 
 _NAMED_APART = ("algo", "env", "alpha")
+_OF_A_SUBCLASS = ("algo", "algo.extends", "algo.maximises_mean")
 _MOST_IN_LABEL = 3
 _RESULT_KEYS = ("quantile", "quantile_ci", "mean", "cvar", "sampled", "baselines", "train_seconds")
 
@@ -49,7 +50,9 @@ class Group:
             for key in (*_NAMED_APART, "preset", "env.file")
             if key in self.settings
         }
+        base["algo"] = self.settings.get("algo.extends", base["algo"])
         defaults = learning_settings(load_config(base).to_dict())
+        defaults.update({key: self.settings[key] for key in _OF_A_SUBCLASS if key in self.settings})
         changed = {k: v for k, v in self.settings.items() if v != defaults.get(k)}
         return {"preset": preset, **changed} if preset else changed
 
@@ -117,7 +120,7 @@ def _run_paths(folders: Sequence[Path]) -> Iterator[Path]:
 def _read(folder: RunFolder) -> StoredRun:
     if not folder.results.exists():
         raise InputError(f"Unfinished. Go on with: {folder.resume_command}")
-    config = load_config({"config": folder.config})
+    config = load_config({"config": folder.config}, import_algo=False)
     settings = learning_settings(config.to_dict())
     results, samples = read_json(folder.results), read_json(folder.samples)
     if missing := {*_RESULT_KEYS} - set(results) or {"returns", "traces"} - set(samples):

@@ -11,7 +11,8 @@ from qppo_lightning.errors import InputError
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import frontier_figure, kde_figure
-from qppo_lightning.runs.summary import conclusion, interval_text, limit_name
+from qppo_lightning.runs.limit_summary import limit_name
+from qppo_lightning.runs.summary import conclusion, interval_text
 from qppo_lightning.studies.collection import Group, collect, labels, mean_and_margin
 from qppo_lightning.studies.pages import TEMPLATES, Gallery, write_page
 from qppo_lightning.text import number

@@ -15,7 +15,7 @@ _ROWS = 200
 _SMALLEST_WINDOW, _LARGEST_WINDOW = 200, 10_000
 _DIAGNOSTICS = (
     *("loss", "policy_loss", "value_loss", "explained_variance", "entropy"),
-    *("ratio", "clip_fraction", "approx_kl", "lr", "limit_share"),
+    *("ratio", "clip_fraction", "approx_kl", "lr"),
 )
 
 
@@ -58,7 +58,8 @@ class Curves(Callback):
             "train/cvar": float(cvar(returns, task.alpha)),
         }
         for key, value in outputs["metrics"].items():
-            row[f"{'diagnostics' if key in _DIAGNOSTICS else 'train'}/{key}"] = value
+            diagnostic = key in _DIAGNOSTICS or key.startswith("limit_share")
+            row[f"{'diagnostics' if diagnostic else 'train'}/{key}"] = value
         row.update(
             {f"validation/{key}": validated.get(key) for key in ("quantile", "mean", "cvar")}
         )

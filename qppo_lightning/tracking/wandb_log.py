@@ -150,6 +150,16 @@ class WandbLog(WandbLogger):
             artifact.add_file(str(kept.resolve()), policy="immutable", skip_cache=True)
             self._run.log_artifact(artifact)
 
+    def log_worst_episodes(self, header: list[str], rows: list[Any], film: Path | None) -> None:
+        """Their steps as a table, and their film."""
+        if self.live:
+            with self._guarded():
+                columns: list[Any] = header
+                media: dict[str, Any] = {"worst_episodes/steps": wandb.Table(columns, rows)}
+                if film:
+                    media["worst_episodes/film"] = wandb.Video(str(film), format="gif")
+                self.log_metrics(media)
+
     def log_backtest(
         self,
         series: Mapping[str, list[float]],
@@ -169,6 +179,8 @@ class WandbLog(WandbLogger):
         self._summarise(results)
 
     def _summarise(self, results: dict[str, Any]) -> None:
+        if "limits" in results:  # W&B plots no number within a list
+            results = {**results, "limits": {str(i): x for i, x in enumerate(results["limits"], 1)}}
         with self._guarded():
             self._run.summary.update(
                 {f"results/{k.replace('.', '/')}": v for k, v in flatten(results).items()}

@@ -9,12 +9,13 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.figures.style import render
 from qppo_lightning.files import write_atomically
 from qppo_lightning.runs.identity import learning_settings, run_identity
-from qppo_lightning.runs.summary import Rows, conclusion, limit_cell, print_table, span, title
+from qppo_lightning.runs.limit_summary import limit_cell
+from qppo_lightning.runs.summary import Rows, conclusion, print_table, title
 from qppo_lightning.studies.pages import Gallery, write_page
-from qppo_lightning.text import number
+from qppo_lightning.text import number, span
 from qppo_lightning.tracking.wandb_log import WandbLog
 
-_HIDDEN = ("objective_value", "policy_minus_rule", "limit")
+_HIDDEN = ("objective_value", "policy_minus_rule", "limit", "limits")
 
 
 def publish(

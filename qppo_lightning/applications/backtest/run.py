@@ -13,6 +13,7 @@ from qppo_lightning.applications.backtest.verdict import judge_walk
 from qppo_lightning.applications.backtest.walk_forward import Fold, walk_forward
 from qppo_lightning.applications.historical import HistoricalEnv, StepLog
 from qppo_lightning.config.environments import DataConfig
+from qppo_lightning.config.fields import class_name
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import flatten, join_settings, nest
 from qppo_lightning.config.run import RunConfig
@@ -25,6 +26,7 @@ from qppo_lightning.evaluation.baselines import user_rules
 from qppo_lightning.files import read_json, write_csv, write_json
 from qppo_lightning.policies.storage import load_policy
 from qppo_lightning.runs.advice import assumed_note
+from qppo_lightning.runs.base_rule import with_code
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
 from qppo_lightning.runtime import quiet_libraries, torch_threads
@@ -51,6 +53,7 @@ def backtest(*words: dict[str, Any] | str, **settings: Any) -> dict[str, Any]:
     folds, jobs = (convert(given.pop(key, None), int | None, key) for key in ("folds", "jobs"))
     if any(count is not None and count < 1 for count in (folds, jobs)):
         raise InputError("folds and jobs must be at least 1.")
+    given = {key: class_name(own) if isinstance(own, type) else own for key, own in given.items()}
     config = load_config(given)
     if config.init:
         raise InputError("A backtest takes no init: that policy may have seen a fold's future.")
@@ -116,11 +119,16 @@ def _load(whole: HistoricalEnv, config: RunConfig, rows: range, run: Path) -> Fo
     with warnings.catch_warnings(action="ignore", category=QppoWarning):
         simulator = type(whole)(env, whole.table, range(rows.start))  # type: ignore[arg-type, call-arg]
     fitted = read_json(RunFolder(run).results)["baselines"]
-    rules: dict[str, Rule] = user_rules(simulator, config, {})
+    own_rules = user_rules(simulator, config, {})
+    rules: dict[str, Rule] = dict(own_rules)
     rules.update(
         {name: rule for name, own in fitted.items() if (rule := simulator.restore_rule(own))}
     )
-    return Fold(rows, simulator, load_policy(run), rules)
+    body = config.policy.body if config.policy.has_own_body else None
+    policy = load_policy(run, body=body)
+    if policy.base_rule:
+        policy.base_rule = with_code(policy.base_rule, simulator, own_rules)
+    return Fold(rows, simulator, policy, rules)
 
 
 def _describe(whole: HistoricalEnv, rows: range, run: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.evaluation.episodes import overlap_of
 from qppo_lightning.evaluation.verdict import LimitOutcomes, Outcomes, best_baseline, judge
 from qppo_lightning.risk.comparison import block_length
-from qppo_lightning.risk.limits import make_limit
+from qppo_lightning.risk.limits import make_limits
 from qppo_lightning.risk.objectives import make_objective
 
 _MOST_WINDOWS = 20_000
@@ -39,7 +39,7 @@ def judge_walk(
         for key, measure in {**measures, "objective_value": objective}.items():
             figures[key] = float(measure.value(own))
         if limited:
-            figures["limit"] = limited.reports[name]
+            figures.update(limited.figures(name))
         if name != "policy":
             figures["policy_minus_rule"] = {
                 key: judge(measure, outcomes, name) for key, measure in measures.items()
@@ -56,7 +56,7 @@ def judge_walk(
         "overlap": report.overlap,
         "block": block_length(len(gains["policy"]), report.overlap),
         "limited": limited is not None,
-        **({"limit": policy["limit"]} if limited else {}),
+        **(limited.figures("policy") if limited else {}),
         "policy": policy,
         "baselines": actors,
         "comparison": {"baseline": best, **judge(objective, outcomes, best, limited)},
@@ -69,13 +69,13 @@ def _under_limit(
     whole: HistoricalEnv, config: RunConfig, logs: dict[str, StepLog], rows: range
 ) -> LimitOutcomes | None:
     """The limited total of each window of the walk, as training defines it."""
-    if (limit := make_limit(config)) is None:
+    if not (limits := make_limits(config)):
         return None
     tested = whole.for_evaluation()
-    totals: dict[str, Tensor] = {}
+    totals: dict[str, list[Tensor]] = {}
     for name, log in logs.items():
         windows = tested.cut_windows(log, rows, _MOST_WINDOWS)
         rewards = windows["next", "reward"]  # [window, step]
         returns = rewards @ config.discount ** torch.arange(rewards.shape[1]).to(rewards)
-        totals[name] = limit.totals({"return": returns, **tested.metrics(windows)})
-    return LimitOutcomes(limit, Outcomes(totals, overlap_of(tested.describe(), len(returns))))
+        totals[name] = limits.totals({"return": returns, **tested.metrics(windows)})
+    return LimitOutcomes(limits, totals, overlap_of(tested.describe(), len(returns)))

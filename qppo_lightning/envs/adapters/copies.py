@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     terminated: bool = False
     truncated: bool = False
     info: dict[str, Any] | None = None
-    """Only if it was asked for: its keys, and the value of the one that is summed."""
+    """Only if it was asked for: its keys, and the values of those that are summed."""
 
 
 def make_registered(env_id: str, horizon: int | None, /, **kwargs: Any) -> Env:
@@ -69,7 +69,7 @@ class Copies:
             outcomes[index] = Outcome(own_copy(result[0]), self._mask(index, result[1]))
         return outcomes
 
-    def step(self, actions: dict[int, Any], summed: str | None) -> dict[int, Outcome]:
+    def step(self, actions: dict[int, Any], summed: Collection[str]) -> dict[int, Outcome]:
         outcomes = {}
         for index, action in actions.items():
             try:
@@ -100,7 +100,7 @@ class Copies:
         mask = (
             self._mask_methods[index]() if index in self._mask_methods else info.get("action_mask")
         )
-        return flat_mask(mask)
+        return flat_mask(mask, self._envs[index].action_space)
 
 
 def own_copy(observation: Any) -> Any:
@@ -110,11 +110,18 @@ def own_copy(observation: Any) -> Any:
     return observation if np.isscalar(observation) else copy.deepcopy(observation)
 
 
-def flat_mask(mask: Any) -> np.ndarray | None:
-    """One flag for each choice, also from an array for each cell of the action."""
+def flat_mask(mask: Any, space: Any) -> np.ndarray | None:
+    """One flag for each choice, also from the nested form that `space.sample(mask)` takes."""
     if mask is None:
         return None
-    return (np.ravel(mask) if isinstance(mask, np.ndarray) else np.hstack(list(mask))) != 0
+    if isinstance(mask, Mapping) and isinstance(space, gymnasium.spaces.Dict):
+        parts = [flat_mask(mask.get(key), member) for key, member in space.items()]
+    elif isinstance(space, gymnasium.spaces.Tuple) and isinstance(mask, tuple):
+        parts = [flat_mask(part, member) for part, member in zip(mask, space, strict=False)]
+    else:
+        parts = [np.ravel(mask)] if isinstance(mask, np.ndarray) else list(mask)
+    given = [part for part in parts if part is not None]
+    return np.hstack(given) != 0 if given else None
 
 
 def one_number(value: Any, what: str) -> float:
@@ -125,10 +132,10 @@ def one_number(value: Any, what: str) -> float:
     return array.item()
 
 
-def brief(info: dict[str, Any], summed: str | None) -> dict[str, Any] | None:
-    if summed is None:
+def brief(info: dict[str, Any], summed: Collection[str]) -> dict[str, Any] | None:
+    if not summed:
         return None
     return {
-        key: one_number(value, f"info[{key!r}]") if key == summed else 0
+        key: one_number(value, f"info[{key!r}]") if key in summed else 0
         for key, value in info.items()
     }

@@ -11,7 +11,7 @@ import subprocess
 import sys
 import traceback
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import cloudpickle
@@ -37,7 +37,7 @@ class CopiesInWorkers(Copies):
             self._start()
         return self._ask("reset", seeds)
 
-    def step(self, actions: dict[int, Any], summed: str | None) -> dict[int, Outcome]:
+    def step(self, actions: dict[int, Any], summed: Collection[str]) -> dict[int, Outcome]:
         return self._ask("step", actions, summed)
 
     def close(self) -> None:

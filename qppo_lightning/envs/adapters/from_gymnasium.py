@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 import torch
-from gymnasium import Space, spaces
+from gymnasium import Space
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import TimeLimit
@@ -20,9 +20,16 @@ from qppo_lightning.envs.adapters.copy_workers import CopiesInWorkers
 from qppo_lightning.envs.adapters.vector_copies import VectorCopies
 from qppo_lightning.envs.base import Simulator, Step
 from qppo_lightning.errors import InputError, NonFiniteError, suggest, warn
-from qppo_lightning.risk.limits import Limit
+from qppo_lightning.risk.limits import Limits
 from qppo_lightning.seeding import draw_seeds
-from qppo_lightning.spaces import ObservationEncoder, check_mask, check_spaces, choices, to_space
+from qppo_lightning.spaces import (
+    ObservationEncoder,
+    check_mask,
+    check_spaces,
+    choice_counts,
+    member_of,
+    to_space,
+)
 
 NO_TIME_LIMIT = (
     "The environment has no time limit. Set env.horizon to the most steps that an episode may take."
@@ -35,7 +42,7 @@ def from_copies(first: Env, makers: list[Callable[[], Env]], config: ExternalCon
     _warn_of_statistics(first)
     check_spaces(first.observation_space, first.action_space)
     horizon = config.horizon or _time_limit(first)
-    masks = config.action_masks and not isinstance(first.action_space, spaces.Box)
+    masks = config.action_masks and bool(choice_counts(first.action_space))
     copies = Copies(makers, masks, first)
     if config.workers > 1:
         copies.close()
@@ -69,7 +76,7 @@ def from_vector(env: VectorEnv, config: ExternalConfig, owned: bool) -> Simulato
     horizon = horizon or getattr(inner, "max_episode_steps", None) or _time_limit(env)
     observed, acted = env.single_observation_space, env.single_action_space
     check_spaces(observed, acted)
-    masks = config.action_masks and not isinstance(acted, spaces.Box)
+    masks = config.action_masks and bool(choice_counts(acted))
     return GymnasiumSimulator(VectorCopies(env, masks, owned, ask_masks), observed, acted, horizon)
 
 
@@ -90,6 +97,7 @@ class GymnasiumSimulator(Simulator):
     fixed_length = False
     step_budget = 3_000_000
     max_batch = 250
+    packs_pictures = True
 
     def __init__(
         self, copies: Copies, observed: Space[Any], acted: Space[Any], horizon: int
@@ -97,7 +105,7 @@ class GymnasiumSimulator(Simulator):
         self.copies, self.horizon = copies, horizon
         self.observation_space, self.action_space = observed, acted
         self._encoder = ObservationEncoder(observed)
-        self._summed: str | None = None
+        self._summed: list[str] = []
         self._info_keys: set[str] = set()
         self._masked = False
 
@@ -107,15 +115,16 @@ class GymnasiumSimulator(Simulator):
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
         seeds = draw_seeds(generator, episodes // group_size)
         self._device, self._running = generator.device, list(range(episodes))
-        self._last = self.copies.reset({i: seeds[i // group_size] for i in self._running})
+        self.reset_seeds = {i: seeds[i // group_size] for i in self._running}
+        self._last = self.copies.reset(self.reset_seeds)
         self._latest = [outcome.observation for outcome in self._last.values()]
         self._masked |= any(outcome.mask is not None for outcome in self._last.values())
         return self._observe()
 
     def step(self, action: Tensor) -> Step:
-        actions = to_space(action, self.action_space)
-        self._last = self.copies.step({i: actions[i] for i in self._running}, self._summed)
-        results = np.zeros((len(actions), 3), np.float32)
+        batch = to_space(action, self.action_space)
+        self._last = self.copies.step({i: member_of(batch, i) for i in self._running}, self._summed)
+        results = np.zeros((len(action), 3), np.float32)
         results[self._running] = [outcome[2:5] for outcome in self._last.values()]
         for index, outcome in self._last.items():
             self._latest[index] = outcome.observation
@@ -136,32 +145,32 @@ class GymnasiumSimulator(Simulator):
                     "The environment gives an action mask in step. Give one in reset too."
                 )
             return None
-        masks = np.ones((len(self._latest), choices(self.action_space)[0].sum()), bool)
+        masks = np.ones((len(self._latest), sum(choice_counts(self.action_space))), bool)
         for index, mask in given.items():
             if mask.size != masks.shape[1]:
                 check_mask(torch.from_numpy(mask), self.action_space, 1)
             masks[index] = mask
         return torch.from_numpy(masks)
 
-    def note_limit(self, limit: Limit) -> None:
-        self._summed = None if limit.of == "return" else limit.of
+    def note_limits(self, limits: Limits) -> None:
+        self._summed = [limit.of for limit in limits if limit.of != "return"]
 
     def step_info(self) -> dict[str, Tensor]:
         if not self._summed:
             return {}
-        values = np.zeros(len(self._latest), np.float32)
+        values = np.zeros((len(self._summed), len(self._latest)), np.float32)
         for index, outcome in self._last.items():
-            values[index] = (outcome.info or {}).get(self._summed, 0)
+            values[:, index] = [(outcome.info or {}).get(key, 0) for key in self._summed]
             self._info_keys.update(outcome.info or ())
-        return {"summed": torch.as_tensor(values, device=self._device)}
+        return dict(zip(self._summed, torch.as_tensor(values, device=self._device), strict=True))
 
     def metrics(self, episodes: TensorDictBase) -> dict[str, Tensor]:
-        if not self._summed:
-            return {}
-        if self._summed not in self._info_keys:
-            hint = suggest(self._summed, ["return", *self._info_keys])
-            raise InputError(f"limit.of={self._summed} is no key of the environment's info. {hint}")
-        return {self._summed: (episodes["next", "info", "summed"] * episodes["mask"]).sum(1)}
+        for key in self._summed:
+            if key not in self._info_keys:
+                hint = suggest(key, ["return", *self._info_keys])
+                raise InputError(f"limit.of={key} is no key of the environment's info. {hint}")
+        mask = episodes["mask"]
+        return {key: (episodes["next", "info", key] * mask).sum(1) for key in self._summed}
 
     def close(self) -> None:
         self.copies.close()

@@ -28,6 +28,7 @@ class TorchRLSimulator(Simulator):
 
     fixed_length = False
     step_budget = 3_000_000
+    packs_pictures = True
 
     def __init__(self, env: EnvBase, horizon: int | None, masks: bool = True) -> None:
         if len(env.batch_size) != 1 or len(env.action_keys) != 1:

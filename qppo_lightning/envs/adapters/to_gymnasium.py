@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.base import Step
-from qppo_lightning.spaces import shape_of
+from qppo_lightning.spaces import from_space, shape_of
 
 
 class GymnasiumEnv(gymnasium.Env[np.ndarray, Any]):
@@ -35,7 +35,9 @@ class GymnasiumEnv(gymnasium.Env[np.ndarray, Any]):
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._steps_left == 0:
             raise gymnasium.error.ResetNeeded("No episode is running. Call reset() first.")
-        array = np.array(action, self.action_space.dtype).reshape(1, *shape_of(self.action_space))
+        space = self.action_space
+        array = from_space(action, space).astype(space.dtype or np.float32)
+        array = array.reshape(1, *shape_of(space))
         step = Step(*self.simulator.step(torch.from_numpy(array)))
         terminated, truncated = bool(step.terminated), bool(step.truncated) or self._steps_left == 1
         self._steps_left = 0 if terminated or truncated else self._steps_left - 1

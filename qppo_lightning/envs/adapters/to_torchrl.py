@@ -16,7 +16,7 @@ from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.adapters.from_gymnasium import GymnasiumSimulator
 from qppo_lightning.envs.base import Simulator, Step
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import shape_of
+from qppo_lightning.spaces import is_composite, shape_of
 
 
 def make_env(name: Any, batch_size: int = 1, device: str = "cpu", **settings: Any) -> TorchRLEnv:
@@ -33,6 +33,8 @@ class TorchRLEnv(EnvBase):
     def __init__(self, simulator: Simulator, batch_size: int, device: str = "cpu") -> None:
         if isinstance(simulator, GymnasiumSimulator):
             raise InputError("make_env serves a Simulator. For Gymnasium, use TorchRL's GymEnv.")
+        if is_composite(simulator.action_space):
+            raise InputError("make_env serves one array of actions, not a Tuple or a Dict.")
         super().__init__(batch_size=torch.Size([batch_size]), device=device)
         self.simulator = simulator
         self.horizon = simulator.horizon

@@ -1,11 +1,12 @@
 """The members of a Gymnasium vector environment as copies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
-from gymnasium.vector.utils import iterate
+from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from qppo_lightning.envs.adapters.copies import (
     Copies,
@@ -16,7 +17,7 @@ from qppo_lightning.envs.adapters.copies import (
     own_copy,
 )
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import choices
+from qppo_lightning.spaces import assemble, choices, leaves
 
 Infos = dict[str, Any] | list[dict[str, Any]]
 """As a vector environment gives them, or one for each member, as from `DictInfoToList`."""
@@ -41,18 +42,21 @@ class VectorCopies(Copies):
             )
         batch, infos = self.env.reset(seed=seeds[0])
         self.env.action_space.seed(seeds[0])
-        self._actions = np.array(self.env.action_space.sample())
+        self._actions = list(iterate(self.env.action_space, self.env.action_space.sample()))
         self._allowed = self._masks(infos)
         observations = list(iterate(self.env.observation_space, own_copy(batch)))
         return {i: Outcome(observations[i], self._allowed[i]) for i in seeds}
 
-    def step(self, actions: dict[int, Any], summed: str | None) -> dict[int, Outcome]:
+    def step(self, actions: dict[int, Any], summed: Collection[str]) -> dict[int, Outcome]:
         for index, allowed in enumerate(self._allowed):
             if index in actions:
                 self._actions[index] = actions[index]
             elif allowed is not None:
                 self._actions[index] = self._first_allowed(allowed)
-        batch, rewards, terminated, truncated, infos = self.env.step(self._actions.copy())
+        space = self.env.single_action_space
+        empty: Any = create_empty_array(space, self.env.num_envs)
+        joined = concatenate(space, self._actions, empty)
+        batch, rewards, terminated, truncated, infos = self.env.step(joined)
         observations, outcomes = list(iterate(self.env.observation_space, own_copy(batch))), {}
         self._allowed = self._masks(infos)
         for i in actions:
@@ -73,18 +77,25 @@ class VectorCopies(Copies):
             self.env.close()
 
     def _masks(self, infos: Infos) -> list[np.ndarray | None]:
-        members = range(self.env.num_envs)
+        members, space = range(self.env.num_envs), self.env.single_action_space
         if not self.masks:
             return [None for _ in members]
         if self.ask_masks:
-            return [flat_mask(mask) for mask in self.ask_masks()]
-        return [flat_mask(_member(infos, i).get("action_mask")) for i in members]
+            return [flat_mask(mask, space) for mask in self.ask_masks()]
+        return [flat_mask(_member(infos, i).get("action_mask"), space) for i in members]
 
-    def _first_allowed(self, mask: np.ndarray) -> np.ndarray:
+    def _first_allowed(self, mask: np.ndarray) -> Any:
         """An action for a member whose episode is ignored, since it is stepped all the same."""
-        counts, starts = choices(self.env.single_action_space)
-        cells = np.split(np.resize(mask, counts.sum()), counts.cumsum()[:-1])
-        return starts + np.reshape([cell.argmax() for cell in cells], counts.shape)
+        space, parts = self.env.single_action_space, []
+        for _, leaf in leaves(space):
+            if isinstance(leaf, spaces.Box):
+                parts.append(np.zeros(leaf.shape).clip(leaf.low, leaf.high).astype(leaf.dtype))
+                continue
+            counts, starts = choices(leaf)
+            cells = np.split(np.resize(mask, counts.sum()), counts.cumsum()[:-1])
+            parts.append(starts + np.reshape([cell.argmax() for cell in cells], counts.shape))
+            mask = mask[counts.sum() :]
+        return assemble(space, iter(parts).__next__)
 
 
 def _member(infos: Infos, index: int) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from qppo_lightning.data.table import Table
 from qppo_lightning.envs.paper.inventory.decision import order_quantities, warn_of_other_demand
 from qppo_lightning.envs.paper.inventory.demand import single_demand
 from qppo_lightning.envs.paper.inventory.dynamics import SupplyChain
-from qppo_lightning.envs.paper.inventory.forecast_rules import demand_following
+from qppo_lightning.envs.paper.inventory.forecast_rules import demand_following, rule_from
 from qppo_lightning.envs.paper.inventory.rules import base_stock_rules
 from qppo_lightning.envs.paper.inventory.settings import MAX_UNITS, InventoryHistoryConfig
 from qppo_lightning.envs.protocols import Facts, Predict
@@ -76,6 +76,9 @@ class InventoryHistory(SupplyChain):
     def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
         following = demand_following(self, objective, discount)
         return {**base_stock_rules(self, objective, discount), "demand_following": following}
+
+    def rebuild_rule(self, parameters: dict[str, Any]) -> Rule | None:
+        return rule_from(self, parameters)
 
     def for_evaluation(self) -> Self:
         return self._tested_on(self.split)

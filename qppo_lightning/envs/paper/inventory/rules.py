@@ -11,6 +11,7 @@ from qppo_lightning.envs.paper.inventory.dynamics import SupplyChain
 from qppo_lightning.envs.paper.inventory.tuner import RuleTuner
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.risk import Objective
+from qppo_lightning.spaces import whole
 
 _COARSE_EPISODES, _FINE_EPISODES = 100, 6_000  # the latter are shared among the echelons
 _MIXES = 12
@@ -28,9 +29,14 @@ def order_up_to(chain: SupplyChain, levels: Tensor, caps: Tensor) -> Callable[[T
 
     def act(observation: Tensor) -> Tensor:
         shortfall = levels.to(observation) - observation @ counted.to(observation)
-        return torch.minimum(shortfall.round_().clamp_(min=0), caps.to(observation))
+        return torch.minimum(whole(shortfall).clamp(min=0), caps.to(observation))
 
     return act
+
+
+def base_stock(chain: SupplyChain, levels: Tensor, caps: Tensor) -> Rule:
+    parameters = {"levels": levels.tolist(), "caps": caps.tolist()}
+    return Rule(order_up_to(chain, levels, caps), parameters)
 
 
 def base_stock_rules(chain: SupplyChain, objective: Objective, discount: float) -> dict[str, Rule]:
@@ -40,9 +46,9 @@ def base_stock_rules(chain: SupplyChain, objective: Objective, discount: float) 
         return Rule(order_up_to(chain, *rows.unbind(1)))
 
     def feasible(candidates: Tensor) -> Tensor:
-        whole = candidates.round().clamp(min=0)
-        whole[:, 1].clamp_(max=chain.max_order)
-        return whole
+        rounded = candidates.round().clamp(min=0)
+        rounded[:, 1].clamp_(max=chain.max_order)
+        return rounded
 
     tuner = RuleTuner(chain, make_rule, objective, discount, feasible)
     cover = torch.tensor(chain.lead_times).add(1).cumsum(0) * chain.max_order
@@ -58,15 +64,14 @@ def base_stock_rules(chain: SupplyChain, objective: Objective, discount: float) 
     def grid(caps: Tensor) -> Tensor:
         return torch.stack([torch.stack(pair) for pair in itertools.product(shares * cover, caps)])
 
-    def rule(levels: Tensor, caps: Tensor) -> Rule:
-        parameters = {"levels": levels.tolist(), "caps": caps.tolist()}
-        return Rule(order_up_to(chain, levels, caps), parameters)
-
     caps = shares.expand(-1, chain.echelons) * chain.max_order
     plain = tune([grid(caps[-1:])], capped=False)
     # A low cap hides the levels, so the search also sets out from the plain rule.
     capped = tune([grid(caps), plain[None]], capped=True)
-    return {"capped_base_stock": rule(*capped), "base_stock": rule(*plain)}
+    return {
+        "capped_base_stock": base_stock(chain, *capped),
+        "base_stock": base_stock(chain, *plain),
+    }
 
 
 def _moves(echelons: int, capped: bool) -> Tensor:

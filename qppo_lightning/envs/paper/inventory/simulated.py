@@ -8,7 +8,7 @@ from torch import Tensor
 from qppo_lightning.envs.paper.inventory.decision import order_quantities
 from qppo_lightning.envs.paper.inventory.demand import draw_demand, mean_wave
 from qppo_lightning.envs.paper.inventory.dynamics import SupplyChain
-from qppo_lightning.envs.paper.inventory.forecast_rules import demand_following, seasonal
+from qppo_lightning.envs.paper.inventory.forecast_rules import demand_following, rule_from, seasonal
 from qppo_lightning.envs.paper.inventory.rules import base_stock_rules
 from qppo_lightning.envs.paper.inventory.settings import InventoryConfig
 from qppo_lightning.envs.protocols import Predict
@@ -31,6 +31,10 @@ class Inventory(SupplyChain):
         if self._process.kind == "periodic":
             rules["seasonal"] = seasonal(self, mean_wave(self._process), objective, discount)
         return {**rules, **base_stock_rules(self, objective, discount)}
+
+    def rebuild_rule(self, parameters: dict[str, Any]) -> Rule | None:
+        periodic = self._process.kind == "periodic"
+        return rule_from(self, parameters, mean_wave(self._process) if periodic else None)
 
     def decide(self, predict: Predict, given: dict[str, Any]) -> dict[str, Any]:
         return order_quantities(self, predict, given)

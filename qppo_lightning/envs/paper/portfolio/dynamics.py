@@ -79,6 +79,11 @@ class Trading(Simulator):
             "equal_weights": self.hold(np.full(len(mean), 1 / len(mean))),
         }
 
+    def rebuild_rule(self, parameters: dict[str, Any]) -> Rule | None:
+        if list(parameters.get("weights", ())) != list(self.names):
+            return None
+        return self.hold(np.array(list(parameters["weights"].values())))
+
     def hold(self, weights: np.ndarray) -> Rule:
         """The rule that rebalances to the same weights at every step."""
         fixed = torch.as_tensor(weights, dtype=torch.float32)
