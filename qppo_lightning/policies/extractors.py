@@ -97,16 +97,23 @@ class _Tower(nn.Module):
         self.shape = shape if len(shape) == 3 else (1, *shape)
         self.channels_last = self.shape[2] < self.shape[0]
         sizes = itertools.pairwise([self.shape[2 if self.channels_last else 0], *channels])
+        self.windows = list(zip(kernels, strides, strict=True))
         self.layers = nn.ModuleList(
-            nn.Conv2d(*pair, kernel, stride)
-            for pair, kernel, stride in zip(sizes, kernels, strides, strict=True)
+            nn.Conv2d(*pair, *window) for pair, window in zip(sizes, self.windows, strict=True)
         )
+        for name, parameter in self.named_parameters():
+            if name.endswith("weight"):
+                nn.init.orthogonal_(parameter, 2**0.5)
+            else:
+                nn.init.zeros_(parameter)
 
     def forward(self, pictures: Tensor) -> Tensor:
         hidden = pictures.reshape(-1, *self.shape)
         hidden = hidden.permute(0, 3, 1, 2) if self.channels_last else hidden
-        for layer in self.layers:
-            hidden = layer(hidden).relu()
+        for layer, (kernel, stride) in zip(self.layers, self.windows, strict=True):
+            # Unpadded, a stride would never reach the last rows and columns.
+            height, width = ((kernel - size) % stride for size in hidden.shape[2:])
+            hidden = layer(nn.functional.pad(hidden, (0, width, 0, height))).relu()
         return hidden
 
 
