@@ -31,6 +31,11 @@ class Reservoir(gymnasium.Env):
         return np.array([max(self.level, 0)], np.float32), reward, dry, False, {}
 
 
+def quarter(observation: np.ndarray) -> np.ndarray:
+    """A rule of thumb: release a quarter of the water."""
+    return observation / 4
+
+
 def make_env() -> gymnasium.Env:
     return gymnasium.wrappers.TimeLimit(Reservoir(), max_episode_steps=12)
 

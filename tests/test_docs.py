@@ -1,3 +1,5 @@
+import importlib.util
+import itertools
 import re
 import shlex
 from pathlib import Path
@@ -7,6 +9,8 @@ import pytest
 from benchmarks.pages import reference_blocks
 from benchmarks.reference import public_names
 from qppo_lightning.applications import historical
+from qppo_lightning.runs import results
+from qppo_lightning.tracking import pictures
 from tests.helpers import ROOT, words
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,6 +37,28 @@ def test_the_commands_of_a_guide_run(cli, monkeypatch, guide, written, answer):
     assert "Verdict" in printed["backtest"].out
     assert len(Path("runs", written).read_text().splitlines()) > 4
     assert printed["act"].json[answer]
+
+
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
+@pytest.mark.usefixtures("blank_pages")
+def test_the_page_on_extending_runs(cli, monkeypatch):
+    """As typed, but for a few episodes and without the pictures."""
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    for module, name in itertools.product((pictures, results), ("kde", "episode", "curves")):
+        monkeypatch.setattr(module, f"{name}_figure", lambda *_: None, raising=False)
+    page = (ROOT / "docs/extending.md").read_text()
+    shorter = ["episodes=32", "wandb.mode=disabled", "algo.epochs=1", "evaluation.validations=1"]
+    shorter += ["evaluation.episodes=20", "evaluation.validation_episodes=4"]
+    for language, block in re.findall(r"```(sh|python)\n(.*?)```", page, re.DOTALL):
+        if language == "python":
+            exec(block, {})
+            continue
+        for line in block.replace("\\\n", "").splitlines():
+            _, command, *rest = shlex.split(line)
+            if command != "export" or importlib.util.find_spec("onnx"):
+                outcome = cli(command, *rest, *shorter * (command == "train"))
+                assert outcome.status == 0, outcome.err
+    assert all(Path("runs", name).stat().st_size for name in ("worst.csv", "worst.gif"))
 
 
 def test_the_reference_is_current():

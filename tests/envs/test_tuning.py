@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.tuning import pattern_search, replaced, score_totals
-from qppo_lightning.risk import Limit
+from qppo_lightning.risk import Limit, Limits
 
 AXES = [lambda p, step, i=i: replaced(p, i, (p[i] + step, p[i] - step)) for i in (0, 1)]
 
@@ -36,6 +36,6 @@ def test_a_limit_goes_before_the_objective():
     def score(points):
         for a, _ in points:
             totals = dict.fromkeys(("return", "cost"), torch.full((4,), float(a)))
-            yield score_totals(totals, qppo.Quantile(0.5), limit)
+            yield score_totals(totals, qppo.Quantile(0.5), Limits([limit]))
 
     assert pattern_search(score, [(9, 0)], AXES, halvings=4, most_trials=200) == (2.5, 0)

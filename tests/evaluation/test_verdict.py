@@ -9,6 +9,7 @@ import qppo_lightning as qppo
 from qppo_lightning.config.load import load_config
 from qppo_lightning.evaluation.constant_action import best_constant
 from qppo_lightning.evaluation.verdict import LimitOutcomes, Outcomes, best_baseline, judge
+from qppo_lightning.risk import Limits
 from qppo_lightning.risk.limits import Limit
 from tests.limited import Stake
 
@@ -19,7 +20,9 @@ ON_THE_BOUND = -8 / TAIL
 
 def judged(returns, overlap=1):
     outcomes = Outcomes({name: torch.tensor(own) for name, own in returns.items()}, overlap)
-    limited = LimitOutcomes(LIMIT, outcomes)
+    limited = LimitOutcomes(
+        Limits([LIMIT]), {k: [v] for k, v in outcomes.values.items()}, outcomes.overlap
+    )
     rules = {name: own for name, own in outcomes.values.items() if name != "policy"}
     best = best_baseline(MEAN, rules, limited)
     return {"baseline": best, **judge(MEAN, outcomes, best, limited)}
