@@ -130,7 +130,7 @@ class ActorCritic(Algorithm[Config]):
 
     def _critic_after(self, episodes: TensorDict, cut: Tensor, state: Tensor) -> Tensor:
         """The critic on the state after each `cut` episode. With memory, it sees those first."""
-        if not self.critic.recurrent:
+        if not self.policy.network.recurrent:
             return self.critic(state)
         episodes = episodes.select("inputs", "time", "mask")[cut]
         states = torch.cat(

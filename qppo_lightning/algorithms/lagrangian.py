@@ -16,6 +16,7 @@ from qppo_lightning.text import numbered
 _SMOOTHING = 0.25  # of the tail's width
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.06, 2.0, 8.0
 _RECENT_SHARE = 0.3
+_GAIN_AMONG_SEVERAL, _LEAST_DECAY, _LEAST_LOGIT_AMONG_SEVERAL = 4.0, 0.05, -3.0
 
 
 class LimitTerm(nn.Module):
@@ -62,6 +63,8 @@ class Lagrangian(LimitTerm):
     def __init__(self, first: Limit, *further: Limit) -> None:
         super().__init__(first)
         self.further: Any = nn.ModuleList(map(LimitTerm, further))
+        for term in self.terms:
+            term.multiplier.among_several = bool(further)
 
     @property
     def terms(self) -> list[LimitTerm]:
@@ -91,7 +94,7 @@ class Lagrangian(LimitTerm):
         return torch.lerp(for_objective, for_limits, share)
 
     def _lambdas(self) -> Tensor:
-        shares = torch.stack([term.multiplier.share for term in self.terms])
+        shares = torch.stack([term.multiplier.share for term in self.terms]).clamp(1e-6, 1 - 1e-6)
         return shares / (1 - shares)
 
 
@@ -101,12 +104,16 @@ class LagrangeMultiplier(nn.Module):
     log lambda sums the violations, so that it finds any scale. A term in the recent violations
     damps the swings of that sum (Stooke, Achiam and Abbeel, 2020). It aims a margin inside the
     limit, since a policy that sits on it misses it in half of all evaluations.
+
+    Several limits swing against each other. So their damping is stronger, and grows as the policy's
+    steps shrink. One may also be slack for long and then bind, so its sum winds down less far.
     """
 
     total: Tensor
     recent: Tensor
     share: Tensor
     width: Tensor
+    among_several = False
 
     def __init__(self, limit: Limit) -> None:
         super().__init__()
@@ -124,6 +131,10 @@ class LagrangeMultiplier(nn.Module):
         width = torch.where(self.width > 0, self.width, found)
         self.width.copy_(width.lerp(found, _RECENT_SHARE / 3))
         violation = ((self.limit.margin(totals) - self.limit.slack(totals)) / width).clamp(-2, 2)
-        self.total.add_(_INTEGRAL_GAIN * decay * violation).clamp_(-_LARGEST_LOGIT, _LARGEST_LOGIT)
-        self.share.copy_((self.total + _PROPORTIONAL_GAIN * self.recent).sigmoid())
+        proportional_gain, least_logit = _PROPORTIONAL_GAIN, -_LARGEST_LOGIT
+        if self.among_several:
+            proportional_gain = _GAIN_AMONG_SEVERAL / max(decay, _LEAST_DECAY)
+            least_logit = _LEAST_LOGIT_AMONG_SEVERAL
+        self.total.add_(_INTEGRAL_GAIN * decay * violation).clamp_(least_logit, _LARGEST_LOGIT)
+        self.share.copy_((self.total + proportional_gain * self.recent).sigmoid())
         self.recent.lerp_(violation, _RECENT_SHARE)

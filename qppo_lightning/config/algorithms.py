@@ -233,7 +233,8 @@ class GAEConfig(ClippedConfig):
     min_batches: int | None = setting(
         None,
         "With `batch_episodes` unset: batches for the mean shrink, down to 2,048 steps, until the "
-        "budget holds this many.",
+        "budget holds this many. Set, it also sizes batches by the last one's episode length, and "
+        "minibatches by their steps.",
         least=1,
     )
 

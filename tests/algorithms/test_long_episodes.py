@@ -102,3 +102,8 @@ def test_a_discount_that_hides_most_of_an_episode_is_named(cli):
             in text
         )
     assert "discount=" not in str(small_run("other", keys, discount=0.95).results["advice"])
+
+
+def test_a_budget_too_small_to_tune_the_constant_is_named():
+    with pytest.warns(qppo.QppoWarning, match="only 0 constant actions"):
+        qppo.make_module(env="gym:Pendulum-v1", max_steps=1_000, base_rule="best_constant")

@@ -10,7 +10,7 @@ from qppo_lightning.evaluation.verdict import LimitOutcomes
 from qppo_lightning.risk import make_limits
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.summary import conclusion
-from tests.helpers import small_run, words
+from tests.helpers import words
 
 WORKSHOP = "gym:examples.extending:Workshop-v0"
 BOTH = [{"of": "labour", "measure": "mean", "ceiling": 5}, {"of": "power", "ceiling": 4}]
@@ -45,9 +45,8 @@ class Workshop(qppo.Simulator):
     "algo", ["pathwise", *(pytest.param(a, marks=pytest.mark.slow) for a in ("qppo_gae", "qppo"))]
 )
 def test_two_binding_limits_reach_the_linear_programmes_optimum(algo):
-    keys = {"evaluation.episodes": 20_000, "evaluation.validation_episodes": 2_000}
-    keys.update({"evaluation.validations": 10, "algo.batch_episodes": 500, "episodes": 150_000})
-    run = small_run("run", keys, env=Workshop, algo=algo, objective="mean", limits=BOTH)
+    keys = {"objective": "mean", "wandb.mode": "disabled", "out": "run"}
+    run = qppo.train(keys, env=Workshop, algo=algo, limits=BOTH)
     assert run.results["mean"] == pytest.approx(OPTIMUM, rel=0.02)
     assert not any(limit["clearly_missed"] for limit in run.results["limits"])
     assert [limit["value"] for limit in run.results["limits"]] == pytest.approx([5, 4], rel=0.04)

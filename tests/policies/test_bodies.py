@@ -44,6 +44,7 @@ def test_an_update_sees_the_memory_that_acting_had_and_no_padding():
     assert torch.allclose(alone, module.log_prob(episodes)[7:8], atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:All 128 returns")
 @pytest.mark.parametrize(("body", "solved"), [("lstm", True), ("mlp", False)])
 def test_only_memory_recalls_a_cue(body, solved):
     keys = {"policy.body": body, "algo.batch_episodes": 128, "algo.epochs": 1, "discount": 1}
@@ -123,6 +124,14 @@ def test_a_run_resumes_exactly(keys):
     with crashing_at(2):
         small_run("cut", keys)
     assert qppo.resume("cut").results["mean"] == whole.results["mean"]
+
+
+def test_two_processes_train_a_network_with_pictures_under_two_limits_on_a_rule():
+    keys = {"policy.body": Listening, "trainer.devices": 2, "base_rule": "best_constant"}
+    limits = [{"floor": -9}, {"measure": "mean", "ceiling": 9}]
+    results = small_run("run", {**CAMERA, **FEW, **keys}, limits=limits).results
+    assert results["train_episodes"] >= 96
+    assert [limit["met"] for limit in results["limits"]] == [True, True]
 
 
 def test_what_cannot_keep_memory_says_so(cli):

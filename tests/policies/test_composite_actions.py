@@ -13,8 +13,8 @@ from qppo_lightning.spaces import from_space
 from tests.helpers import fit, greedy_returns, small_run
 
 NESTED = spaces.Dict(
-    b=spaces.Tuple([spaces.Discrete(3, start=-1), spaces.Box(0, 9, (2, 1), np.int64)]),
     a=spaces.Box(-2, 2, (1,)),
+    b=spaces.Tuple([spaces.Discrete(3, start=-1), spaces.Box(0, 9, (2, 1), np.int64)]),
     c=spaces.MultiBinary(2),
 )
 

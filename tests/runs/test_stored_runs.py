@@ -36,7 +36,7 @@ def test_a_stored_run_gives_what_it_gave(cli, fixture):
     recorded = json.loads((run / "recorded.json").read_text())
 
     policy = qppo.load_policy(run)
-    action = policy.predict(np.full(policy.observation_space.shape, 0.5))
+    action = policy.actor()(np.full(policy.observation_space.shape, 0.5))
     assert np.ravel(action).tolist() == close_to(np.ravel(recorded["predict"]).tolist())
     assert figures(cli("evaluate", run).json) == close_to(recorded["evaluate"])
     assert figures(cli("evaluate", run, "best=true").json) == close_to(recorded["evaluate_best"])
