@@ -1,4 +1,4 @@
-"""Return capping (Mead, Costen, Lacerda and Hawes, 2025, arXiv 2504.20887). From the checkout:
+"""Return capping (Mead and others, 2025). From the checkout:
 
 qppo train algo=examples.return_capping:ReturnCapping env=gym:examples.problems:GuardedMaze-v0 \
   objective=cvar alpha=0.2 discount=1 algo.min_cap=-20

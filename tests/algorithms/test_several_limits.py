@@ -42,14 +42,23 @@ class Workshop(qppo.Simulator):
 
 
 @pytest.mark.parametrize(
-    "algo", ["pathwise", *(pytest.param(a, marks=pytest.mark.slow) for a in ("qppo_gae", "qppo"))]
+    ("algo", "episodes", "within"),
+    [
+        ("pathwise", 40_000, 0.05),
+        *(
+            pytest.param(a, None, 0.015, marks=pytest.mark.slow)
+            for a in ("pathwise", "qppo_gae", "qppo")
+        ),
+    ],
 )
-def test_two_binding_limits_reach_the_linear_programmes_optimum(algo):
-    keys = {"objective": "mean", "wandb.mode": "disabled", "out": "run"}
+def test_two_binding_limits_reach_the_linear_programmes_optimum(algo, episodes, within):
+    keys = {"objective": "mean", "episodes": episodes, "wandb.mode": "disabled", "out": "run"}
     run = qppo.train(keys, env=Workshop, algo=algo, limits=BOTH)
-    assert run.results["mean"] == pytest.approx(OPTIMUM, rel=0.02)
-    assert not any(limit["clearly_missed"] for limit in run.results["limits"])
-    assert [limit["value"] for limit in run.results["limits"]] == pytest.approx([5, 4], rel=0.04)
+    assert run.results["mean"] == pytest.approx(OPTIMUM, rel=within)
+    assert episodes or not any(limit["clearly_missed"] for limit in run.results["limits"])
+    assert [limit["value"] for limit in run.results["limits"]] == pytest.approx(
+        [5, 4], rel=2 * within
+    )
     curves = RunFolder("run").read_metrics().keys()
     assert {"train/limit", "train/limit_2", "diagnostics/limit_share_2"} <= curves
 

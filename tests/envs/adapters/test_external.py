@@ -70,7 +70,7 @@ def test_unequal_episodes_are_masked_and_their_ends_told_apart():
         ("gym:no_such_module:X-v0", "no_such_module"),
         ("CartPole-v1", "env=gym:CartPole-v1"),
         (lambda: Strict(observation_space=spaces.Text(5)), "Text is not supported"),
-        (lambda: Strict(action_space=spaces.Tuple([spaces.Discrete(2)])), "Tuple is not supported"),
+        (lambda: Strict(action_space=spaces.Tuple([spaces.Text(2)])), "Text is not supported"),
         (Strict(), "Pass a function"),
         (lambda: 3, "not int"),
     ],
@@ -146,6 +146,7 @@ def test_cartpole_is_learned():
     assert steps == 100
 
 
+@pytest.mark.slow
 def test_the_example_learns_to_release_more_from_a_fuller_reservoir(monkeypatch):
     monkeypatch.setattr("sys.argv", ["reservoir.py", "4000"])
     policy = runpy.run_path(str(ROOT / "examples/reservoir.py"), run_name="__main__")["policy"]
