@@ -28,6 +28,7 @@ class ReturnCapping(qppo.QPPOGAE):
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         episodes = self.collect()
+        self.multiplier_step(episodes)  # of any limits
         self.quantile_step(episodes)
         cap = self.tracker.nearest(self.task.alpha)
         if self.config.min_cap is not None:

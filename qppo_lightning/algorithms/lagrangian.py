@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from qppo_lightning.algorithms.losses import floored_std, minus_group_baseline
 from qppo_lightning.algorithms.module import RLModule
+from qppo_lightning.errors import InputError
 from qppo_lightning.risk import Limit, quantile
 from qppo_lightning.rollout import episode_totals
 from qppo_lightning.text import numbered
@@ -80,6 +81,8 @@ class Lagrangian(LimitTerm):
 
     def advantage(self, group_size: int) -> Tensor:
         """The limits' advantage, [episode], for `mix`."""
+        if not hasattr(self, "signed"):
+            raise InputError("Under a limit, a training_step must call multiplier_step(episodes).")
         return self.average([term.own_advantage(group_size) for term in self.terms])
 
     def average(self, values: Sequence[Tensor]) -> Tensor:

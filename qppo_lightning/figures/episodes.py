@@ -22,7 +22,8 @@ def episode_figure(traces: Mapping[str, Panels]) -> Figure:
         axes[-1, column].set_xlabel("Step")
         for row, name in enumerate(titles):
             for index, values in enumerate(trace[name].values()):
-                axes[row, column].plot(range(1, len(values) + 1), values, lw=1.1, **look(index))
+                style = {**look(index), "marker": "o" if len(values) == 1 else None}
+                axes[row, column].plot(range(1, len(values) + 1), values, lw=1.1, **style)
     for row, name in enumerate(titles):
         axes[row, 0].set_ylabel(name, fontsize=9)
         legend(axes[row, -1], list(first[name]))

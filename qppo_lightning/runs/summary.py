@@ -119,9 +119,10 @@ def verdict(results: dict[str, Any]) -> str | None:
         tied = f"Verdict: exactly tied with the best baseline, {found['baseline']}."
         if found["baseline"] == results.get("base_rule", {}).get("name"):
             return tied
+        value = results.get("policy", results)["objective_value"]  # a backtest nests it
         return (
             f"{tied} Both have a "
-            f"{measure} of {number(results['objective_value'])}, so either both are at the "
+            f"{measure} of {number(value)}, so either both are at the "
             "optimum, or learning failed."
         )
     return (

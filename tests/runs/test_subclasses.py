@@ -45,7 +45,12 @@ def test_only_training_imports_the_class(cli, monkeypatch, tmp_path):
     Path("own_algo.py").write_text("from examples.return_capping import ReturnCapping as Mine\n")
     monkeypatch.syspath_prepend(tmp_path)
     for cap in (-3, -2):
-        given = words({"algo.min_cap": cap}, algo="own_algo:Mine", out=f"runs/{cap}", episodes=256)
+        given = words(
+            {"algo.min_cap": cap, "limit.floor": -99},
+            algo="own_algo:Mine",
+            out=f"runs/{cap}",
+            episodes=256,
+        )
         assert "Verdict" in cli("train", *given).out
     del sys.modules["own_algo"]
     assert cli("evaluate", "runs/-2").status == cli("report", "runs").status == 0

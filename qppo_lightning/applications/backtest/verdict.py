@@ -62,6 +62,8 @@ def judge_walk(
         "comparison": {"baseline": best, **judge(objective, outcomes, best, limited)},
         **report.tables,
     }
+    if (base := config.base_rule) and base in gains:
+        results["base_rule"] = {"name": base, **judge(objective, outcomes, base, limited)}
     return results, report
 
 

@@ -14,6 +14,7 @@ import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.stored import stored_config
+from qppo_lightning.runs.summary import verdict
 from tests.helpers import wandb_history, wandb_records, wandb_summary
 from tests.shops import TINY, priced_sales, random_prices, write_table
 
@@ -93,6 +94,17 @@ def test_a_limit_decides_as_in_an_evaluation_and_a_rule_is_told_the_time(monkeyp
     assert results["limit"]["value"] == pytest.approx(results["policy"]["fill_rate"], abs=0.01)
     assert "Limit: met" in Path("out/report.html").read_text()
     assert TIMES[-22:] == [*range(11), 0, *range(11, 21)]  # each fold first tries the rule out
+
+
+@pytest.mark.usefixtures("folds_in_this_process")
+def test_a_rule_that_no_fold_corrects_ties_with_the_policy():
+    keys = {"base_rule": "s_S", "algo.lr": 1e-12, "limits": [{"floor": -1e6}, {"ceiling": 1e6}]}
+    results, _ = walked("replenishment", DATA["replenishment"], "out", **keys)
+    assert results["policy"]["cost"] == results["baselines"]["s_S"]["cost"]
+    page = Path("out/report.html").read_text()
+    assert all(part in page for part in ("began from the rule s_S", "Limit 2: met"))
+    tie = {**results, "comparison": {**results["base_rule"], "baseline": "other"}}
+    assert "exactly tied" in verdict(tie)
 
 
 @pytest.mark.usefixtures("folds_in_this_process")
