@@ -13,9 +13,10 @@ from examples.extending import Gated
 from qppo_lightning.packing import Packing, append_columns
 from qppo_lightning.policies.extractors import CNN
 from qppo_lightning.policies.memory import Memory
+from qppo_lightning.rollout import greedy_actor
 from qppo_lightning.seeding import Stream, make_generator
 from tests.bodies import TINY_CNN, Camera, Listening, Recall
-from tests.helpers import ROOT, crashing_at, fit, greedy_returns, small_run, words
+from tests.helpers import ROOT, crashing_at, fit, greedy_returns, returns_of, small_run, words
 
 CAMERA = {"env": "gym:tests.bodies:Camera-v0", "algo": "qppo_gae", "episodes": 96}
 FEW = {"evaluation.episodes": 20, "evaluation.validation_episodes": 10}
@@ -42,6 +43,12 @@ def test_an_update_sees_the_memory_that_acting_had_and_no_padding():
     assert torch.allclose(module.log_prob(episodes), episodes["log_prob"] * mask, atol=1e-5)
     alone = module.log_prob(episodes[7:8])  # nothing carries over from the episode before
     assert torch.allclose(alone, module.log_prob(episodes)[7:8], atol=1e-5)
+
+
+def test_an_actor_forgets_the_episodes_that_it_played_before():
+    module = scrambled(qppo.make_module("policy.body=lstm", env="portfolio3"))
+    actor = greedy_actor(module.policy)
+    assert returns_of(module.simulator, actor, 8).equal(returns_of(module.simulator, actor, 8))
 
 
 @pytest.mark.filterwarnings("ignore:All 128 returns")

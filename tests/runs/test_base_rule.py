@@ -96,6 +96,14 @@ def test_a_rule_that_training_only_spoils_is_delivered_untouched():
     assert (qppo.load_policy("run", False, base_rule=BEST).predict(seen) != 5 * seen).any()
 
 
+@pytest.mark.parametrize(("bias", "delivered"), [(0.1, 3.5), (-0.1, 3.0)])
+def test_the_untouched_rule_competes_though_it_is_no_longer_among_the_candidates(bias, delivered):
+    module = qppo.make_module(env=Target, baselines={"mine": TOO_HIGH}, base_rule="mine")
+    module.policy.network.output.bias.data.fill_(bias)
+    policy, _ = module.validation.select_policy(module)
+    assert policy.predict([0.5]) == pytest.approx(delivered)
+
+
 def test_a_built_in_rule_comes_back_with_the_run(cli):
     keys = {"env.horizon": 8, "checkpoint_seconds": 0, "evaluation.deliver": "last"}
     keys.update(env="inventory_merton", base_rule="demand_following", algo="qppo_gae", episodes=768)
