@@ -6,6 +6,7 @@ from .algorithms.qppo import QPPO as QPPO
 from .algorithms.qppo_gae import QPPOGAE as QPPOGAE
 from .algorithms.reinforce import REINFORCE as REINFORCE
 from .algorithms.spsa import SPSA as SPSA
+from .applications.act import act as act
 from .applications.backtest.run import backtest as backtest
 from .config.algorithms import GAEConfig as GAEConfig
 from .config.algorithms import PathwiseConfig as PathwiseConfig

@@ -1,7 +1,7 @@
 """The iteration that every algorithm shares: collect episodes, optimise, and report."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -63,7 +63,9 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.simulator = as_simulator(hyperparameters.restore_env(env))
+        stored = all(isinstance(section, Mapping) for section in (config, task, policy))
+        env = hyperparameters.restore_env(env, stored)
+        self.simulator = as_simulator(env)
         config = hyperparameters.section(self.config_class, config)
         self.task = task = hyperparameters.section(Task, task)
         policy = hyperparameters.restore_policy(policy, body)
@@ -112,7 +114,8 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         return min(max(self.validation.wait_count / self.validation.patience, spent), 1)
 
     def start_from(self, policy: Policy) -> None:
-        """Take a trained policy's weights and scaling. Exploration starts afresh."""
+        """Take a trained policy's weights, scaling and base rule. Exploration starts afresh."""
+        self.policy.base_rule = policy.base_rule
         self.policy.network.load_state_dict(policy.network.state_dict())
         self.policy.scaler.load_state_dict(policy.scaler.state_dict())
         self.validation.note_trained_start()

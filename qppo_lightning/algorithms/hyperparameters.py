@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from qppo_lightning.config import catalog
 from qppo_lightning.config.fields import Section
 from qppo_lightning.config.parse import nest
 from qppo_lightning.config.run import PolicyConfig, Task
@@ -58,10 +59,17 @@ def restore_policy(
     return config if body is None else dataclasses.replace(config, body=body)  # type: ignore[arg-type]
 
 
-def restore_env(env: Any) -> Any:
-    """A run's checkpoint lists every reading key. One from before `guess` had the reader guess."""
-    if isinstance(env, Mapping) and {"holdout", "sheet", "encoding"} <= env.keys():
-        return {"guess": EARLIER_VALUES["env.guess"], **env}
+def restore_env(env: Any, stored: bool = False) -> Any:
+    """An environment's keys with its version, which is 0 if they were `stored` without one.
+
+    A run's checkpoint lists every reading key. One from before `guess` had the reader guess.
+    """
+    if not (isinstance(env, Mapping) and isinstance(env.get("name"), str)):
+        return env
+    if {"holdout", "sheet", "encoding"} <= env.keys():
+        env, stored = {"guess": EARLIER_VALUES["env.guess"], **env}, True
+    if latest := getattr(catalog.entry("env", env["name"]).load("schema"), "version", 0):
+        env = {"version": EARLIER_VALUES["env.version"] if stored else latest, **env}
     return env
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 from tensordict import TensorDict
@@ -28,6 +29,7 @@ from qppo_lightning.envs.tuning import (
     score_totals,
 )
 from qppo_lightning.errors import InputError, warn
+from qppo_lightning.files import write_csv
 from qppo_lightning.risk import Limits, Objective
 
 StepLog = dict[str, np.ndarray]
@@ -63,6 +65,8 @@ class BacktestReport:
     figures: dict[str, dict[str, float]]
     pictures: dict[str, tuple[Figure, str]]
     """Each with its caption."""
+    periods: pd.DataFrame
+    """Each actor's result, with a row for each date."""
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
 
@@ -120,6 +124,10 @@ class HistoricalEnv(Simulator):
 
     def for_validation(self) -> Self:
         return self.tested_on(self.validation_rows) if self.training else self
+
+    def for_rule_choice(self) -> Self:
+        """A rule has too few parameters to learn dates by heart, so all training rows may judge."""
+        return self.tested_on(range(self.span.start, self.training_rows.stop))
 
     def for_evaluation(self) -> Self:
         held_out = range(self.training_rows.stop, len(self.table.values))
@@ -241,8 +249,20 @@ def _poll(index: int, parameter: Real | list[Any], point: Point, step: float) ->
     return replaced(point, index, parameter if step > 1 / 4 else [])  # small steps seldom tip it
 
 
-def output_path(given: dict[str, Any], default: str, inputs: tuple[str, ...]) -> Path:
-    """Where `qppo act` writes. It is never one of the files that it reads."""
+class Decision(dict[str, Any]):
+    """What `qppo act` prints, and the `table` of orders or trades that it has written to `out`."""
+
+    def __init__(self, table: pd.DataFrame, out: Path | None, as_of: str | None, **summary: Any):
+        super().__init__(as_of=as_of, file=out and str(out), **summary)
+        self.table = table
+        if out:
+            write_csv(out, list(table), table.astype(object).itertuples(index=False))
+
+
+def output_path(given: dict[str, Any], default: str, inputs: tuple[str, ...]) -> Path | None:
+    """Where `qppo act` writes, unless `out` is None. It is never one of the files that it reads."""
+    if given.get("out", default) is None:
+        return None
     out = Path(convert(given.get("out", default), str, "out")).expanduser()
     if out.is_dir() or out.suffix.lower() in (".xls", ".xlsx", ".parquet"):
         raise InputError(f"out={out} must name a CSV file, such as {default}.")

@@ -2,8 +2,8 @@
 
 A file may hold `summary`, `class` and `schema` (as `module:name`), `extends`, `settings`,
 further settings under `for_algo.NAME`, `for_env.NAME`, `for_upper_tail` (alpha above a half) and
-`for_rare_tail` (under one episode in 200), and for an environment the `reader` of its data and its
-default `algo`.
+`for_rare_tail` (under one episode in 200), and for an environment the `reader` of its data, its
+default `algo`, and `short_keys`, which may be typed without their `env.`.
 """
 
 from __future__ import annotations

@@ -47,6 +47,8 @@ def load_config(overrides: Mapping[str, Any], import_algo: bool = True) -> RunCo
         algo, algo_schema = subclasses.imported(name, kind, given["algo"])
     else:
         kind, (algo, algo_schema) = None, subclasses.stored(name, given["algo"])
+    for key in given.keys() & env.get("short_keys").split():
+        given.setdefault("env", {})[key] = given.pop(key)
     layers = [algo, env]
     if preset := convert(given.get("preset"), str | None, "preset"):
         layers.append(catalog.entry("preset", preset))

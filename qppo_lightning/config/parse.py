@@ -14,6 +14,7 @@ import yaml
 from omegaconf import ListConfig
 
 from qppo_lightning.errors import InputError, suggest, warn
+from qppo_lightning.frames import as_file, is_frame
 from qppo_lightning.text import decode, read_bytes
 
 _MAX_VALUES = 2_000_000  # YAML aliases can describe far more values than the file has bytes
@@ -128,6 +129,8 @@ def _plain(value: Any) -> Any:
         nested: dict[str, Any] = {}
         for key, item in value.items():
             head, _, rest = str(key).partition(".")
+            if is_frame(item):
+                item = as_file(item, str(key).rpartition(".")[2])
             nested = merge(nested, {head: _plain({rest: item} if rest else item)})
         return nested
     if isinstance(value, os.PathLike):

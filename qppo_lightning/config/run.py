@@ -17,6 +17,8 @@ from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import InputError, suggest
 
 OBJECTIVES = ("quantile", "cvar", "mean_cvar", "mean")
+AUTO = "auto"
+"""In place of a rule's name: whichever did best."""
 BODIES = ("mlp", "temporal", "shared", "lstm", "cnn")
 
 
@@ -264,7 +266,9 @@ class RunConfig(Task):
     _: KW_ONLY
     init: str | None = setting(None, "A run, or a policy file, whose policy this run starts from.")
     base_rule: str | None = setting(
-        None, "The baseline, by name or as `module:name`, to which the policy learns a correction."
+        None,
+        "The baseline to which the policy learns a correction: by name, as `module:name`, or "
+        "`auto` for the best one.",
     )
     parent_name: str | None = None
     """The built-in algorithm whose defaults a user's subclass takes."""
@@ -275,8 +279,6 @@ class RunConfig(Task):
         super().check()
         check_trainer(self.trainer)
         check_wandb(self.wandb)
-        if self.base_rule and self.init:
-            raise InputError("A run starts from init or from base_rule. Set only one.")
         if self.base_rule and ":" in self.base_rule:
             self.baselines = list(dict.fromkeys([*self.baselines, self.base_rule]))
             self.base_rule = self.base_rule.partition(":")[2]

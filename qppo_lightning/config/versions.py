@@ -7,7 +7,7 @@ from qppo_lightning.errors import InputError
 
 Content = dict[str, Any]
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 EARLIER_VALUES: Content = {
     "algo.mirror_market": False,
     "env.charge_on_sale": False,
@@ -56,6 +56,11 @@ EARLIER_VALUES: Content = {
     # Added in format 6
     "base_rule": None,
     "limits": [],
+    # Added in format 7
+    "env.fill_rate": None,
+    "env.shelf_life": None,
+    "env.version": 0,
+    "env.waste_cost": None,
 }
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
 

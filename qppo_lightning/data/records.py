@@ -10,15 +10,15 @@ import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.formats.cells import read_grid
-from qppo_lightning.data.grid import EXACT, begins_with, matches
+from qppo_lightning.data.grid import EXACT, begins_with, matches, per_value
 from qppo_lightning.data.labels import listing
 from qppo_lightning.data.layout.detection import find_layout
 from qppo_lightning.data.parsing.booleans import flags_as_numbers
 from qppo_lightning.data.parsing.keys import name_series, spelling
 from qppo_lightning.data.parsing.numbers import parse_columns
 from qppo_lightning.data.parsing.vocabulary import role
-from qppo_lightning.data.table import naming, report
-from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.data.table import Table, naming, report
+from qppo_lightning.errors import InputError, suggest, warn
 
 _HEADER_ROWS = 20
 _READING_ADVICE = re.compile(
@@ -102,13 +102,20 @@ class Records:
         report(self.source, notes)
         return values.to_numpy(float)
 
-    def key_columns(self, keys: Sequence[str], values: Sequence[int]) -> list[int]:
-        """The columns headed like the main file's `keys`. A single key may have any header."""
+    def key_columns(
+        self, keys: Sequence[str], values: Sequence[int], known: Sequence[str] = ()
+    ) -> list[int]:
+        """The columns headed like the main file's `keys`.
+
+        A single key may have any header. It is then the first column that names the most `known`.
+        """
         if len(keys) > 1 or (keys and self.find(keys[0]) is not None):
             return [self.column(key) for key in keys]
         if not (others := [column for column in self.headers if column not in values]):
             raise InputError(f"{self.source} has no column of names.")
-        return others[:1]
+        loose = set(map(_loosely, known))
+        hits = [per_value(self.body[c], lambda t: _loosely(spelling(t)) in loose) for c in others]
+        return [others[int(np.argmax([own.sum() for own in hits]))]]
 
     def names(self, columns: Sequence[int], known: Sequence[str]) -> np.ndarray:
         """Each row's series, spelled as in `known` where it is one of them."""
@@ -141,6 +148,34 @@ class Records:
         """The columns as they were written, under their headers."""
         body = self.body[list(columns)].astype(object).rename(columns=self.headers)
         return body.map(lambda t: spelling(t) if t.startswith(EXACT) else t).reset_index(drop=True)
+
+
+def read_settings_table(
+    path: str, terms: Sequence[str], main: Table, options: ReadOptions, texts: Sequence[str] = ()
+) -> pd.DataFrame:
+    """A row for each series of the `main` table, with any of the `terms`, which are numbers.
+
+    The columns named in `texts` stay text. An empty cell is NaN.
+    """
+    records = Records(path, [*terms, *texts], options)
+    columns = {key: c for key in (*terms, *texts) if (c := records.find(key)) is not None}
+    keys = records.key_columns(main.keys, list(columns.values()))
+    names = records.one_row_each(keys, list(main.values))
+    numeric = [key for key in columns if key in terms]
+    table = pd.DataFrame(records.numbers([columns[key] for key in numeric]), names, numeric)
+    for key in columns.keys() - numeric:
+        table[key] = [spelling(cell) if cell else None for cell in records.body[columns[key]]]
+    if not names.isin(main.values.columns).any():
+        what = "products" if main.kind == "demand" else "assets"
+        raise InputError(f"{path} names none of the {what} of {main.source}.")
+    others = [h for c, h in records.headers.items() if c not in (*keys, *columns.values())]
+    for found, sentence in (
+        (main.values.columns.difference(names), "lacks {}, which get the run's own terms"),
+        (others, "has columns that are no terms, and are left out: {}"),
+    ):
+        if len(found):
+            warn(f"{path} {sentence.format(listing(found))}.")
+    return table
 
 
 class MissingColumnError(InputError):

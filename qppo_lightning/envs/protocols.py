@@ -63,6 +63,10 @@ class Holdout:
         """The simulator that chooses among policies."""
         return self
 
+    def for_rule_choice(self) -> Self:
+        """The simulator on which `base_rule=auto` finds the best rule."""
+        return self.for_validation()
+
     def for_evaluation(self) -> Self:
         """The simulator of the final evaluation."""
         return self

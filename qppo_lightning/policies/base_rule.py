@@ -35,7 +35,8 @@ class BaseRule:
     def missing(self) -> InputError:
         return InputError(
             f"This policy corrects the rule {self.name}, and a stored file holds no code. Pass "
-            "the rule, as in load_policy(RUN, base_rule=RULE), or its action, as `base_action=`."
+            "the rule, as in load_policy(RUN, base_rule=RULE), or its action, as `base_action=`. "
+            "A run with base_rule=null learns a policy that needs no rule."
         )
 
     def stored(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import functools
 import warnings
 from typing import Any
 
+from qppo_lightning.config.run import AUTO
 from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.protocols import DecidesByRule
@@ -18,7 +19,8 @@ from qppo_lightning.runs.policies import pop_policy
 from qppo_lightning.runs.stored import stored_config
 
 
-def decide(folder: RunFolder, settings: dict[str, Any]) -> dict[str, Any]:
+def decide(folder: RunFolder, settings: dict[str, Any], write: bool = True) -> dict[str, Any]:
+    """Unless it is to `write`, a table of orders or trades goes to a file only if `out` is set."""
     given = dict(settings)
     policy = pop_policy(folder, given)
     if policy.network.recurrent:
@@ -31,12 +33,17 @@ def decide(folder: RunFolder, settings: dict[str, Any]) -> dict[str, Any]:
     predict = functools.partial(policy.predict, **_pop_extras(policy, given))
     if not isinstance(simulator, DecidesByRule):
         return simulator.decide(predict, given)
+    if not write:
+        given.setdefault("out", None)
     name, parameters = _chosen_rule(folder, convert(given.pop("rule", None), str | None, "rule"))
     if name == "policy" and base and base.rule is None:
-        return {"by": name, **simulator.decide_by_rule(base.name, base.parameters, given, predict)}
-    if name == "policy":
-        return {"by": name, **simulator.decide(predict, given)}
-    return {"by": name, **simulator.decide_by_rule(name, parameters, given)}
+        decision = simulator.decide_by_rule(base.name, base.parameters, given, predict)
+    elif name == "policy":
+        decision = simulator.decide(predict, given)
+    else:
+        decision = simulator.decide_by_rule(name, parameters, given)
+    decision["by"] = name
+    return decision
 
 
 def _pop_extras(policy: Policy, given: dict[str, Any]) -> dict[str, Any]:
@@ -56,8 +63,8 @@ def _chosen_rule(folder: RunFolder, name: str | None) -> tuple[str, dict[str, An
     known = {"policy": {}, **results.get("baselines", {})}
     if name is None and (message := rule_won(results, folder)):
         warn(message)
-    if name == "auto":
+    if name == AUTO:
         name = results.get("validation", {}).get("winner")
     if (name := name or "policy") not in known:
-        raise InputError(f"Unknown rule {name!r}. {suggest(name, ['auto', *known])}")
+        raise InputError(f"Unknown rule {name!r}. {suggest(name, [AUTO, *known])}")
     return name, known[name]

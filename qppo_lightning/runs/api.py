@@ -168,7 +168,7 @@ def _make_job(
     hooks = _pop_hooks(values)
     config = load_config(given := merge(nest(values), nest(swept or {})))
     if config.init:
-        adopt_network(config, given.get("policy", {}))
+        adopt_network(config, given)
     return Job(config, source, objective, rules=rules, **hooks)
 
 

@@ -4,10 +4,14 @@ import dataclasses
 import json
 from collections.abc import Callable
 
+from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.errors import InputError, suggest, warn
 from qppo_lightning.evaluation.constant_action import CONSTANT, constant_rule
+from qppo_lightning.evaluation.episodes import validate
 from qppo_lightning.policies.base_rule import BaseRule
+from qppo_lightning.risk import Objective
+from qppo_lightning.rollout import rule_actor
 
 Rules = dict[str, Rule]
 
@@ -17,6 +21,18 @@ def choose_rule(name: str, rules: Rules) -> BaseRule:
     if name not in rules:
         raise InputError(f"base_rule={name} is no baseline of this run. {suggest(name, rules)}")
     return BaseRule(name, json.loads(json.dumps(rules[name].parameters)))
+
+
+def best_rule(rules: Rules, simulator: Simulator, task: RunConfig, objective: Objective) -> str:
+    """The name of the rule that comes nearest to any limits, and then scores highest."""
+    tested = simulator.for_rule_choice()
+    size = task.evaluation.selection_size(tested.horizon, task)
+
+    def rank(name: str) -> tuple[float, float]:
+        rule = tested.restore_rule(rules[name].parameters) or rules[name]
+        return validate(tested, rule_actor(rule), task, size).rank(objective)
+
+    return max(rules, key=rank) if len(rules) > 1 else next(iter(rules))
 
 
 def with_code(

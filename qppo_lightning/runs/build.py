@@ -11,13 +11,13 @@ from lightning.pytorch.loggers import Logger
 
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.config import catalog
-from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.run import AUTO, RunConfig
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.protocols import DecidesByRule
 from qppo_lightning.errors import InputError
 from qppo_lightning.evaluation.baselines import UserRules, fit_baselines, user_rules
 from qppo_lightning.risk import Objective
-from qppo_lightning.runs.base_rule import Rules, beside, choose_rule, with_code
+from qppo_lightning.runs.base_rule import Rules, beside, best_rule, choose_rule, with_code
 from qppo_lightning.runs.initial_policy import initial_policy
 from qppo_lightning.runs.memory import check_memory
 from qppo_lightning.runs.ranks import is_rank_zero
@@ -84,6 +84,11 @@ def _give_rule(job: Job, module: Algorithm, name: str) -> None:
     with torch_threads(job.config.threads):
         own = user_rules(simulator, job.config, job.rules)
         fit = functools.partial(fit_rules, job, module, own)
+        if name == AUTO and not stored:
+            # A rule of the user's own could not be stored, nor pass a gradient.
+            built_in = {key: rule for key, rule in fit().items() if key not in own}
+            with isolate_rng():
+                name = best_rule(built_in or own, simulator, job.config, module.trained_for)
         base = with_code(stored or choose_rule(name, fit()), simulator, own, fit)
     if stored:
         policy.base_rule = base

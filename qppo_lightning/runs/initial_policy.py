@@ -1,32 +1,45 @@
 """`init=RUN`: a run that starts from another's delivered policy."""
 
 import dataclasses
-from collections.abc import Collection
+from pathlib import Path
+from typing import Any
 
 from qppo_lightning.config.environments import DataConfig
-from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.run import AUTO, RunConfig
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.errors import InputError, warn
 from qppo_lightning.policies.heads import make_head
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import load_policy
+from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.stored import stored_config
 from qppo_lightning.spaces import ObservationEncoder, shape_of
 
 _EXPLORATION = ("initial_std", "final_std")
 
 
-def adopt_network(config: RunConfig, given: Collection[str]) -> None:
-    """Take the initial policy's `policy.*` settings, but for exploration. `given` were typed."""
+def adopt_network(config: RunConfig, given: dict[str, Any]) -> None:
+    """Take the initial policy's `policy.*` settings but for exploration, and any rule it corrects.
+
+    `given` are the nested settings that were typed.
+    """
     policy = _load(config)
-    if policy.base_rule:
+    rule = policy.base_rule.name if policy.base_rule else None
+    if config.base_rule not in (None, AUTO, rule):
         raise InputError(
-            f"init={config.init} corrects the rule {policy.base_rule.name}, and is no policy "
-            "without it. Use qppo resume to train it further."
+            f"init={config.init} corrects {rule or 'no rule'}, and its weights fit no other "
+            "base_rule. Leave that out."
         )
+    config.base_rule = rule
+    if hasattr(config.env, "version") and "version" not in given.get("env", {}):
+        folder = RunFolder((config.initial_policy_file or Path()).parent)
+        trained = stored_config(folder).env if folder.config.is_file() else None
+        version = getattr(trained, "version", config.env.version)
+        config.env = dataclasses.replace(config.env, version=version)  # type: ignore[call-arg]
     for key, value in dataclasses.asdict(policy.config).items():
         if key in _EXPLORATION or (key == "body" and policy.config.has_own_body):
             continue
-        if key in given and getattr(config.policy, key) != value:
+        if key in given.get("policy", {}) and getattr(config.policy, key) != value:
             raise InputError(
                 f"init={config.init} has policy.{key}={value}, and its weights fit no other. "
                 f"Leave out policy.{key}."

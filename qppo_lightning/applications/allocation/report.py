@@ -1,6 +1,7 @@
 """A portfolio's backtest: its growth, drawdowns, weights and turnover."""
 
 import numpy as np
+import pandas as pd
 import torch
 
 from qppo_lightning.applications.historical import BacktestReport, BestBaseline, StepLog
@@ -57,7 +58,9 @@ def portfolio_report(
         "weights": (time_series_figure(dates, weights, stacked=True), with_cash),
     }
     meaning = f"the return over {horizon} rows, in percent"
-    return BacktestReport(gains, meaning, horizon, figures, pictures)
+    return BacktestReport(
+        gains, meaning, horizon, figures, pictures, 100 * pd.DataFrame(returns, dates[1:])
+    )
 
 
 def _bands(weights: np.ndarray, names: np.ndarray) -> dict[str, np.ndarray]:

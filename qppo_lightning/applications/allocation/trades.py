@@ -10,7 +10,7 @@ import torch
 
 from qppo_lightning.applications.allocation.checks import check_prices, check_values
 from qppo_lightning.applications.allocation.market import Market, check_jumps
-from qppo_lightning.applications.historical import output_path
+from qppo_lightning.applications.historical import Decision, output_path
 from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys
 from qppo_lightning.config.typed import amounts, convert
@@ -26,7 +26,6 @@ from qppo_lightning.data.latest import (
 )
 from qppo_lightning.data.table import Table
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.files import write_csv
 from qppo_lightning.text import find_name, number
 
 _FEWEST_ROWS, _ENOUGH_ROWS, _STALE_ROWS = 21, 250, 5
@@ -94,7 +93,6 @@ def write_trades(
         "shares": trades / prices,
     }
     rows = pd.DataFrame(columns, names)[tradable].round(8)
-    write_csv(out, ["name", *rows], rows.itertuples())
     summary = {
         "value": total,
         "cash": held.cash,
@@ -103,16 +101,17 @@ def write_trades(
         "cash_weight": max(1 - weights.sum(), 0),
     }
     summary = {key: round(float(value), 6) for key, value in summary.items()}
-    return {
-        "as_of": table.date(-1),
-        "file": str(out),
-        "weights": rows["weight"].to_dict(),
+    return Decision(
+        rows.rename_axis("name").reset_index(),
+        out,
+        table.date(-1),
+        weights=rows["weight"].to_dict(),
         **summary,
         **named,
-        "cash_rows": held.cash_rows,
-        "left_out": [*held.left_out, *values.index.difference(rows.index, sort=False)],
-        "flags": flags,
-    }
+        cash_rows=held.cash_rows,
+        left_out=[*held.left_out, *values.index.difference(rows.index, sort=False)],
+        flags=flags,
+    )
 
 
 def _latest_prices(

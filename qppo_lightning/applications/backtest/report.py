@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from qppo_lightning.applications.backtest.walk_forward import BY_AUTO
 from qppo_lightning.applications.historical import BacktestReport
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.figures.style import render
@@ -15,7 +16,8 @@ from qppo_lightning.studies.pages import Gallery, write_page
 from qppo_lightning.text import number, span
 from qppo_lightning.tracking.wandb_log import WandbLog
 
-_HIDDEN = ("objective_value", "policy_minus_rule", "limit", "limits")
+_HIDDEN = ("objective_value", "policy_minus_rule", "comparison", "limit", "limits")
+_MOST_ROWS = 100
 
 
 def publish(
@@ -29,9 +31,10 @@ def publish(
     for key in (*report.tables, "folds"):
         if rows := results[key]:
             shown = [name for name in rows[0] if name != "run"]
-            cells = [[_cell(row[name]) for name in shown] for row in rows]
+            cells = [[_cell(row[name]) for name in shown] for row in rows[:_MOST_ROWS]]
             header = [title(name, config.alpha) for name in shown]
-            tables[key.replace("_", " ").capitalize()] = header, cells
+            cut = f": the first {_MOST_ROWS} in backtest.json" * (len(rows) > _MOST_ROWS)
+            tables[key.replace("_", " ").capitalize() + cut] = header, cells
     gallery, figures, paths = Gallery(None), [], {}
     for name, (figure, caption) in report.pictures.items():
         figures.append(gallery.add(figure, name, caption))
@@ -77,7 +80,7 @@ def _method(results: dict[str, Any]) -> str:
 
 
 def _figures(results: dict[str, Any]) -> Rows:
-    actors = {"policy": results["policy"], **results["baselines"]}
+    actors = {"policy": results["policy"], BY_AUTO: results["auto"], **results["baselines"]}
     keys = [key for key in results["policy"] if key not in _HIDDEN]
     rows = [[name, *(number(own[key]) for key in keys)] for name, own in actors.items()]
     header = ["Policy", *(title(key, results["alpha"]) for key in keys)]

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qppo_lightning.applications.backtest.report import publish
 from qppo_lightning.applications.backtest.verdict import judge_walk
-from qppo_lightning.applications.backtest.walk_forward import Fold, walk_forward
+from qppo_lightning.applications.backtest.walk_forward import BY_AUTO, BY_BASE, Fold, walk_forward
 from qppo_lightning.applications.historical import HistoricalEnv, StepLog
 from qppo_lightning.config.environments import DataConfig
 from qppo_lightning.config.fields import class_name
@@ -18,7 +19,6 @@ from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import flatten, join_settings, nest
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.typed import convert
-from qppo_lightning.data.labels import label
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.errors import InputError, QppoWarning, warn
@@ -37,13 +37,25 @@ from qppo_lightning.text import safe_name
 
 _FOLDS = 4
 _OWN_FILES = {
-    *("folds", "figures", "backtest.json", "decisions.csv", "report.html"),
+    *("folds", "figures", "backtest.json", "decisions.csv", "periods.csv", "report.html"),
     *("wandb", "wandb_id.txt", "wandb_project.json"),
 }
 
 
-def backtest(*words: dict[str, Any] | str, **settings: Any) -> dict[str, Any]:
-    """Walk forward as `qppo backtest` does, and return the content of `backtest.json`.
+class Backtest(dict[str, Any]):
+    """The content of `backtest.json`, and two tables, which can also be looked up by name."""
+
+    decisions: pd.DataFrame
+    """For each tested `date` and `name`, the policy's `order` or `weight`."""
+    periods: pd.DataFrame
+    """By date, each actor's cost in a shop, or its return in percent in a portfolio."""
+
+    def __missing__(self, key: str) -> pd.DataFrame:
+        return vars(self)[key]
+
+
+def backtest(*words: dict[str, Any] | str, **settings: Any) -> Backtest:
+    """Walk forward as `qppo backtest` does. Each table may be a DataFrame or a file.
 
     The settings are those of `train`, and `folds`, `jobs` and `out`. The held-out rows are cut
     into `folds`. In a script, call it under `if __name__ == "__main__":`, since each fold trains in
@@ -72,15 +84,19 @@ def backtest(*words: dict[str, Any] | str, **settings: Any) -> dict[str, Any]:
                 agent_words({**given, "env.holdout": _holdout(whole, rows)}) for rows in parts
             ]
             runs = run_locally(trained, folder.path / "folds", jobs, "backtest")
+            described = [_describe(whole, *pair) for pair in zip(parts, runs, strict=True)]
+            bases = list(dict.fromkeys(own["base_rule"] for own in described if own["base_rule"]))
             loaders = [
-                functools.partial(_load, whole, config, *pair)
+                functools.partial(_load, whole, config, *pair, len(bases) > 1)
                 for pair in zip(parts, runs, strict=True)
             ]
             logs, rows = walk_forward(loaders)
-            results, report = judge_walk(whole, config, logs, rows)
-            results["folds"] = [_describe(whole, *pair) for pair in zip(parts, runs, strict=True)]
-            results["folder"] = str(folder.path)
-            _write_decisions(folder.path / "decisions.csv", whole, logs["policy"], parts)
+            found, report = judge_walk(whole, config, logs, rows, bases)
+            results = Backtest(found, folds=described, folder=str(folder.path))
+            results.decisions = _decisions(whole, logs["policy"], parts[0].start)
+            results.periods = report.periods.rename_axis("date")
+            _write_table(folder.path / "decisions.csv", results.decisions)
+            _write_table(folder.path / "periods.csv", results.periods.reset_index())
             write_json(folder.path / "backtest.json", results)
             publish(folder.path, config, results, report)
     return results
@@ -114,11 +130,16 @@ def _folder(config: RunConfig, folds: int | None) -> RunFolder:
     return folder
 
 
-def _load(whole: HistoricalEnv, config: RunConfig, rows: range, run: Path) -> Fold:
+def _load(
+    whole: HistoricalEnv, config: RunConfig, rows: range, run: Path, bases_differ: bool
+) -> Fold:
     env = dataclasses.replace(config.env, holdout=_holdout(whole, rows))  # type: ignore[call-arg]
     with warnings.catch_warnings(action="ignore", category=QppoWarning):
         simulator = type(whole)(env, whole.table, range(rows.start))  # type: ignore[arg-type, call-arg]
-    fitted = read_json(RunFolder(run).results)["baselines"]
+    results = read_json(RunFolder(run).results)
+    fitted, choices = results["baselines"], {BY_AUTO: results["validation"]["winner"]}
+    if bases_differ:
+        choices[BY_BASE] = results["base_rule"]["name"]
     own_rules = user_rules(simulator, config, {})
     rules: dict[str, Rule] = dict(own_rules)
     rules.update(
@@ -128,7 +149,7 @@ def _load(whole: HistoricalEnv, config: RunConfig, rows: range, run: Path) -> Fo
     policy = load_policy(run, body=body)
     if policy.base_rule:
         policy.base_rule = with_code(policy.base_rule, simulator, own_rules)
-    return Fold(rows, simulator, policy, rules)
+    return Fold(rows, simulator, policy, rules, choices)
 
 
 def _describe(whole: HistoricalEnv, rows: range, run: Path) -> dict[str, Any]:
@@ -138,20 +159,25 @@ def _describe(whole: HistoricalEnv, rows: range, run: Path) -> dict[str, Any]:
         "first_date": whole.table.date(rows.start),
         "last_date": whole.table.date(rows[-1]),
         "rows": len(rows),
+        "base_rule": results.get("base_rule", {}).get("name"),
         "won_in_validation": results["validation"]["winner"],
         "train_seconds": results["train_seconds"],
         "run": f"folds/{run.name}",
     }
 
 
-def _write_decisions(path: Path, whole: HistoricalEnv, log: StepLog, parts: list[range]) -> None:
+def _decisions(whole: HistoricalEnv, log: StepLog, first: int) -> pd.DataFrame:
     """The tested dates alone, without any decision that only set the scene."""
-    index = whole.table.values.index[parts[0].start :]
-    dates = map(label, index) if whole.table.is_dated else index.tolist()
-    decisions = log[whole.decision][-len(index) :].reshape(len(index), -1).astype(float).round(7)
-    rows = (
-        (date, name, int(value) if value.is_integer() else value)
-        for date, values in zip(dates, decisions, strict=True)
-        for name, value in zip(whole.names, values.tolist(), strict=True)
-    )
-    write_csv(path, ["date", "name", whole.decision], rows)
+    dates = whole.table.values.index[first:]
+    index = pd.MultiIndex.from_product([dates, whole.names], names=["date", "name"])
+    values = log[whole.decision][-len(dates) :].ravel().astype(float).round(7)
+    whole_numbers = whole.decision == "order"
+    return pd.Series(
+        values.astype(int) if whole_numbers else values, index, name=whole.decision
+    ).reset_index()
+
+
+def _write_table(path: Path, table: pd.DataFrame) -> None:
+    if pd.api.types.is_datetime64_dtype(table["date"]):
+        table = table.assign(date=table["date"].dt.strftime("%Y-%m-%d"))
+    write_csv(path, list(table), table.round(7).astype(object).itertuples(index=False))

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qppo_lightning.applications.backtest.walk_forward import BY_AUTO, BY_BASE
 from qppo_lightning.applications.historical import BacktestReport, HistoricalEnv, StepLog
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.evaluation.episodes import overlap_of
@@ -15,12 +16,16 @@ from qppo_lightning.risk.limits import make_limits
 from qppo_lightning.risk.objectives import make_objective
 
 _MOST_WINDOWS = 20_000
+_NO_RULES = ("policy", BY_AUTO, BY_BASE)
 
 
 def judge_walk(
-    whole: HistoricalEnv, config: RunConfig, logs: dict[str, StepLog], rows: range
+    whole: HistoricalEnv, config: RunConfig, logs: dict[str, StepLog], rows: range, bases: list[str]
 ) -> tuple[dict[str, Any], BacktestReport]:
-    """The content of `backtest.json`, but for the folds, and what the report shows."""
+    """The content of `backtest.json`, but for the folds, and what the report shows.
+
+    `bases` are the rules that the folds corrected.
+    """
     objective = make_objective(config.judged_on, config.alpha, config.mean_weight)
     measures = {
         name: make_objective(name, config.alpha, 1) for name in ("mean", "quantile", "cvar")
@@ -28,7 +33,7 @@ def judge_walk(
     limited = _under_limit(whole, config, logs, rows)
 
     def best_rule(gains: dict[str, np.ndarray]) -> str:
-        rules = {name: torch.tensor(own) for name, own in gains.items() if name != "policy"}
+        rules = {name: torch.tensor(own) for name, own in gains.items() if name not in _NO_RULES}
         return best_baseline(objective, rules, limited)
 
     report = whole.report(logs, rows, best_rule, config.alpha)
@@ -45,7 +50,14 @@ def judge_walk(
                 key: judge(measure, outcomes, name) for key, measure in measures.items()
             }
         actors[name] = figures
-    policy, best = actors.pop("policy"), best_rule(report.gains)
+    policy, auto, best = actors.pop("policy"), actors.pop(BY_AUTO), best_rule(report.gains)
+    actors.pop(BY_BASE, None)
+    auto["comparison"] = {
+        "baseline": best,
+        **judge(
+            objective, Outcomes({"policy": gains[BY_AUTO], best: gains[best]}, report.overlap), best
+        ),
+    }
     results = {
         "env": config.env_name,
         "objective": config.judged_on,
@@ -58,12 +70,14 @@ def judge_walk(
         "limited": limited is not None,
         **(limited.figures("policy") if limited else {}),
         "policy": policy,
+        "auto": auto,
         "baselines": actors,
         "comparison": {"baseline": best, **judge(objective, outcomes, best, limited)},
         **report.tables,
     }
-    if (base := config.base_rule) and base in gains:
-        results["base_rule"] = {"name": base, **judge(objective, outcomes, base, limited)}
+    if bases:
+        gain = judge(objective, outcomes, BY_BASE if BY_BASE in gains else bases[0], limited)
+        results["base_rule"] = {"name": " or ".join(bases), **gain}
     return results, report
 
 

@@ -13,6 +13,9 @@ from qppo_lightning.evaluation.episodes import actors_of
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.rollout import Actor
 
+BY_AUTO, BY_BASE = "rule=auto", "base_rule=auto"
+"""The actors that follow each fold's winner in validation, and the rule that it corrects."""
+
 
 class Fold(NamedTuple):
     """What was fitted on the rows before `rows`, to decide on those."""
@@ -21,6 +24,8 @@ class Fold(NamedTuple):
     simulator: HistoricalEnv
     policy: Policy
     rules: dict[str, Rule]
+    choices: dict[str, str]
+    """For each further actor, the `policy` or the rule that decides for it in this fold."""
 
 
 def walk_forward(folds: Sequence[Callable[[], Fold]]) -> tuple[dict[str, StepLog], range]:
@@ -29,14 +34,17 @@ def walk_forward(folds: Sequence[Callable[[], Fold]]) -> tuple[dict[str, StepLog
     states: dict[str, HistoricalEnv] = {}
     walked = []
     for fold in (load() for load in folds):
-        for name in ("policy", *fold.rules):
+        for name, decides in {
+            **{own: own for own in ("policy", *fold.rules)},
+            **fold.choices,
+        }.items():
             simulator = fold.simulator.tested_on(fold.rows)
             rows = simulator.begin_walk(fold.rows, states.get(name))
-            rules = {} if name == "policy" else {name: fold.rules[name]}
-            actor = actors_of(simulator, fold.policy, rules)[name]
+            rules = {} if decides == "policy" else {decides: fold.rules[decides]}
+            actor = actors_of(simulator, fold.policy, rules)[decides]
             # A policy takes each decision as the first of a window, as in `qppo act`.
             done = len(steps[name])
-            times = [0] * len(rows) if name == "policy" else range(done, done + len(rows))
+            times = [0] * len(rows) if decides == "policy" else range(done, done + len(rows))
             steps[name] += _play(simulator, actor, times)
             states[name] = simulator
         walked.append(rows)

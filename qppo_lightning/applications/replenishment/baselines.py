@@ -10,7 +10,6 @@ from torch import Tensor
 
 from qppo_lightning.applications.historical import Real, SearchSpace
 from qppo_lightning.applications.replenishment.features import ShopTensors
-from qppo_lightning.applications.replenishment.shop import Shop
 from qppo_lightning.applications.replenishment.stock import Stock
 from qppo_lightning.envs.rule import Rule
 
@@ -28,6 +27,8 @@ class ShopState(Protocol):
 
     def look_up(self, table: Tensor) -> Tensor: ...
 
+    def projected(self) -> tuple[Tensor, Tensor]: ...
+
 
 def weeks_of_cover(env: ShopState, periods: int, extra_cover: float) -> Act:
     """Up to a seasonal moving average, for the lead time, an order cycle and `extra_cover`."""
@@ -39,27 +40,12 @@ def weeks_of_cover(env: ShopState, periods: int, extra_cover: float) -> Act:
 def up_to(env: ShopState, reorder_points: np.ndarray) -> Act:
     """Order up to the reorder points in a table of shape [rows, products]."""
     table = torch.tensor(reorder_points, dtype=torch.float32)
-    return lambda _: _action(env, env.look_up(table), _NO_BATCH)
+    return lambda _: _action(env, env.look_up(table))
 
 
-def forecast_quantile(
-    env: ShopState, scale: float, safety: float, batch: float | None = None
-) -> Act:
-    """Up to `scale` times the smoothed forecast, plus `safety` errors above the textbook's number.
-
-    That number is the normal quantile at each product's own ratio of costs.
-    """
-    log_batch = _NO_BATCH if batch is None else math.log(max(batch, 1e-9))
-
-    def act(_: Tensor) -> Tensor:
-        terms = env.stock.terms
-        shortage, holding = terms["shortage_cost"], terms["holding_cost"] * terms["order_every"]
-        critical_ratio = shortage / (shortage + holding)
-        errors = torch.special.ndtri(critical_ratio.clamp(0.05, 0.999)) + safety
-        reorder_point = scale * env.now("mean") + errors * env.now("std")
-        return _action(env, reorder_point, log_batch)
-
-    return act
+def forecast_quantile(env: ShopState, scale: float, safety: float, batch: float = 0.0) -> Act:
+    """Up to `scale` times the smoothed forecast, plus `safety` errors above the safety factor."""
+    return lambda _: _action(env, _quantile(env, scale, safety), batch)
 
 
 def s_and_S(env: ShopState, safety: float, batch: float) -> Act:
@@ -67,8 +53,43 @@ def s_and_S(env: ShopState, safety: float, batch: float) -> Act:
     return forecast_quantile(env, 1.0, safety, batch)
 
 
-def _action(env: ShopState, reorder_point: Tensor, log_batch: float) -> Tensor:
+def capped_base_stock(env: ShopState, safety: float, cap: float, batch: float) -> Act:
+    """Up to the forecast quantile, but at most an order cycle's demand and `cap` of its errors.
+
+    After Xin (2021). The cap keeps a run of lost sales from being made up for all at once.
+    """
+
+    def act(_: Tensor) -> Tensor:
+        cycle, mean = env.now("cycle_share"), env.now("mean")
+        most = cycle * mean + cap * cycle.sqrt() * env.now("std")
+        position = env.stock.position.clamp(min=0)  # a backlog is made up for in full
+        return _action(env, _quantile(env, 1.0, safety).minimum(position + most), batch)
+
+    return act
+
+
+def projection(env: ShopState, scale: float, safety: float, batch: float) -> Act:
+    """What the order cycle needs, less the stock that the forecast leaves when the order arrives.
+
+    Unlike the inventory position, that stock counts no lost sale as a backlog, and nothing that
+    will have expired.
+    """
+
+    def act(_: Tensor) -> Tensor:
+        lost, wasted = env.projected()
+        return _action(env, _quantile(env, scale, safety, "cover_") - lost + wasted, batch)
+
+    return act
+
+
+def _quantile(env: ShopState, scale: float, safety: float, of: str = "") -> Tensor:
+    errors = env.now("safety_factor") + safety
+    return scale * env.now(f"{of}mean") + errors * env.now(f"{of}std")
+
+
+def _action(env: ShopState, reorder_point: Tensor, batch: float = 0.0) -> Tensor:
     errors = (reorder_point - env.now("mean")) / env.now("std")
+    log_batch = math.log(batch) if batch > 0 else _NO_BATCH
     return torch.stack([errors, torch.full_like(errors, log_batch)], 1)
 
 
@@ -76,22 +97,30 @@ RULES: dict[str, Callable[..., Act]] = {
     "moving_average_cover": weeks_of_cover,
     "forecast_quantile": forecast_quantile,
     "s_S": s_and_S,
+    "capped_base_stock": capped_base_stock,
+    "projection": projection,
 }
 
 
-def search_spaces(shop: Shop) -> dict[str, SearchSpace]:
+def search_spaces(data: ShopTensors) -> dict[str, SearchSpace]:
     """What is tuned in each rule."""
+    shop, safety, scale, batch = data.shop, Real(0.0, 0.5), Real(1.0, 0.1), Real(1.0, 0.4)
     spans = [28, 7, 14, 56, 91, 364] if shop.frequency == "days" else [13, 4, 8, 26, 52]
     step = math.sqrt(np.median(shop.protection_interval)) / 2
-    return {
+    spaces: dict[str, SearchSpace] = {
         "moving_average_cover": {"extra_cover": Real(0.0, step), "periods": spans},
-        "forecast_quantile": {"safety": Real(0.0, 0.5), "scale": Real(1.0, 0.1)},
-        "s_S": {"safety": Real(0.0, 0.5), "batch": Real(1.0, 0.4)},
+        "forecast_quantile": {"safety": safety, "scale": scale},
+        "s_S": {"safety": safety, "batch": batch},
     }
+    if data.version:
+        batches: SearchSpace = {"batch": batch if shop.terms.order_cost.any() else [1.0]}
+        spaces["capped_base_stock"] = {"safety": safety, "cap": Real(1.0, 1.0), **batches}
+        spaces["projection"] = {"safety": safety, "scale": scale, **batches}
+    return spaces
 
 
 def make_rule(env: ShopState, parameters: dict[str, Any]) -> Rule | None:
-    if (name := parameters.get("rule", "")) not in RULES:
+    if (space := search_spaces(env.data).get(name := parameters.get("rule", ""))) is None:
         return None
-    own = {key: parameters[key] for key in search_spaces(env.data.shop)[name]}
+    own = {key: parameters[key] for key in space}
     return Rule(RULES[name](env, **own), {"rule": name, **own})

@@ -10,18 +10,22 @@ from numpy.lib.stride_tricks import sliding_window_view
 from qppo_lightning.applications.replenishment.known_ahead import KnownColumn
 from qppo_lightning.applications.replenishment.seasonality import informative
 from qppo_lightning.applications.replenishment.shop import Shop
+from qppo_lightning.applications.replenishment.stock_file import StockFile
 from qppo_lightning.data.labels import label
 from qppo_lightning.data.latest import Flags
 
 # Factors beyond which a figure is far out. A few units more are never far, whatever the factor.
 _FAR_SALES, _OTHER_UNIT, _FAR_ORDER, _FAR_STOCK, _FAR_TERM = 3, 1.5, 2, 20, 2
 _FEW_UNITS, _PART_OF_A_PERIOD, _RECENT = 5, 0.6, 26
+_SHORT_LIFE = 3  # times the periods that an order covers
 _OUTSIDE = "far outside what training saw"
 
 
-def check_orders(shop: Shop, trained: Shop, stock: pd.DataFrame, orders: pd.Series) -> Flags:
+def check_orders(
+    shop: Shop, trained: Shop, stock: pd.DataFrame, orders: pd.Series, flags: Flags
+) -> None:
     """Flag products of the `orders`. `stock` has what is on hand, then what is on its way."""
-    checks = _Checks(shop, trained, orders.index)
+    checks = _Checks(shop, trained, orders.index, flags)
     checks.last_sales()
     checks.size_of_sales()
     for column, seen in zip(shop.known, trained.known, strict=True):
@@ -29,12 +33,25 @@ def check_orders(shop: Shop, trained: Shop, stock: pd.DataFrame, orders: pd.Seri
         checks.range_ahead(column, seen)
     checks.terms()
     checks.stock_and_orders(stock, orders)
-    return checks.flags
+
+
+def check_ages(shop: Shop, stock: StockFile, products: pd.Index, flags: Flags) -> None:
+    """With a shelf life of up to two periods, all that is on hand has one period left."""
+    life = shop.terms.shelf_life[products]
+    matters = (life > 2) & (life <= _SHORT_LIFE * np.ceil(shop.protection_interval.max()))
+    unknown = (
+        matters & stock.expiring.loc[products].isna().all(axis=1) & (stock.on_hand[products] > 0)
+    )
+    flags.add(
+        "The age of the stock is not given",
+        {name: f"{stock.on_hand[name]:,g} on hand" for name in products[unknown]},
+        "It is taken to have come evenly. Add the columns expiring_1, expiring_2 and so on.",
+    )
 
 
 class _Checks:
-    def __init__(self, shop: Shop, trained: Shop, products: pd.Index) -> None:
-        self.shop, self.trained, self.products, self.flags = shop, trained, products, Flags()
+    def __init__(self, shop: Shop, trained: Shop, products: pd.Index, flags: Flags) -> None:
+        self.shop, self.trained, self.products, self.flags = shop, trained, products, flags
         self.sales, self.trained_sales = (s.values.where(informative(s)) for s in (shop, trained))
         self.ahead = np.arange(shop.reach)[:, None] < np.ceil(shop.protection_interval)
         """[coming periods, products]: those that today's order must cover."""
@@ -144,9 +161,15 @@ class _Checks:
 
     def terms(self) -> None:
         def terms_of(shop: Shop) -> pd.DataFrame:
-            ratio = shop.terms.shortage_cost / shop.terms.holding_cost
-            cover = {"lead time and order cycle": shop.protection_interval}
-            return pd.DataFrame({**cover, "ratio of shortage cost to holding cost": ratio})
+            own = shop.terms
+            ratio = (own.shortage_cost / own.holding_cost).where(own.fill_rate.isna())
+            columns = {
+                "lead time and order cycle": shop.protection_interval,
+                "ratio of shortage cost to holding cost": ratio,
+                "share of demand that may be missed": 1 - own.fill_rate,
+                "shelf life": own.shelf_life,
+            }
+            return pd.DataFrame(columns)
 
         now, then = terms_of(self.shop), terms_of(self.trained)
         for term in now:

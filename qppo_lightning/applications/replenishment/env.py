@@ -22,10 +22,10 @@ from qppo_lightning.applications.replenishment import baselines
 from qppo_lightning.applications.replenishment.features import FEATURES, ShopTensors
 from qppo_lightning.applications.replenishment.forecast import Forecaster
 from qppo_lightning.applications.replenishment.orders import write_orders
-from qppo_lightning.applications.replenishment.report import shop_report
-from qppo_lightning.applications.replenishment.settings import ReplenishmentConfig
+from qppo_lightning.applications.replenishment.report import asked_fill_rate, shop_report
+from qppo_lightning.applications.replenishment.settings import TERM_KEYS, ReplenishmentConfig
 from qppo_lightning.applications.replenishment.shop import Shop
-from qppo_lightning.applications.replenishment.stock import Stock
+from qppo_lightning.applications.replenishment.stock import Stock, keeping_of
 from qppo_lightning.envs.base import Rule, Step, Trace, share
 from qppo_lightning.envs.protocols import Facts
 from qppo_lightning.errors import InputError
@@ -36,6 +36,7 @@ _POINTS = 4  # at which the policy sees its supply within the lead time
 _NOISY_BELOW = 2_000  # independent values, at which a feature gets as much noise as signal
 _EVEN_SHARE = 0.25  # of training windows, drawn whatever the product's size
 _TUNING_WINDOWS = 4_096
+_LONGEST_LIFE = 30  # periods of a shelf life for which a window is made longer
 
 
 class Replenishment(HistoricalEnv):
@@ -47,19 +48,24 @@ class Replenishment(HistoricalEnv):
     """
 
     decision = "order"
-    observation_space = spaces.Box(-np.inf, np.inf, (FEATURES + _POINTS + 1,), np.float32)
     action_space = spaces.Box(-np.inf, np.inf, (2,), np.float32)
     _features: Tensor  # [step, episode, feature]
     _series: dict[str, Tensor]  # [step, episode]
 
     def __init__(self, config: ReplenishmentConfig, shop: Shop, rows: range) -> None:
         self.config = config
+        observed = FEATURES[config.version] + _POINTS + 1 + 3 * config.version
+        self.observation_space = spaces.Box(-np.inf, np.inf, (observed,), np.float32)
         lead, fewest = int(shop.terms.lead_time.max()), math.ceil(shop.protection_interval.max())
         if config.horizon is not None and config.horizon < fewest:
             raise InputError(
                 f"env.horizon must be at least {fewest}: the lead time and an order cycle."
             )
-        steps = config.horizon or lead + max(24, 4 * int(shop.terms.order_every.max()))
+        lives = shop.terms.shelf_life.replace(math.inf, 0).clip(upper=_LONGEST_LIFE)
+        steps = config.horizon or lead + int(
+            max(24, 4 * shop.terms.order_every.max(), 3 * lives.max())
+        )
+        self._perishes = bool(lives.any())
         super().__init__(shop, rows, steps, fewest)
         if not (shop.values.to_numpy()[: self.starts.stop] > 0).any():
             self.horizon = self.steps = fewest  # the first sales come late
@@ -67,7 +73,7 @@ class Replenishment(HistoricalEnv):
             raise InputError(
                 f"{shop.source} has no sales on the dates that train. Change env.holdout."
             )
-        self.data = ShopTensors(shop, Forecaster(shop, rows.stop))
+        self.data = ShopTensors(shop, Forecaster(shop, rows.stop), config.version, rows.stop)
         self._cells: dict[tuple[range, bool], tuple[Tensor, float]] = {}
 
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
@@ -78,9 +84,12 @@ class Replenishment(HistoricalEnv):
         stratified = (torch.arange(count) + offsets) / count
         cells = torch.searchsorted(cumulative, stratified).clamp(max=len(cumulative) - 1)
         cells, draws = share(cells, group_size), share(draws, group_size, 1)
-        self.begin(self.starts.start + cells // products, cells % products, draws)
+        starts = self.starts.start + cells // products
+        self.begin(starts, cells % products, draws, longest_life=2 * self.horizon)
         if self.training:
-            normal = torch.randn((count, FEATURES), generator=generator, device=device)
+            normal = torch.randn(
+                (count, self._features.shape[2]), generator=generator, device=device
+            )
             noise = normal * self._feature_noise.to(device)
             self._features = self._features + share(noise, group_size)
         self._scale = usual_size / self._series["size"][0]
@@ -112,11 +121,17 @@ class Replenishment(HistoricalEnv):
         return self._cells[key]
 
     def begin(
-        self, starts: Tensor, products: Tensor, draws: Tensor, stock: Stock | None = None
+        self,
+        starts: Tensor,
+        products: Tensor,
+        draws: Tensor,
+        stock: Stock | None = None,
+        longest_life: float = math.inf,
     ) -> None:
         """Start at the close of these rows. `draws` is [2 + steps, episodes], uniform.
 
         Without a `stock`, the goods on their way match the forecast, and there are some to spare.
+        To save time, goods that last beyond `longest_life` then count as goods that keep.
         """
         data, device, steps = self.data, draws.device, len(draws) - 2
         rows = starts - data.first + torch.arange(steps + 1)[:, None]
@@ -125,7 +140,12 @@ class Replenishment(HistoricalEnv):
         self._features = data.features[self._where].to(device)
         self._series = {key: own[self._where].to(device) for key, own in data.series.items()}
         self._protection_interval = data.protection_interval[products].to(device)
-        self.stock = stock or self._opening_stock(data.terms[:, products].to(device), draws[:2])
+        later = rows[0] + 1 + torch.arange(steps + data.shop.pipeline_slots)[:, None]
+        self._factors = data.factors[later.clamp(max=len(data.factors) - 1), products].to(device)
+        own_terms = data.terms[:, products].to(device)
+        self.stock = stock or self._opening_stock(own_terms, draws[:2], longest_life)
+        # A later fold has its own price for a fill rate.
+        self.stock.terms["shortage_cost"] = own_terms[TERM_KEYS.index("shortage_cost")]
         terms, time = self.stock.terms, torch.arange(steps, device=device)[:, None]
         # No order can change the periods before the first one arrives, or is of use after the last.
         reached = (time >= terms["lead_time"]) | bool(stock)
@@ -136,19 +156,36 @@ class Replenishment(HistoricalEnv):
         self._points, self._scale = points.ceil().long(), torch.ones_like(self._protection_interval)
         self._weight = self._scale  # the inverse of the probability with which a window was drawn
         self._time = self._age = 0
+        self._projected: tuple[Tensor, Tensor] | None = None
 
-    def _opening_stock(self, terms: Tensor, draws: Tensor) -> Stock:
+    def _opening_stock(self, terms: Tensor, draws: Tensor, longest_life: float) -> Stock:
         now = {key: values[0] for key, values in self._series.items()}
-        slots, mean = self.data.shop.pipeline_slots, now["mean"]
-        stock = Stock(terms, 0 * mean, mean.new_zeros(len(mean), slots))
-        periods = torch.arange(slots + 1, device=terms.device).minimum(stock.lead_time[:, None])
-        stock.arriving = (periods * (mean / self._protection_interval)[:, None]).round().diff()
-        stock.on_hand = (now["listed"] * (draws[0] * now["std"] + draws[1] * now["lot"])).round()
-        return stock
+        lead_time, life = (terms[TERM_KEYS.index(key)] for key in ("lead_time", "shelf_life"))
+        life[life > longest_life] = math.inf
+        rate, slots = now["mean"] / self._protection_interval, self.data.shop.pipeline_slots
+        periods = torch.arange(slots + 1, device=terms.device).minimum(lead_time[:, None])
+        on_hand = (now["listed"] * (draws[0] * now["std"] + draws[1] * now["lot"])).round()
+        on_hand = on_hand * (life > 1)
+        arriving = (periods * rate[:, None]).round().diff()
+        return Stock(terms, on_hand, arriving, keeping_of(life, on_hand, rate))
 
     def now(self, name: str) -> Tensor:
-        """Today's `mean`, `std` or `batch` of each episode."""
+        """Today's value for each episode, of one of `ShopTensors.series`."""
         return self._series[name][self._time]
+
+    def projected(self) -> tuple[Tensor, Tensor]:
+        """By the forecast, the sales lost and the units expired before today's order arrives.
+
+        Their gradient fades as orders get lumpy, for the reason that `observe` gives.
+        """
+        if self._projected is None:
+            factors = self._factors[self._time : self._time + self.stock.arriving.shape[1]]
+            lost, wasted = (
+                torch.lerp(units.detach(), units, self.now("divisibility"))
+                for units in self.stock.project((self.now("level") * factors).T)
+            )
+            self._projected = lost, wasted
+        return self._projected
 
     def look_up(self, table: Tensor) -> Tensor:
         """Today's cell of each episode in a table of shape [rows, products]."""
@@ -158,14 +195,17 @@ class Replenishment(HistoricalEnv):
     def observe(self) -> Tensor:
         """The product's features, and its supply less the forecast, at points of the lead time.
 
+        Then come the sales lost and the units expired by the projection, and those about to expire.
         The supply fades from view as orders get lumpy: the gradient of a lumpy order holds only
         for a reorder point that does not depend on it.
         """
         mean, stock = self.now("mean")[:, None], self.stock
         supply = torch.cat([stock.on_hand[:, None], stock.arriving], 1).cumsum(1)
         used = (self._points + 1) * mean / self._protection_interval[:, None]
-        spare = torch.cat([supply.gather(1, self._points) - used, supply[:, -1:] - mean], 1)
-        spare = spare / self.now("std")[:, None]
+        parts = [supply.gather(1, self._points) - used, supply[:, -1:] - mean]
+        if self.config.version:
+            parts.append(torch.stack([*self.projected(), stock.expiring], 1))
+        spare = torch.cat(parts, 1) / self.now("std")[:, None]
         seen = self.now("divisibility")[:, None] * spare / (1 + spare.abs() / 8)
         return torch.cat([self._features[self._time], seen], 1)
 
@@ -177,7 +217,7 @@ class Replenishment(HistoricalEnv):
         order = stock.order(reorder_point, extra, may_order)
         demand, counted = self._series["demand"][time + 1], self._counted[time]
         left, short = stock.serve(order.units, self._late[time], demand)
-        cost = counted * (terms["holding_cost"] * left + terms["shortage_cost"] * short)
+        cost = counted * stock.cost(left, short)
         cost = cost + self._charged[time] * terms["order_cost"] * order.placed
         missed = torch.where(short > demand, demand, short)
         self._info = {
@@ -189,7 +229,9 @@ class Replenishment(HistoricalEnv):
             "counted": counted,
             "weight": self._weight,
         }
-        self._time, self._age = time + 1, self._age + 1
+        if self._perishes:
+            self._info["waste"] = stock.wasted
+        self._time, self._age, self._projected = time + 1, self._age + 1, None
         return Step(self.observe(), -cost * self._scale)
 
     def step_info(self) -> dict[str, Tensor]:
@@ -235,13 +277,16 @@ class Replenishment(HistoricalEnv):
         mean_demand = (weight * demand).mean().clamp(min=1e-9)
         missed_share = (weight * missed).mean().detach() / mean_demand
         deviation = weight * (missed - missed_share * demand) / mean_demand
-        return {
+        found = {
             "fill_rate": 1 - missed_share - deviation,
             "window_fill_rate": 1 - missed / demand.clamp(min=1e-9),
         }
+        if self._perishes:  # its mean is the units that expire, over those asked for
+            found["waste_rate"] = weight * (info["waste"] * info["counted"]).sum(1) / mean_demand
+        return found
 
     def trace(self, episode: TensorDictBase) -> Trace:
-        shown = ("demand", "order", "stock", "missed")
+        shown = ("demand", "order", "stock", "missed", *["waste"] * self._perishes)
         info = episode["next", "info"]
         return {
             "Units": {key: info[key].tolist() for key in shown},
@@ -262,11 +307,13 @@ class Replenishment(HistoricalEnv):
             f"{opening} A return is minus the cost of {self.horizon} periods, for a product of "
             f"average size. The figures rest on about {count:,} independent windows."
         )
+        if (asked := asked_fill_rate(self.data.shop, seen.demand[rows].sum(0))) is not None:
+            facts["note"] += f" The fill rate asked is {asked:.1%}, and misses count at its price."
         return {"holdout": facts}
 
     def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
         windows = min(_TUNING_WINDOWS, 2 * len(self.starts) * len(self.names))
-        search_spaces = baselines.search_spaces(self.data.shop)
+        search_spaces = baselines.search_spaces(self.data)
         return self.tune_rules(search_spaces, objective, discount, windows)
 
     def restore_rule(self, parameters: dict[str, Any]) -> Rule | None:
@@ -278,13 +325,22 @@ class Replenishment(HistoricalEnv):
         return shop_report(self.data.shop, logs, rows, best_baseline)
 
     def decide_with(self, choose: Chooser, given: dict[str, Any]) -> dict[str, Any]:
-        def order(shop: Shop, products: Tensor, held: Tensor) -> Tensor:
-            today, last = copy.copy(self), len(shop.values) - 1
-            today.table, today.data = shop, ShopTensors(shop, self.data.forecaster, last)
-            stock = Stock(today.data.terms[:, products], held[:, 0], held[:, 1:])
-            rows, draws = torch.full_like(products, last), torch.ones(3, len(products))
-            today.begin(rows, products, draws, stock)
+        def order(
+            shop: Shop, products: Tensor, held: Tensor, expiring: Tensor
+        ) -> dict[str, Tensor]:
+            today, rows = copy.copy(self), len(shop.values)
+            data = ShopTensors(shop, self.data.forecaster, self.config.version, rows, rows - 1)
+            today.table, today.data, terms = shop, data, data.terms[:, products]
+            forecast = data.series["mean"][0, products]
+            rate = forecast / data.protection_interval[products]
+            life = terms[TERM_KEYS.index("shelf_life")]
+            stock = Stock(
+                terms, held[:, 0], held[:, 1:], keeping_of(life, held[:, 0], rate, expiring)
+            )
+            today.begin(
+                torch.full_like(products, rows - 1), products, torch.ones(3, len(products)), stock
+            )
             today.step(choose(today))
-            return today.step_info()["order"]
+            return {"order": today.step_info()["order"], "forecast": forecast}
 
         return write_orders(self.config, self.data.shop, self.training_rows, given, order)

@@ -1,8 +1,10 @@
 """Each product's demand forecast, as known at the close of each row."""
 
+import functools
 import math
 
 import numpy as np
+from scipy import special
 
 from qppo_lightning.applications.replenishment.seasonality import Seasonality, informative
 from qppo_lightning.applications.replenishment.shop import Shop
@@ -117,3 +119,33 @@ class DemandForecast:
         """The economic order quantity, as the unit in which a policy sizes its batches."""
         cost_ratio = (self.shop.terms.order_cost / self.shop.terms.holding_cost).to_numpy()
         return np.sqrt(2 * cost_ratio * self.mean / self.protection_interval)
+
+    @functools.cached_property
+    def expiry_chance(self) -> np.ndarray:
+        """Roughly, the probability that a unit of safety stock expires. Zero for goods that keep.
+
+        It has the periods after its order cycle in which to sell, and the noise works against it.
+        """
+        terms, periods = self.shop.terms, self.protection_interval
+        life = terms.shelf_life.to_numpy()
+        if np.isinf(life).all():
+            return np.zeros(len(life))
+        spare = (life.clip(max=1e9) - terms.order_every.to_numpy()).clip(min=0)
+        errors = spare * self.mean / periods / (self.std * np.sqrt(1 + spare / periods))
+        return 2 * special.ndtr(-errors) * np.isfinite(life)
+
+    @property
+    def overage_cost(self) -> np.ndarray:
+        """What a unit too many costs over an order cycle."""
+        terms = self.shop.terms
+        held = (terms.holding_cost * terms.order_every).to_numpy()
+        return held + self.expiry_chance * (terms.waste_cost.to_numpy() - held)
+
+    def to_cover(self) -> tuple[np.ndarray, np.ndarray]:
+        """`mean` and `std` as far as a delivery keeps, and as stock carries errors forward."""
+        life, lead = (self.shop.terms[key].to_numpy() for key in ("shelf_life", "lead_time"))
+        if np.isinf(life).all():
+            return self.mean, self.std
+        cycle = np.minimum(self.protection_interval - lead, life)
+        share = (cycle + np.minimum(lead, life - 1)) / self.protection_interval
+        return self.level * self.factors_ahead(lead + cycle), self.std * np.sqrt(share)

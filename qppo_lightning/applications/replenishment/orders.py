@@ -1,7 +1,6 @@
 """This period's orders for all products, from the latest sales and a stock file (`qppo act`)."""
 
 import dataclasses
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,30 +8,36 @@ import numpy as np
 import pandas as pd
 import torch
 
-from qppo_lightning.applications.historical import output_path
-from qppo_lightning.applications.replenishment.checks import check_orders
+from qppo_lightning.applications.historical import Decision, output_path
+from qppo_lightning.applications.replenishment import open_orders
+from qppo_lightning.applications.replenishment.checks import check_ages, check_orders
 from qppo_lightning.applications.replenishment.settings import ReplenishmentConfig
 from qppo_lightning.applications.replenishment.shop import Shop, read_shop
+from qppo_lightning.applications.replenishment.stock_file import StockFile, read_stock
 from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys
 from qppo_lightning.config.typed import convert
-from qppo_lightning.data.labels import listing
+from qppo_lightning.data.labels import label, listing
 from qppo_lightning.data.latest import (
+    Flags,
     check_frequency,
     latest_options,
     side_file_keys,
-    side_file_options,
     warn_if_stale,
 )
-from qppo_lightning.data.parsing.numbers import is_number, mostly
-from qppo_lightning.data.records import Records, plain
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.files import write_csv
 
-_FILES = ("sales", "stock", "in_stock", "items", "calendar")
+_FILES = ("sales", "stock", "in_stock", "items", "calendar", "open_orders")
+_KEYS = (*_FILES, "out", "rule", "best", *READ_KEYS, *side_file_keys("stock"), *open_orders.KEYS)
+_MISMATCHES = {
+    "missing_from_stock": "Missing from the stock file, and so without a row in the orders",
+    "missing_from_sales": "Missing from the sales file, and so given an order of 0",
+    "negative_stock": "Negative stock is taken as zero, since sales are lost and do not wait",
+}
 _ENOUGH_PERIODS = 26
-Order = Callable[[Shop, torch.Tensor, torch.Tensor], torch.Tensor]
-"""From the latest shop, products and their stock, [products, 1 + slots], to the units to order."""
+Order = Callable[[Shop, torch.Tensor, torch.Tensor, torch.Tensor], dict[str, torch.Tensor]]
+"""From the latest shop, its products, their stock, [products, 1 + slots], and the units of it that
+expire in each period, to each product's `order` and `forecast`."""
 
 
 def write_orders(
@@ -41,101 +46,116 @@ def write_orders(
     training_rows: range,
     given: dict[str, Any],
     order: Order,
-) -> dict[str, Any]:
+) -> Decision:
     """Today is a day on which every product may be ordered."""
-    check_keys("act", given, *_FILES, "out", "rule", "best", *READ_KEYS, *side_file_keys("stock"))
+    check_keys("act", given, *_KEYS)
     for key in ("sales", "stock"):
         if key not in given:
             raise InputError(f"qppo act needs {key}=FILE. See `qppo act --help`.")
-    out, shop = output_path(given, "orders.csv", _FILES), _latest_shop(config, trained, given)
+    out, flags = output_path(given, "orders.csv", _FILES), Flags()
+    latest = _latest_config(config, given)
+    shop = _latest_shop(latest, trained, bool(config.in_stock))
     if len(shop.values) < min(_ENOUGH_PERIODS, len(training_rows)):
         warn(f"With only {len(shop.values)} periods of sales, the forecasts are weak.")
     warn_if_stale(shop, trained, "sales")
-    keys, stock = _read_stock(given, shop)
-
-    sold = stock.index.isin(shop.values.columns)
-    if not sold.any():
+    dates = dataclasses.replace(latest, date_format=latest.date_format or config.date_format)
+    stock = read_stock(given, shop, dates, flags)
+    names = stock.on_hand.index
+    if (sold := names[names.isin(shop.values.columns)]).empty:
         raise InputError(f"{given['stock']} names none of the products of {shop.source}.")
-    waits = shop.terms.backorders.reindex(stock.index, fill_value=0) > 0
-    named = {
-        "missing_from_stock": list(shop.values.columns.difference(stock.index, sort=False)),
-        "missing_from_sales": list(stock.index[~sold]),
-        "negative_stock": list(stock.index[(stock[0] < 0) & ~waits]),
-    }
-    sentences = (
-        "Missing from the stock file, and so without a row in the orders: {}.",
-        "Missing from the sales file, and so given an order of 0: {}.",
-        "Negative stock is taken as zero, since sales are lost and do not wait: {}.",
+    named = _mismatches(shop, stock)
+    stock.on_hand[named["negative_stock"]] = 0
+
+    held = _supply(shop, stock, sold, flags, counts_all=not config.version)
+    found = order(
+        shop,
+        torch.tensor(shop.values.columns.get_indexer(sold)),
+        *(torch.tensor(own.to_numpy(float)).float() for own in (held, stock.expiring.loc[sold])),
     )
-    for names, sentence in zip(named.values(), sentences, strict=True):
-        if names:
-            warn(sentence.format(listing(names, 20)))
-    stock.loc[named["negative_stock"], 0] = 0
+    found = pd.DataFrame({key: own.double().numpy() for key, own in found.items()}, sold)
+    check_orders(shop, trained, held, found["order"], flags)
+    check_ages(shop, stock, sold, flags)
+    table = _order_table(shop, stock, found.reindex(names), flags, named)
+    units = table.iloc[:, len(stock.keys.columns)]
+    summary = {"products": len(units), "ordered": int((units > 0).sum()), "units": int(units.sum())}
+    return Decision(table, out, shop.date(-1), **summary, **named, flags=flags)
 
-    products = torch.tensor(shop.values.columns.get_indexer(stock.index[sold]))
-    held = torch.tensor(stock[sold].to_numpy(), dtype=torch.float32)
-    orders = np.zeros(len(stock), int)
-    orders[sold] = order(shop, products, held).long().numpy()
-    flags = check_orders(shop, trained, stock[sold], pd.Series(orders, stock.index)[sold])
-    write_csv(out, [*keys, "order"], keys.assign(**{"\0order": orders}).itertuples(index=False))
-    summary = {
-        "products": len(orders),
-        "ordered": int((orders > 0).sum()),
-        "units": int(orders.sum()),
+
+def _mismatches(shop: Shop, stock: StockFile) -> dict[str, list[str]]:
+    names, products = stock.on_hand.index, shop.values.columns
+    waits = shop.terms.backorders.reindex(names, fill_value=0) > 0
+    named = {
+        "missing_from_stock": list(products.difference(names, sort=False)),
+        "missing_from_sales": list(names[~names.isin(products)]),
+        "negative_stock": list(names[(stock.on_hand < 0) & ~waits]),
     }
-    return {"as_of": shop.date(-1), "file": str(out), **summary, **named, "flags": flags}
+    for key, found in named.items():
+        if found:
+            warn(f"{_MISMATCHES[key]}: {listing(found, 20)}.")
+    return named
 
 
-def _latest_shop(config: ReplenishmentConfig, trained: Shop, given: dict[str, Any]) -> Shop:
+def _supply(
+    shop: Shop, stock: StockFile, products: pd.Index, flags: Flags, counts_all: bool
+) -> pd.DataFrame:
+    """What is on hand, then what arrives in each slot. Goods due after the last slot join it.
+
+    Those that are due after the periods which today's order covers cannot stand in for it.
+    """
+    arriving, slots = stock.arriving.loc[products], shop.pipeline_slots
+    covered = pd.Series(np.ceil(shop.protection_interval), shop.values.columns)[products]
+    periods = arriving.columns.to_numpy(int)
+    later = arriving * (periods > covered.to_numpy()[:, None]) * (not counts_all)
+    flags.add(
+        "Goods are due after the periods that this order covers",
+        {name: f"{units:,g}" for name, units in later.sum(axis=1).items() if units},
+        "They do not lessen it. Check their due date, and the lead time.",
+    )
+    supply = (arriving - later).to_numpy(float) @ np.eye(slots + 1)[periods.clip(max=slots)]
+    supply[:, 0] += stock.on_hand[products].to_numpy()
+    return pd.DataFrame(supply, products)
+
+
+def _order_table(
+    shop: Shop, stock: StockFile, found: pd.DataFrame, flags: Flags, named: dict[str, list[str]]
+) -> pd.DataFrame:
+    """A row for each of the stock file's. An order `arrives` in the period in which it first sells."""
+    reasons = {name: list(own) for name, own in flags.items()}
+    for key, names in named.items():
+        for name in names:
+            reasons.setdefault(name, []).append(f"{_MISMATCHES[key]}.")
+    dates = [label(date) if shop.is_dated else None for date in shop.dates(shop.reach)]
+    arrives = shop.terms.lead_time.map(lambda lead: dates[len(shop.values) + int(lead)])
+    position = stock.position.round(6)
+    columns = {
+        "order": found["order"].fillna(0).astype(int),
+        "forecast": found["forecast"].fillna(0).round(2),
+        "position": position if (position % 1).any() else position.astype(int),
+        "arrives": pd.Series([arrives.get(name) for name in found.index], found.index, object),
+        "flag": [" ".join(reasons.get(name, ())) for name in found.index],
+    }
+    return pd.concat([stock.keys, pd.DataFrame(columns).reset_index(drop=True)], axis=1)
+
+
+def _latest_config(config: ReplenishmentConfig, given: dict[str, Any]) -> ReplenishmentConfig:
     """The new files under the run's terms. Its own file of items holds unless one is given."""
     options = latest_options(given, config)
-    files = {key: convert(given.get(key), str | None, key) for key in _FILES}
-    shop = read_shop(
-        dataclasses.replace(
-            config,
-            **{key: getattr(options, key) for key in READ_KEYS},
-            file=files["sales"],
-            in_stock=files["in_stock"],
-            items=files["items"] or config.items,
-            calendar=files["calendar"] or config.calendar,
-        ),
-        trained,
+    files = {key: convert(given.get(key), str | None, key) for key in _FILES[:-1]}
+    return dataclasses.replace(
+        config,
+        **{key: getattr(options, key) for key in READ_KEYS},
+        file=files["sales"],
+        in_stock=files["in_stock"],
+        items=files["items"] or config.items,
+        calendar=files["calendar"] or config.calendar,
     )
+
+
+def _latest_shop(latest: ReplenishmentConfig, trained: Shop, had_flags: bool) -> Shop:
+    shop = read_shop(latest, trained)
     check_frequency(shop, trained)
-    if config.in_stock and not files["in_stock"]:
+    if had_flags and not latest.in_stock:
         warn("No in_stock=FILE was given, so stock-outs are taken as low demand.")
     if shop.is_dated != trained.is_dated:
         warn("Only one of this sales file and the run's has dates, so no seasons apply.")
     return shop
-
-
-def _read_stock(given: dict[str, Any], shop: Shop) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The key columns as written, and by product what is on hand and what arrives in each slot."""
-    path = convert(given["stock"], str, "stock")
-    records = Records(path, ["on_hand"], side_file_options(given, "stock"), keys="stock.")
-    headed = (re.fullmatch(r"arriving(\d+)", plain(h)) for h in records.headers.values())
-    last = max([int(shop.terms.lead_time.max()), *(int(found[1]) for found in headed if found)])
-    wanted = ["on_hand", *(f"arriving_{k + 1}" for k in range(last))]
-    columns = [records.column(name) for name in wanted]
-    keys = records.key_columns(shop.keys, columns)
-    names = records.one_row_each(keys, list(shop.values))
-    stock = pd.DataFrame(records.numbers(columns), names)
-    for wrong, what in (
-        (stock[0].isna(), "no on_hand for {}. Write 0 for none"),
-        ((stock.iloc[:, 1:] < 0).any(axis=1), "negative goods arriving for {}"),
-    ):
-        if wrong.any():
-            raise InputError(f"{path} has {what.format(listing(names[wrong]))}.")
-    others = [
-        c for c in records.body if c not in (*keys, *columns) and mostly(records.body[c], is_number)
-    ]
-    for found, sentence in (
-        (names[stock.isna().any(axis=1)], "has empty cells for {}, taken as nothing arriving"),
-        ([records.headers[c] for c in others], "has numbers that are not counted as stock: {}"),
-    ):
-        if len(found):
-            warn(f"{path} {sentence.format(listing(found))}.")
-    # Goods that are due after the lead time still count towards the position.
-    slots = shop.pipeline_slots
-    stock = stock.fillna(0).T.groupby(np.minimum(stock.columns, slots)).sum().T
-    return records.texts(keys), stock.reindex(columns=range(slots + 1), fill_value=0.0)

@@ -25,32 +25,57 @@ def by_period(
     ways = {end: _grouped(values, periods, end, how) for end in ("start", "end")}
     if dated_by := options.dated_by or _by_custom(sales.index, ways, sales):
         return ways[dated_by]
-    question = f"whether the sales of {sales.index[-1]:%Y-%m-%d} begin or end on that date"
-    ask(question, "dated_by=start or dated_by=end", "that they begin", options, notes)
+    _ask(sales.index[-1], options, notes)
     return ways["start"]
+
+
+def periods_ahead(
+    dates: pd.Series, periods: pd.DatetimeIndex, rows: int, options: ReadOptions, notes: list[str]
+) -> np.ndarray:
+    """How many periods after the last of the sales each date lies. `periods` reach past the `rows`."""
+    ways = {end: _places(dates.dt.normalize(), periods, end) - rows + 1 for end in ("start", "end")}
+    if np.array_equal(*(places.clip(min=0) for places in ways.values())):
+        return ways["start"]
+    if dated_by := options.dated_by or _custom(periods[:rows]):
+        return ways[dated_by]
+    _ask(periods[rows - 1], options, notes)
+    return ways["start"]
+
+
+def _ask(last: pd.Timestamp, options: ReadOptions, notes: list[str]) -> None:
+    question = f"whether the sales of {last:%Y-%m-%d} begin or end on that date"
+    ask(question, "dated_by=start or dated_by=end", "that they begin", options, notes)
+
+
+def _places(dates: pd.Index | pd.Series, periods: pd.DatetimeIndex, dated_by: str) -> np.ndarray:
+    if dated_by == "start":
+        return periods.searchsorted(dates, "right") - 1
+    return periods.searchsorted(dates, "left")
 
 
 def _grouped(
     values: pd.DataFrame, periods: pd.DatetimeIndex, dated_by: str, how: str
 ) -> pd.DataFrame:
-    if dated_by == "start":
-        places = periods.searchsorted(values.index, "right") - 1
-    else:
-        places = periods.searchsorted(values.index, "left")
+    places = _places(values.index, periods, dated_by)
     return values.groupby(places).agg(how).reindex(range(len(periods))).set_axis(periods)
 
 
-def _by_custom(
-    dates: pd.DatetimeIndex, ways: dict[str, pd.DataFrame], sales: pd.DataFrame
-) -> str | None:
-    """A month's last day ends it. Its first begins it, as a Monday does a week, if the sales agree.
+def _custom(dates: pd.DatetimeIndex) -> str | None:
+    """A month's last day ends it. Its first begins it, as a Monday does a week.
 
     A Sunday begins a week in America, and ends one in pandas.
     """
     if dates.is_month_end.all():
         return "end"
-    if not ((dates.day == 1).all() or (dates.day_of_week == 0).all()):
-        return None
+    return "start" if (dates.day == 1).all() or (dates.day_of_week == 0).all() else None
+
+
+def _by_custom(
+    dates: pd.DatetimeIndex, ways: dict[str, pd.DataFrame], sales: pd.DataFrame
+) -> str | None:
+    """A period is taken to begin on its date only if the sales agree."""
+    if (custom := _custom(dates)) != "start":
+        return custom
     start, end = (_correlation(ways[end].iloc[: len(sales)], sales) for end in ("start", "end"))
     return None if end > start + _CLEARLY_BETTER else "start"
 

@@ -1,6 +1,6 @@
 """The `env.*` settings of `replenishment`. Imports no torch."""
 
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
 
 from qppo_lightning.config.environments import DataConfig
 from qppo_lightning.config.fields import Section, setting
@@ -30,16 +30,31 @@ class Terms(Section):
     backorders: bool = setting(False, "Demand that cannot be served waits. Otherwise it is lost.")
     pack_size: int = setting(1, "Orders are multiples of this.", least=1)
     min_order: int = setting(0, "The smallest order, other than none.", least=0)
+    _: KW_ONLY
+    shelf_life: int | None = setting(
+        None,
+        "Periods in which a delivered unit can sell, oldest first; unset, it keeps.",
+        least=1,
+        most=10_000,
+    )
+    waste_cost: float | None = setting(
+        None, "Cost of a unit that expires, in place of its holding cost; unset, 1.", least=0
+    )
+    fill_rate: float | None = setting(
+        None,
+        "The share of a product's demand to serve from stock, in place of a `shortage_cost`.",
+        above=0,
+        below=1,
+    )
 
 
 TERM_KEYS = tuple(field.name for field in fields(Terms))
+_LATER_TERMS = ("shelf_life", "waste_cost", "fill_rate")  # version 0 has none of them
 
 
 @dataclass
 class ReplenishmentConfig(Terms, DataConfig):
     """`replenishment`."""
-
-    money_keys = ("lead_time", "holding_cost", "shortage_cost")
 
     in_stock: str | None = setting(
         None, "A file like the sales, in which false or 0 marks a period out of stock."
@@ -55,13 +70,29 @@ class ReplenishmentConfig(Terms, DataConfig):
     )
     horizon: int | None = setting(
         None,
-        "Periods in a window; unset, 24 or four order cycles, plus the lead time.",
+        "Periods in a window; unset, 24, four order cycles or three shelf lives (up to 90), plus "
+        "the lead time.",
         least=2,
         most=10_000,
     )
+    _: KW_ONLY
+    version: int = setting(
+        1, "0 has the inputs, rules and terms of the runs before format 7.", least=0, most=1
+    )
+
+    @property
+    def money_keys(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("lead_time", "holding_cost", *(() if self.fill_rate else ("shortage_cost",)))
+
+    @property
+    def term_keys(self) -> tuple[str, ...]:
+        return tuple(key for key in TERM_KEYS if self.version or key not in _LATER_TERMS)
 
     def check(self) -> None:
         super().check()
+        for key in TERM_KEYS:
+            if key not in self.term_keys and getattr(self, key) is not None:
+                raise InputError(f"env.{key} needs env.version=1. Train a new policy with it.")
         if self.calendar and not self.known_ahead:
             raise InputError(
                 "env.calendar needs env.known_ahead=[COLUMN, ...] to name its columns."

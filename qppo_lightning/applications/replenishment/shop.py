@@ -12,9 +12,9 @@ import pandas as pd
 
 from qppo_lightning.applications.replenishment.known_ahead import KnownColumn, known_column
 from qppo_lightning.applications.replenishment.periods import by_period
-from qppo_lightning.applications.replenishment.settings import TERM_KEYS, ReplenishmentConfig, Terms
+from qppo_lightning.applications.replenishment.settings import ReplenishmentConfig
+from qppo_lightning.applications.replenishment.terms import read_terms
 from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.config.typed import build
 from qppo_lightning.data.grid import per_value
 from qppo_lightning.data.labels import label, listing
 from qppo_lightning.data.one_file import read_file
@@ -24,7 +24,7 @@ from qppo_lightning.data.records import MissingColumnError, Records, as_known
 from qppo_lightning.data.sales.amounts import LEFT_OUT
 from qppo_lightning.data.sales.demand import EMPTY
 from qppo_lightning.data.table import Table, naming, read_table, report
-from qppo_lightning.errors import InputError, warn
+from qppo_lightning.errors import InputError
 from qppo_lightning.text import find_name
 
 _IN_STOCK = ("in_stock", "is_in_stock", "available", "on_shelf")
@@ -39,8 +39,14 @@ class Shop(Table):
     in_stock: np.ndarray = field(default_factory=lambda: np.ones((0, 0), bool))
     """[rows, products]"""
     terms: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """A row for each product and a column for each term."""
+    """A row for each product and a column for each term, as `read_terms` gives them."""
     known: list[KnownColumn] = field(default_factory=list)
+
+    @property
+    def key_values(self) -> pd.DataFrame:
+        """A row for each product and a column for each key, such as its store."""
+        splits = max(len(self.keys) - 1, 0)
+        return pd.DataFrame([name.split("/", splits) for name in self.values])
 
     @property
     def protection_interval(self) -> np.ndarray:
@@ -94,10 +100,7 @@ def read_shop(config: ReplenishmentConfig, trained: Shop | None = None) -> Shop:
     options = ReadOptions(
         date_format=config.date_format, dated_by=config.dated_by, guess=config.guess
     )
-    terms = {key: float(getattr(config, key)) for key in TERM_KEYS}
-    shop.terms = pd.DataFrame(terms, shop.values.columns)
-    if config.items:
-        shop.terms.update(_read_items(config.items, shop, options))
+    shop.terms = read_terms(config, shop, options)
     assert shop.filled is not None
     shop.in_stock = ~shop.filled.to_numpy(bool)  # unknown sales show no more than a stock-out
     if config.in_stock:
@@ -215,28 +218,3 @@ def _flags_like_sales(path: Path, shop: Shop, options: ReadOptions) -> pd.DataFr
     except InputError:
         found = read_file(path, "demand", options, [], flags=True)[1]
     return pd.DataFrame(found).replace(EMPTY, np.nan)
-
-
-def _read_items(path: str, shop: Shop, options: ReadOptions) -> pd.DataFrame:
-    """The terms that the file gives. An empty cell leaves the run's own."""
-    records = Records(path, TERM_KEYS, options)
-    columns = {key: c for key in TERM_KEYS if (c := records.find(key)) is not None}
-    keys = records.key_columns(shop.keys, list(columns.values()))
-    names = records.one_row_each(keys, list(shop.values))
-    items = pd.DataFrame(records.numbers(list(columns.values())), names, list(columns))
-    for key in items:
-        for name, value in items[key].dropna().drop_duplicates().items():
-            with naming(f"{path}, {name}"):
-                build(Terms, {key: int(value) if value in (0, 1) else value})
-    if not names.isin(shop.values.columns).any():
-        raise InputError(f"{path} names none of the products of {shop.source}.")
-    others = [
-        header for c, header in records.headers.items() if c not in (*keys, *columns.values())
-    ]
-    for found, sentence in (
-        (shop.values.columns.difference(names), "lacks {}, which get the run's own terms"),
-        (others, "has columns that are no terms, and are left out: {}"),
-    ):
-        if len(found):
-            warn(f"{path} {sentence.format(listing(found))}.")
-    return items
