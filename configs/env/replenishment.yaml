@@ -12,3 +12,6 @@ settings:
   algo: {batch_episodes: 1024, minibatch_episodes: 256, warmup_episodes: 1024, weight_decay: 2.0}
   # Scaling would blow up an input that hardly varied in training, once it does vary.
   policy: {widths: [32, 32], scale_observations: false}
+for_algo:
+  pathwise:
+    algo: {lr: 1.0e-2}

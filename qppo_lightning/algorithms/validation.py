@@ -22,6 +22,7 @@ from qppo_lightning.rollout import greedy_actor
 EVERY_ITERATIONS = 10
 _CANDIDATES, _RECENT = 3, 4
 _LONGER_UNDER_A_LIMIT = 3  # while the multiplier settles, many validations miss the limit
+_LONG_HISTORY = 50  # independent windows
 _SELECTION = 2**20  # a part of the validation stream that no process plays in training
 
 
@@ -124,7 +125,7 @@ class Validation(Callback):
     def select_policy(self, module: RLModule) -> tuple[Policy, int]:
         """The policy to deliver, and the episodes that it had trained for.
 
-        A correction to a rule is delivered only if it is likely better than none.
+        A correction to a rule is delivered only if it does better than none.
         """
         chosen = self._best_candidate(module)
         if module.policy.base_rule is None or self.config.deliver == "last":
@@ -134,7 +135,10 @@ class Validation(Callback):
         return chosen if self._improves(module, chosen[0], untouched) else (untouched, 0)
 
     def _improves(self, module: RLModule, policy: Policy, on: Policy) -> bool:
-        """Whether it is no worse on the validation episodes, and likely better on further ones."""
+        """Whether it is no worse on the validation episodes, and likely better on further ones.
+
+        No more of a history can be drawn. If it is long, a lead there has to do.
+        """
         horizon, objective = module.simulator.horizon, module.trained_for
         size = self.config.validation_size(horizon, module.task)
         ours, theirs = (_validate(module, own, size) for own in (policy, on))
@@ -145,7 +149,10 @@ class Validation(Callback):
         if ours.shortfall != theirs.shortfall:
             return ours.shortfall < theirs.shortfall
         overlap = _overlap(module, size)
-        return likely_better(compare(ours.returns, theirs.returns, objective, overlap))
+        gain = compare(ours.returns, theirs.returns, objective, overlap)
+        if module.simulator.replays_history and size / overlap >= _LONG_HISTORY:
+            return gain.difference > 0
+        return likely_better(gain)
 
     def _best_candidate(self, module: RLModule) -> tuple[Policy, int]:
         """The last policy, unless an earlier one does better.

@@ -82,8 +82,13 @@ class HistoricalEnv(Simulator):
     validation_share: ClassVar[float] = 0.2
     limits = Limits()
 
-    def __init__(self, table: Table, rows: range, steps: int, fewest: int) -> None:
-        """A window has `steps` outcomes, or as few as `fewest` where the rows are short."""
+    def __init__(
+        self, table: Table, rows: range, steps: int, fewest: int, keeps_dates: bool = True
+    ) -> None:
+        """A window has `steps` outcomes, or as few as `fewest` where the rows are short.
+
+        Unless it `keeps_dates` for validation, a subclass keeps something else apart.
+        """
         self.table, self.training_rows, self.steps, self.fewest = table, rows, steps, fewest
         self.trained_on: Split | None = None
         held_out = len(table.values) - rows.stop
@@ -95,9 +100,9 @@ class HistoricalEnv(Simulator):
             )
         apart = max(round(self.validation_share * len(rows)), 2 * fewest)
         self.validation_rows = fitted = range(rows.start + 1, rows.stop)
-        if len(rows) >= 3 * apart:
+        if keeps_dates and len(rows) >= 3 * apart:
             fitted, self.validation_rows = fitted[:-apart], fitted[-apart:]
-        else:
+        elif keeps_dates:
             warn("The history is too short to keep dates for validation, so expect overfitting.")
         self.training = True
         self.play_on(fitted)
@@ -131,7 +136,7 @@ class HistoricalEnv(Simulator):
 
     def for_evaluation(self) -> Self:
         held_out = range(self.training_rows.stop, len(self.table.values))
-        return self.tested_on(held_out or self.validation_rows)
+        return self.tested_on(held_out) if held_out else self.for_validation()
 
     def for_stress_test(self, trained: Self) -> Self:
         tested = self.for_evaluation()
@@ -144,7 +149,7 @@ class HistoricalEnv(Simulator):
         if self.span.start < self.training_rows.stop:
             facts["trained_rows"] = facts["rows"]
             facts["note"] = (
-                "Not a fair test: nothing is held out, so these are the validation dates."
+                "Not a fair test: nothing is held out, so these are the validation windows."
             )
         return {"holdout": facts}
 
@@ -252,7 +257,9 @@ def _poll(index: int, parameter: Real | list[Any], point: Point, step: float) ->
 class Decision(dict[str, Any]):
     """What `qppo act` prints, and the `table` of orders or trades that it has written to `out`."""
 
-    def __init__(self, table: pd.DataFrame, out: Path | None, as_of: str | None, **summary: Any):
+    def __init__(
+        self, table: pd.DataFrame, out: Path | None, as_of: str | None, **summary: Any
+    ) -> None:
         super().__init__(as_of=as_of, file=out and str(out), **summary)
         self.table = table
         if out:

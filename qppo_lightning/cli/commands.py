@@ -179,23 +179,25 @@ def act(words: list[str]) -> None:
 
     Decide today's orders or trades, from your latest data.
 
-    replenishment:      qppo act RUN sales=FILE stock=FILE [in_stock=FILE] [out=orders.csv]
+    replenishment:      qppo act RUN sales=FILE stock=FILE [open_orders=FILE] [out=orders.csv]
     allocation:         qppo act RUN prices=FILE holdings=FILE [cash=AMOUNT] [out=trades.csv]
     Other portfolios:   qppo act RUN prices=FILE [holdings={NAME: SHARES, ...}]
     Other inventories:  qppo act RUN sales=FILE stock=[UNITS] [open_orders=[UNITS, ...]]
 
     The first two write a file and print a summary as JSON. They take rule=NAME to use a classical
-    rule, or rule=auto for whatever won in validation; replenishment also takes items=FILE and
-    calendar=FILE. The summary's `flags` say which decisions a person should look at. The others
-    print their decision as JSON.
+    rule, or rule=auto for whatever won in validation; replenishment also takes in_stock=FILE,
+    items=FILE and calendar=FILE. The summary's `flags` say which decisions a person should look
+    at. The others print their decision as JSON.
 
     holdings.shares=COLUMN or holdings.value=COLUMN names the column of a broker's export.
-    holdings.KEY and stock.KEY set that file's decimal, separator, encoding or sheet.
+    holdings.KEY, stock.KEY and open_orders.KEY set that file's decimal, separator, encoding or
+    sheet. open_orders.quantity, .date_column and .date_format say how to read its orders.
 
-    open_orders lists what arrives in each coming period, soonest first; with several echelons
-    it is a list for each. A policy trained with policy.observe also needs time= or
-    return_so_far=. best=false takes the last policy in place of the best one. The reading keys of
-    `qppo inspect` apply to FILE.
+    As a list, open_orders is what arrives in each coming period, soonest first; with several
+    echelons it is a list for each.
+
+    A policy trained with policy.observe also needs time= or return_so_far=. best=false takes the
+    last policy in place of the best one. The reading keys of `qppo inspect` apply to FILE.
     """
     (path,), settings = _split("act", words, "RUN")
     folder = RunFolder.existing(path)

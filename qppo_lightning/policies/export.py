@@ -21,9 +21,11 @@ class _Deterministic(nn.Module):
 
     def forward(self, inputs: list[Tensor]) -> list[Tensor]:
         parts = len(self.policy.encoder.leaves)
+        inputs, base = (inputs[:-1], inputs[-1]) if self.policy.base_rule else (inputs, None)
         extras = [extra.unsqueeze(1) for extra in inputs[parts:]]
         mask = extras.pop()[:, 0] != 0 if self.policy.masked else None
-        action = self.policy(torch.cat([self.policy.encoder(*inputs[:parts]), *extras], 1), mask)
+        features = torch.cat([self.policy.encoder(*inputs[:parts]), *extras], 1)
+        action = self.policy(features, mask, base_action=base)
         return split_actions(action, self.policy.action_space)
 
 
@@ -34,7 +36,8 @@ def output_names(policy: Policy) -> list[str]:
 
 def export_onnx(policy: Policy, path: Path) -> dict[str, list[int | str]]:
     """Write the deterministic policy, and return the shape of each float32 input by name."""
-    policy.check_self_contained("An ONNX file")
+    if policy.network.recurrent:
+        policy.check_self_contained("An ONNX file")
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError('Export needs the onnx extra. In the checkout: pip install ".[onnx]"')
     shapes = {
@@ -44,6 +47,8 @@ def export_onnx(policy: Policy, path: Path) -> dict[str, list[int | str]]:
     shapes.update({EXTRA_ARGUMENTS[name]: () for name in policy.extras})
     if policy.masked:
         shapes["action_mask"] = (sum(choice_counts(policy.action_space)),)
+    if policy.base_rule:  # a rule is code, so its action comes from outside
+        shapes["base_action"] = tuple(policy.head.shape)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         program = torch.onnx.export(

@@ -76,7 +76,7 @@ def next_step(config: RunConfig, results: dict[str, Any]) -> str | None:
 
 
 def rule_won(results: dict[str, Any], folder: RunFolder) -> str | None:
-    """A sentence, if a rule did better than the policy on the validation dates."""
+    """A sentence, if a rule did better than the policy in validation."""
     if (winner := results.get("validation", {}).get("winner", "policy")) == "policy":
         return None
     scores, run = results["validation"]["scores"], shlex.quote(str(folder.path))

@@ -104,7 +104,7 @@ def write_results(
 def _validate_beside_rules(
     module: Algorithm, policy: Policy, rules: dict[str, Rule], config: RunConfig
 ) -> dict[str, Any]:
-    """The policy against the rules, on the dates that were kept for validation."""
+    """The policy against the rules, on what was kept for validation."""
     simulator = module.simulator.for_validation()
     size = config.evaluation.validation_size(simulator.horizon, config)
     ranks = {

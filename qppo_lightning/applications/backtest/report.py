@@ -33,7 +33,7 @@ def publish(
             shown = [name for name in rows[0] if name != "run"]
             cells = [[_cell(row[name]) for name in shown] for row in rows[:_MOST_ROWS]]
             header = [title(name, config.alpha) for name in shown]
-            cut = f": the first {_MOST_ROWS} in backtest.json" * (len(rows) > _MOST_ROWS)
+            cut = f": the first {_MOST_ROWS}; backtest.json has all" * (len(rows) > _MOST_ROWS)
             tables[key.replace("_", " ").capitalize() + cut] = header, cells
     gallery, figures, paths = Gallery(None), [], {}
     for name, (figure, caption) in report.pictures.items():

@@ -36,7 +36,20 @@ _POINTS = 4  # at which the policy sees its supply within the lead time
 _NOISY_BELOW = 2_000  # independent values, at which a feature gets as much noise as signal
 _EVEN_SHARE = 0.25  # of training windows, drawn whatever the product's size
 _TUNING_WINDOWS = 4_096
+_SHORTEST, _LONGEST, _WINDOWS = 10, 24, 12  # periods that count, and windows sought in a history
+_MANY_PRODUCTS = 25  # from which products are kept for validation, in place of dates
 _LONGEST_LIFE = 30  # periods of a shelf life for which a window is made longer
+
+
+def _validation_products(shop: Shop, rows: range) -> np.ndarray:
+    """Every fifth product by size, if there are many. Then all dates train, and all validate.
+
+    The last dates alone are one season, on which a sound policy often loses by chance.
+    """
+    sizes = shop.values.to_numpy()[: rows.stop].sum(0) * shop.terms.holding_cost.to_numpy()
+    apart, selling = np.zeros(len(sizes), bool), int((sizes > 0).sum())
+    apart[np.argsort(-sizes, kind="stable")[2:selling:5]] = selling >= _MANY_PRODUCTS
+    return apart
 
 
 class Replenishment(HistoricalEnv):
@@ -62,19 +75,34 @@ class Replenishment(HistoricalEnv):
                 f"env.horizon must be at least {fewest}: the lead time and an order cycle."
             )
         lives = shop.terms.shelf_life.replace(math.inf, 0).clip(upper=_LONGEST_LIFE)
-        steps = config.horizon or lead + int(
-            max(24, 4 * shop.terms.order_every.max(), 3 * lives.max())
-        )
+        counted = min(max(len(rows) // _WINDOWS, _SHORTEST, 2 * lead), _LONGEST)
+        counted = max(counted if config.version else _LONGEST, 4 * shop.terms.order_every.max())
+        steps = config.horizon or lead + int(max(counted, 3 * lives.max()))
         self._perishes = bool(lives.any())
-        super().__init__(shop, rows, steps, fewest)
-        if not (shop.values.to_numpy()[: self.starts.stop] > 0).any():
+        self._apart = _validation_products(shop, rows) & bool(config.version)
+        self._drawn = ~self._apart
+        super().__init__(shop, rows, steps, fewest, keeps_dates=not self._apart.any())
+        sold = shop.values.to_numpy() > 0
+        groups = [own for own in (self._drawn, self._apart) if own.any()]
+        if not all(sold[: self.starts.stop, own].any() for own in groups):
             self.horizon = self.steps = fewest  # the first sales come late
-        if not (shop.values.to_numpy()[: self.starts.stop] > 0).any():
+        if not all(sold[: self.starts.stop, own].any() for own in groups):
             raise InputError(
                 f"{shop.source} has no sales on the dates that train. Change env.holdout."
             )
         self.data = ShopTensors(shop, Forecaster(shop, rows.stop), config.version, rows.stop)
-        self._cells: dict[tuple[range, bool], tuple[Tensor, float]] = {}
+        self._cells: dict[tuple[range, bool, int], tuple[Tensor, float]] = {}
+
+    def tested_on(self, span: range) -> Self:
+        tested = super().tested_on(span)
+        tested._drawn = np.ones_like(self._apart)
+        return tested
+
+    def for_validation(self) -> Self:
+        tested = super().for_validation()
+        if self.training and self._apart.any():
+            tested._drawn = self._apart
+        return tested
 
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
         cumulative, usual_size = self._window_distribution()
@@ -111,9 +139,10 @@ class Replenishment(HistoricalEnv):
 
     def _window_distribution(self) -> tuple[Tensor, float]:
         """The cumulative probability of each start and product, and a product's mean size."""
-        if (key := (self.starts, self.training)) not in self._cells:
+        if (key := (self.starts, self.training, int(self._drawn.sum()))) not in self._cells:
             rows = slice(self.starts.start, self.starts.stop)
-            listed = self.data.series["listed"][rows].double().flatten()
+            listed = (self.data.series["listed"][rows] * torch.tensor(self._drawn)).double()
+            listed = listed.flatten()
             sizes = self.data.series["size"][rows].double().flatten() * listed
             by_size, evenly = sizes / sizes.sum(), listed / listed.sum()
             mixed = torch.lerp(by_size, evenly, _EVEN_SHARE * self.training)
@@ -298,7 +327,7 @@ class Replenishment(HistoricalEnv):
         facts, seen = super().describe()["holdout"], self.data.forecast
         rows = slice(self.span.start, self.span.stop)
         errors = seen.sales[rows] - seen.exposure[rows] * seen.level[rows.start - 1 : rows.stop - 1]
-        errors = errors * self.data.shop.terms.holding_cost.to_numpy()
+        errors = errors * self.data.shop.terms.holding_cost.to_numpy() * self._drawn
         stds, together = np.sqrt(np.square(errors).sum(0)), np.square(errors.sum(1)).sum()
         products = stds.sum() ** 2 / max(together, np.square(stds).sum(), 1e-12)
         facts["independent_windows"] = count = max(int(facts["independent_windows"] * products), 1)

@@ -22,6 +22,7 @@ from qppo_lightning.applications.smoothing import ewma, lagged
 
 FEATURES = (len(HALF_LIVES) + 20, len(HALF_LIVES) + 29)
 """How many there are in each `env.version`. A later one adds to those of an earlier one."""
+_YOUNG = 16  # periods
 _PERIODS_A_YEAR = {"days": 364, "weeks": 52, "fortnights": 26, "months": 12}
 
 
@@ -72,7 +73,9 @@ class ShopTensors:
         """[rows, products, features]. Each is of a size near 1 or less, and needs no scaling."""
         shape, count = self.shop.values.shape, FEATURES[self.version]
         table = torch.empty((shape[0] - self.first, shape[1], count))
-        columns = itertools.islice(_feature_columns(self.forecast, self.service[0]), count)
+        columns = itertools.islice(
+            _feature_columns(self.forecast, self.service[0], self.version), count
+        )
         for index, column in zip(range(count), columns, strict=True):
             table[..., index] = torch.tensor(np.broadcast_to(column, shape)[self.first :])
         return table.clamp_(-4, 4)
@@ -123,7 +126,9 @@ def _tensor(values: np.ndarray) -> Tensor:
     return torch.tensor(values, dtype=torch.float32)
 
 
-def _feature_columns(forecast: DemandForecast, safety_factors: np.ndarray) -> Iterator[np.ndarray]:
+def _feature_columns(
+    forecast: DemandForecast, safety_factors: np.ndarray, version: int
+) -> Iterator[np.ndarray]:
     level, noise, valid = forecast.level, forecast.noise, forecast.valid * 1.0
     in_stds = forecast.ahead / forecast.std
     for half_life in HALF_LIVES:
@@ -134,7 +139,8 @@ def _feature_columns(forecast: DemandForecast, safety_factors: np.ndarray) -> It
         yield ewma(valid * (forecast.sales == 0), valid, half_life)
     yield np.log(level + 0.05).clip(max=4) / 2
     yield np.arcsinh(level * in_stds) - 1
-    yield 2 / np.sqrt(1 + valid.cumsum(0))
+    # An age that went on growing would tell the date.
+    yield 2 / np.sqrt(1 + valid.cumsum(0).clip(max=_YOUNG if version else math.inf))
     yield ewma(1 - valid, np.ones_like(valid), 2)
     terms, periods = forecast.shop.terms, forecast.protection_interval
     yield np.log(forecast.ahead / periods)

@@ -70,8 +70,8 @@ class ReplenishmentConfig(Terms, DataConfig):
     )
     horizon: int | None = setting(
         None,
-        "Periods in a window; unset, 24, four order cycles or three shelf lives (up to 90), plus "
-        "the lead time.",
+        "Periods in a window; unset, the lead time and 10 to 24 more as the history allows, or "
+        "four order cycles, or three shelf lives (up to 90).",
         least=2,
         most=10_000,
     )
