@@ -30,10 +30,22 @@ def vn2(source: Path, out: Path) -> Results:
     return {"env": "replenishment", "folds": 1, **_env(**files, **terms)}
 
 
+def vn2_earlier(source: Path, out: Path) -> Results:
+    """Without the last 26 weeks."""
+    out.mkdir(parents=True, exist_ok=True)
+    for name in ("sales.csv", "in_stock.csv"):
+        pd.read_csv(source / name).iloc[:, : 2 + 131].to_csv(out / name, index=False)
+    return vn2(out, out)
+
+
 def bakery(source: Path, out: Path) -> Results:
     files = {"file": str(real_data.bakery(source, out)), "known_ahead": real_data.BAKERY_AHEAD}
     terms = {"lead_time": 1, "holding_cost": 0.2, "shortage_cost": 1, "holdout": 364}
     return {"env": "replenishment", "folds": 2, **_env(**files, **terms)}
+
+
+def bakery_fresh(source: Path, out: Path) -> Results:
+    return {**bakery(source, out), **_env(shelf_life=1, waste_cost=0.5)}
 
 
 def sp500(source: Path, out: Path) -> Results:
@@ -86,7 +98,9 @@ def summary(runs: list[Results], columns: dict[str, tuple[str, str]]) -> str:
     )
 
 
-STUDIES: dict[str, Callable[[Path, Path], Results]] = {"vn2": vn2, "bakery": bakery, "sp500": sp500}
+STUDIES: dict[str, Callable[[Path, Path], Results]] = {
+    study.__name__: study for study in (vn2, vn2_earlier, bakery, bakery_fresh, sp500)
+}
 
 
 def main() -> None:
@@ -104,7 +118,7 @@ def main() -> None:
         for seed in range(options.seeds)
     ]
     content = summary(runs, MARKET if settings["env"] == "allocation" else SHOP)
-    if options.study == "vn2":
+    if options.study.startswith("vn2"):
         content += f" The organiser's rule costs {organiser_cost(settings):,.1f}."
     print(content)
     write_block("docs/results.md", f"backtest-{options.study}", content)

@@ -2,8 +2,7 @@
 
 import argparse
 import tempfile
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,27 +22,34 @@ def backorder_cost(penalty: float, lead_time: int) -> float:
     return float((costs @ stats.poisson.pmf(demand, 5 * (lead_time + 1))).min())
 
 
-# The mean demand, the terms and the least cost.
-SHOPS: dict[str, tuple[float, dict[str, Any], float]] = {
-    "Lost sales, penalty 4, lead time 4": (
-        5,
-        {"shortage_cost": 4, "lead_time": 4},
-        LOST_SALES[4][3],
+class KnownShop(NamedTuple):
+    terms: dict[str, Any]
+    least_cost: float
+    demand: Any = stats.poisson(5)
+    unit_cost: float = 0.0
+    """What the published cost adds to ours for each unit of demand."""
+
+
+SHOPS = {
+    "Lost sales, penalty 4, lead time 4": KnownShop(
+        {"shortage_cost": 4, "lead_time": 4}, LOST_SALES[4][3]
     ),
-    "Lost sales, penalty 19, lead time 2": (
-        5,
-        {"shortage_cost": 19, "lead_time": 2},
-        LOST_SALES[19][1],
+    "Lost sales, penalty 19, lead time 2": KnownShop(
+        {"shortage_cost": 19, "lead_time": 2}, LOST_SALES[19][1]
     ),
-    "Backorders at 9, lead time 2": (
-        5,
-        {"shortage_cost": 9, "lead_time": 2, "backorders": True},
-        backorder_cost(9, 2),
+    "Backorders at 9, lead time 2": KnownShop(
+        {"shortage_cost": 9, "lead_time": 2, "backorders": True}, backorder_cost(9, 2)
     ),
-    "(s, S): backorders at 4, 5 an order": (
-        6,
+    "(s, S): backorders at 4, 5 an order": KnownShop(
         {"shortage_cost": 4, "lead_time": 0, "backorders": True, "order_cost": 5},
         8.0341,
+        stats.poisson(6),
+    ),
+    "Perishables with a life of 2 (De Moor)": KnownShop(
+        {"shortage_cost": 2, "lead_time": 1, "shelf_life": 2, "waste_cost": 10},
+        14.954,
+        stats.gamma(4),
+        unit_cost=3,
     ),
 }
 
@@ -52,17 +58,22 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     rng, rows = np.random.default_rng(0), []
     dates = pd.date_range("2010-01-01", periods=TRAINED + TESTED, name="date")
-    for name, (mean, terms, least) in SHOPS.items():
+    for name, shop in SHOPS.items():
+        sales = shop.demand.rvs((len(dates), PRODUCTS), random_state=rng).round()
+        env = {"file": pd.DataFrame(sales, dates).add_prefix("p"), "holdout": TESTED}
+        given = {f"env.{key}": own for key, own in {"holding_cost": 1, **env, **shop.terms}.items()}
         with tempfile.TemporaryDirectory() as folder:
-            file, sales = Path(folder, "sales.csv"), rng.poisson(mean, (len(dates), PRODUCTS))
-            pd.DataFrame(sales, dates).add_prefix("p").to_csv(file)
-            env = {"file": file, "holding_cost": 1, "holdout": TESTED, **terms}
-            given = {f"env.{key}": value for key, value in env.items()}
             given.update({"wandb.mode": "disabled", "out": f"{folder}/out"})
             found = qppo.backtest(given, env="replenishment", folds=1)
-        costs = found["policy"]["cost"], min(own["cost"] for own in found["baselines"].values())
-        rows.append([name, f"{least:.3f}", *(f"{c / PRODUCTS / least - 1:.1%}" for c in costs)])
-    print(content := table(["Above the optimum", "Least cost", "Policy", "Best rule"], rows))
+        rule = found["comparison"]["baseline"]
+        costs = (
+            own["cost"] / PRODUCTS + shop.unit_cost * shop.demand.mean()
+            for own in (found["policy"], found["baselines"][rule])
+        )
+        gaps = (f"{cost / shop.least_cost - 1:.1%}" for cost in costs)
+        rows.append([name, f"{shop.least_cost:.3f}", *gaps, rule])
+    header = ["Above the optimum", "Least cost", "Policy", "Best rule", "Which"]
+    print(content := table(header, rows))
     write_block("docs/results.md", "known-shops", content)
 
 

@@ -22,7 +22,7 @@ from qppo_lightning.rollout import greedy_actor
 EVERY_ITERATIONS = 10
 _CANDIDATES, _RECENT = 3, 4
 _LONGER_UNDER_A_LIMIT = 3  # while the multiplier settles, many validations miss the limit
-_LONG_HISTORY = 50  # independent windows
+_LONG_HISTORY = 30  # independent windows
 _SELECTION = 2**20  # a part of the validation stream that no process plays in training
 
 

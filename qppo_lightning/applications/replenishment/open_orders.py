@@ -1,6 +1,7 @@
 """A list of open orders with due dates, as an ERP exports it."""
 
 import dataclasses
+import functools
 import re
 from typing import Any
 
@@ -128,7 +129,8 @@ def _due_column(records: Records, keys: list[int]) -> int:
     """The date on which an order was placed must not pass for the one on which it is due."""
     others = [column for column in records.headers if column not in keys]
     named = _headed(records, others, "|".join((*_DUE, "date|datum")))
-    dated = [c for c in others if mostly(records.body[c], lambda t, c=c: is_date(t, c in named))]
+    tests = {c: functools.partial(is_date, counted=c in named) for c in others}
+    dated = [column for column in others if mostly(records.body[column], tests[column])]
     found = [_headed(records, dated, pattern) for pattern in _DUE]
     found.append([c for c in dated if c not in _headed(records, dated, _PLACED)])
     return _one_of(records, found, "due date", "date_column")

@@ -119,7 +119,7 @@ def _supply(
 def _order_table(
     shop: Shop, stock: StockFile, found: pd.DataFrame, flags: Flags, named: dict[str, list[str]]
 ) -> pd.DataFrame:
-    """A row for each of the stock file's. An order `arrives` in the period in which it first sells."""
+    """A row for each of the stock file's. An order `arrives` in the period when it first sells."""
     reasons = {name: list(own) for name, own in flags.items()}
     for key, names in named.items():
         for name in names:

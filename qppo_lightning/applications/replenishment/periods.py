@@ -32,7 +32,7 @@ def by_period(
 def periods_ahead(
     dates: pd.Series, periods: pd.DatetimeIndex, rows: int, options: ReadOptions, notes: list[str]
 ) -> np.ndarray:
-    """How many periods after the last of the sales each date lies. `periods` reach past the `rows`."""
+    """How many periods after the last sales each date lies. `periods` reach past the `rows`."""
     ways = {end: _places(dates.dt.normalize(), periods, end) - rows + 1 for end in ("start", "end")}
     if np.array_equal(*(places.clip(min=0) for places in ways.values())):
         return ways["start"]

@@ -49,7 +49,7 @@ def fit_fill_rates(
 def _on_curve(
     allowed: float, missed: np.ndarray, short: np.ndarray, costs: np.ndarray
 ) -> tuple[float, float]:
-    """Missed sales fall about exponentially with the safety factor, so their log is interpolated."""
+    """Missed sales fall about exponentially with the factor, so their log is interpolated."""
     if not (allowed > 0 and missed[0] > 0):  # nothing has sold yet
         return 1.0, 0.0
     logs = np.log(np.minimum.accumulate(missed) + 0.01 * allowed)

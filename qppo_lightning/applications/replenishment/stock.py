@@ -133,7 +133,7 @@ def keeping_of(
 ) -> Tensor | None:
     """`Stock.keeping`, from the units on hand that are `expiring` in each coming period.
 
-    The rest are fresh. In a row of NaN, the goods are taken to have come evenly, at `rate` or faster.
+    The rest are fresh. In a row of NaN, the goods came evenly, at `rate` or faster.
     """
     life = shelf_life.nan_to_num(posinf=0)[:, None]
     if not life.any():
