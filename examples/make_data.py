@@ -45,10 +45,18 @@ def shop(rng: np.random.Generator, weeks: int = 156, planned: int = 6) -> dict[s
     products, usual = pd.Index(codes, name="product"), mean[weeks - 1].round().astype(int)
     items = {"shortage_cost": np.resize([1, 2, 0.6], 12), "pack_size": np.where(sizes > 50, 6, 1)}
     stock = {"on_hand": usual // 2, "arriving_1": usual, "arriving_2": usual}
+    due = [dates[weeks + k] + pd.Timedelta(days=2) for k in range(2)]
+    orders = pd.DataFrame(
+        {"product": codes * 2, "due": np.repeat(due, 12), "quantity": [*usual] * 2}
+    )
+    orders.loc[2, "due"] -= pd.Timedelta(days=14)  # overdue
+    orders.index = pd.Index([f"PO-{4001 + k}" for k in range(24)], name="purchase_order")
     return {
         "sales": sold,
         "items": pd.DataFrame(items, products),
         "stock": pd.DataFrame(stock, products),
+        "on_hand": pd.DataFrame(stock, products)[["on_hand"]],
+        "open_orders": orders[orders.quantity > 0],
     }
 
 
