@@ -2,7 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import torch
 
+from qppo_lightning.applications.replenishment.settings import TERM_KEYS, Terms
+from qppo_lightning.applications.replenishment.stock import Stock, keeping_of
+from qppo_lightning.envs.adapters.factory import as_simulator
+from qppo_lightning.rollout import greedy_actor
 from tests.helpers import SMALL
 
 TINY = {
@@ -23,6 +28,40 @@ def write_table(path, values, names=None, freq="7D"):
     dates = pd.date_range("2021-01-04", periods=len(values), freq=freq, name="date")
     pd.DataFrame(values, dates, names or [f"s{i}" for i in range(values.shape[1])]).to_csv(path)
     return str(path)
+
+
+def one(value):
+    return torch.tensor([float(value)])
+
+
+def stock_of(on_hand, arriving, expiring=None, **terms):
+    values = {**vars(Terms(lead_time=len(arriving))), "shelf_life": np.inf, **terms}
+    columns = torch.tensor([[float(values[key] or 0)] for key in TERM_KEYS])
+    ages = expiring and torch.tensor([expiring], dtype=torch.float32)
+    keeping = keeping_of(one(values["shelf_life"]), one(on_hand), one(0), ages)
+    return Stock(columns, one(on_hand), torch.tensor([arriving], dtype=torch.float32), keeping)
+
+
+def shop_of(sales, freq="7D", **settings):
+    return as_simulator(
+        "replenishment", file=write_table("sales.csv", sales, freq=freq), **settings
+    )
+
+
+def step_by(policy, simulator):
+    with torch.no_grad():
+        act = greedy_actor(policy, simulator)
+        simulator.step(act(simulator.observe(), torch.tensor(0), torch.tensor(0.0)))
+
+
+def walk(shop, rule, rows):
+    """The rule's step log over these rows, after the first ten."""
+    shop, log = shop.tested_on(rows), []
+    act = shop.restore_rule(rule).act
+    for _ in shop.begin_walk(rows, None)[:-1]:
+        shop.step(act(shop.observe()))
+        log.append(shop.step_info())
+    return {key: torch.stack([step[key] for step in log[10:]]) for key in log[0]}
 
 
 def random_prices(rows, volatilities, seed=0):

@@ -1,11 +1,14 @@
+import functools
 import importlib.util
 import itertools
 import re
 import shlex
+import warnings
 from pathlib import Path
 
 import pytest
 
+import qppo_lightning as qppo
 from benchmarks.pages import reference_blocks
 from benchmarks.reference import public_names
 from qppo_lightning.applications import historical
@@ -25,7 +28,8 @@ def test_the_commands_of_a_guide_run(cli, monkeypatch, guide, written, answer):
     """As typed, but for a shorter training and less tuning of the rules."""
     monkeypatch.setattr(historical, "_MOST_TRIALS", 0)
     Path("examples").symlink_to(ROOT / "examples")
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / f"docs/{guide}.md").read_text(), re.DOTALL)
+    page = (ROOT / f"docs/{guide}.md").read_text()
+    blocks = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     printed, shorter = {}, words(episodes=256)
     for line in "".join(blocks).replace("\\\n", "").splitlines():
         _, command, *rest = shlex.split(line)
@@ -37,6 +41,10 @@ def test_the_commands_of_a_guide_run(cli, monkeypatch, guide, written, answer):
     assert "Verdict" in printed["backtest"].out
     assert len(Path("runs", written).read_text().splitlines()) > 4
     assert printed["act"].json[answer]
+    monkeypatch.setattr(qppo, "train", functools.partial(qppo.train, episodes=256))
+    with warnings.catch_warnings(action="ignore", category=qppo.QppoWarning):
+        for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+            exec(block, {})
 
 
 @pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")

@@ -118,8 +118,17 @@ def test_a_built_in_rule_comes_back_with_the_run(cli):
     shape = (-1, *simulator.observation_space.shape)
     played = returns_of(simulator, lambda seen, *_: torch.tensor(act(seen.view(shape))), 400)
     assert float(played.mean()) == pytest.approx(whole.results["mean"], rel=1e-5)
-    assert "cannot hold the rule" in cli("export", "cut").err
-    assert "no policy without it" in cli("train", *words(env="inventory_merton", init="cut")).err
+    again = small_run("again", {"env": "inventory_merton", "env.horizon": 8}, init="cut")
+    assert again.results["base_rule"]["name"] == "demand_following"
+    other = words(env="inventory_merton", init="cut", base_rule="base_stock")
+    assert "fit no other base_rule" in cli("train", *other).err
+
+    runtime = pytest.importorskip("onnxruntime")
+    assert cli("export", "cut").json["inputs"]["base_action"] == ["batch", 1]
+    seen, base = np.ones((1, *shape[1:]), np.float32), np.float32([[7]])
+    session = runtime.InferenceSession("cut/policy.onnx")
+    (found,) = session.run(None, {"observation": seen, "base_action": base})
+    assert found.tolist() == policy.predict(seen, base_action=base).tolist()
 
 
 @pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
@@ -145,7 +154,6 @@ def test_orders_from_an_uncorrected_policy_are_the_rules(cli):
         ("env=portfolio3 base_rule=markovitz", "Did you mean markowitz"),
         ("env=zero_mean base_rule=optimal", "actions that are amounts"),
         ("env=portfolio3 base_rule=nowhere:rule", "cannot be imported"),
-        ("env=portfolio3 base_rule=markowitz init=other", "Set only one"),
     ],
 )
 def test_a_bad_rule_is_refused_before_training(cli, keys, cause):

@@ -58,6 +58,7 @@ def read_open_orders(
     records = _records(path, shop, side_file_options(given, "open_orders"), quantity_header)
     _drop_closed(records, notes)
     if records.body.empty:
+        report(path, [*notes, "It lists no open order, so nothing is taken to be on its way."])
         return pd.DataFrame({"product": [], "units": [], "due": [], "period": []})
     keys = records.key_columns(shop.keys, [], known)
     _drop_totals(records, keys, known)

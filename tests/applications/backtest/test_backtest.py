@@ -16,7 +16,7 @@ from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.stored import stored_config
 from qppo_lightning.runs.summary import verdict
 from tests.helpers import wandb_history, wandb_records, wandb_summary
-from tests.shops import TINY, priced_sales, random_prices, write_table
+from tests.shops import TINY, priced_sales, random_prices, step_by, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 NAMES = ["<b>A</b>", "=B", "C"]
@@ -83,7 +83,9 @@ def test_a_limit_decides_as_in_an_evaluation_and_a_rule_is_told_the_time(monkeyp
     """Where a shortage costs nothing, never ordering is the cheapest, but it serves nobody."""
     monkeypatch.setitem(sys.modules, "own", types.SimpleNamespace(never=never_orders))
     keys = {"baselines": ["own:never"], "env.shortage_cost": 0, "env.lead_time": 0}
-    keys.update({"limit.of": "fill_rate", "limit.measure": "mean", "limit.floor": 0.5})
+    keys.update(
+        {"base_rule": None, "limit.of": "fill_rate", "limit.measure": "mean", "limit.floor": 0.5}
+    )
     results, _ = walked("replenishment", DATA["replenishment"], "out", **keys, **{"env.horizon": 2})
     never = results["baselines"]["never"]
     assert (never["cost"] < results["policy"]["cost"], never["limit"]["clearly_missed"]) == (
@@ -167,7 +169,7 @@ def test_the_command_carries_stock_over_folds_and_a_rerun_skips_them(cli):
     fold = Path("out", results["folds"][0]["run"])
     shop = make_simulator("replenishment", stored_config(RunFolder(fold)).env)
     shop.begin_walk(range(50, 60), None)
-    shop.step(qppo.load_policy(fold)(shop.observe()).detach())
+    step_by(qppo.load_policy(fold), shop)
     net = shop.stock.on_hand.numpy() + np.vstack(
         [np.zeros(3), (orders[:-1] - sales[51:]).cumsum(0)]
     )

@@ -10,7 +10,7 @@ import torch
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import make_simulator
-from tests.shops import TINY, write_table
+from tests.shops import TINY, step_by, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 ITEMS = ["007", "=SUM(A1)", "-5 cm", "plain"]
@@ -38,6 +38,7 @@ def run(tmp_path_factory):
         "env.keys": ["store", "item"],
         "env.holdout": 0,
         "env.shortage_cost": 9,
+        "base_rule": None,
     }
     trained = qppo.train(TINY, given, env="replenishment", out=folder / "run")
     (folder / "items.csv").unlink()  # the run has its own copy
@@ -66,7 +67,7 @@ def test_orders_are_those_of_the_training_simulator_and_names_stay_text(run, act
     shop = make_simulator("replenishment", qppo.resume(run.path).config.env)
     shop.begin_walk(range(40, 40), None)
     shop.stock.on_hand, shop.stock.arriving = torch.full((4,), 3.0), torch.tensor([[5.0, 0]] * 4)
-    shop.step(qppo.load_policy(run.path)(shop.observe()).detach())
+    step_by(qppo.load_policy(run.path), shop)
     assert orders()["order"].tolist() == shop.step_info()["order"].tolist()
     assert orders()["order"]["plain"] % 25 == 0 < orders()["order"].min()
 
@@ -108,8 +109,9 @@ def test_a_failed_command_leaves_the_last_orders(act, rows, key, cause):
 
 def test_a_product_that_training_never_saw_gets_an_order_of_its_own_size(act):
     sales_of(["plain", "huge"], [40, 2000]).to_csv("sales.csv")
-    assert act(["huge;;01;0;0;0"]).status == 0
-    assert 5_700 < orders()["order"]["huge"] < 6_500
+    assert act(["huge;;01;0;2000;2000"]).status == 0
+    assert 1_900 < orders()["order"]["huge"] < 2_300
+    assert orders()["forecast"]["huge"] == pytest.approx(6_000, rel=0.02)
 
 
 def test_a_rule_that_won_in_validation_is_named_and_can_decide(run, act):

@@ -11,30 +11,12 @@ from hypothesis import strategies as st
 
 import qppo_lightning as qppo
 from qppo_lightning.applications.replenishment.baselines import up_to
-from qppo_lightning.applications.replenishment.settings import TERM_KEYS, Terms
 from qppo_lightning.applications.replenishment.stock import Stock
-from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.risk.limits import Limit
 from qppo_lightning.rollout import rollout, rule_actor
-from tests.shops import write_table
+from tests.shops import one, shop_of, stock_of, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
-
-
-def one(value):
-    return torch.tensor([float(value)])
-
-
-def stock_of(on_hand, arriving, **terms):
-    values = Terms(lead_time=len(arriving), **terms)
-    columns = torch.tensor([[float(getattr(values, key))] for key in TERM_KEYS])
-    return Stock(columns, one(on_hand), torch.tensor([arriving], dtype=torch.float32))
-
-
-def shop_of(sales, freq="7D", **settings):
-    return as_simulator(
-        "replenishment", file=write_table("sales.csv", sales, freq=freq), **settings
-    )
 
 
 @pytest.mark.parametrize(
