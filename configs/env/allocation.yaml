@@ -6,6 +6,7 @@ reader: qppo_lightning.applications.allocation.market:read_market
 gym_id: Allocation-v0
 settings:
   objective: cvar
+  base_rule: auto
   episodes: 40000
   evaluation: {episodes: 4000, validation_episodes: 1000}
   algo: {batch_episodes: 256, lr: 3.0e-2, weight_decay: 0.1, final_smoothing: 0.5}

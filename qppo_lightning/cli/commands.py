@@ -186,8 +186,9 @@ def act(words: list[str]) -> None:
 
     The first two write a file and print a summary as JSON. They take rule=NAME to use a classical
     rule, or rule=auto for whatever won in validation; replenishment also takes in_stock=FILE,
-    items=FILE and calendar=FILE. The summary's `flags` say which decisions a person should look
-    at. The others print their decision as JSON.
+    items=FILE and calendar=FILE, and allocation assets=FILE, whole_shares=true and
+    min_trade=AMOUNT. The summary's `flags` say which decisions a person should look at. The others
+    print their decision as JSON.
 
     holdings.shares=COLUMN or holdings.value=COLUMN names the column of a broker's export.
     holdings.KEY, stock.KEY and open_orders.KEY set that file's decimal, separator, encoding or

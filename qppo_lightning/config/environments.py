@@ -77,7 +77,7 @@ class ReadOptions(EnvConfig):
 
 
 READ_KEYS = tuple(field.name for field in fields(ReadOptions))
-FILE_KEYS = ("file", "in_stock", "items", "calendar")
+FILE_KEYS = ("file", "in_stock", "items", "calendar", "assets")
 """The `env.*` keys that name data files, of which a run folder keeps copies."""
 
 

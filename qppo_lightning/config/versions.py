@@ -57,8 +57,10 @@ EARLIER_VALUES: Content = {
     "base_rule": None,
     "limits": [],
     # Added in format 7
+    "env.assets": None,
     "env.fill_rate": None,
     "env.shelf_life": None,
+    "env.turnover_penalty": 0.0,
     "env.version": 0,
     "env.waste_cost": None,
 }

@@ -164,4 +164,5 @@ def _cell(figures: dict[str, Any], key: str) -> str:
 
 def title(key: str, alpha: float) -> str:
     titles = {"quantile": f"{alpha:g}-quantile", "quantile_ci": "95% interval", "cvar": "CVaR"}
+    titles["sharpe_ratio"] = "Sharpe ratio"
     return titles.get(key, key.rpartition(":")[2].replace("_", " "))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qppo_lightning.applications.allocation.market import Market
+from qppo_lightning.applications.allocation.settings import AllocationConfig
 from qppo_lightning.applications.historical import SearchSpace
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.risk import portfolios
@@ -19,25 +20,29 @@ _TARGETS: dict[str, SearchSpace] = {
     "minimum_variance": {"window": [250, 30, 60, 750]},
     "minimum_cvar": {"window": [250, 750]},
     "equal_weights": {},
+    "risk_parity": {"window": [250, 60]},
+    "hierarchical_risk_parity": {"window": [250, 60]},
 }
+_RULES_OF_VERSION = (4, 6)
 
 
-def search_spaces(cash: bool, alpha: float) -> dict[str, SearchSpace]:
+def search_spaces(config: AllocationConfig, alpha: float) -> dict[str, SearchSpace]:
     """Beside its own, each rule tunes the share of the way that it trades, and that it invests."""
     shared: dict[str, Any] = {"pace": [1.0, 0.5, 0.2, 0.1, 0.03]}
-    if cash:
+    if config.cash:
         shared["invested"] = [1.0, *(k / 20 for k in range(20))]
     shared["level"] = [alpha]  # the name under which runs store it
-    return {name: {**own, **shared} for name, own in _TARGETS.items()}
+    names = list(_TARGETS)[: _RULES_OF_VERSION[config.version]]
+    return {name: {**_TARGETS[name], **shared} for name in names}
 
 
 def make_rule(
     market: Market, current_rows: Callable[[], Tensor], parameters: dict[str, Any]
 ) -> Rule | None:
     """`current_rows` gives the market's row at which each episode stands."""
-    if (name := parameters.get("rule", "")) not in _TARGETS:
+    spaces = search_spaces(market.config, parameters.get("level", 0))
+    if (space := spaces.get(name := parameters.get("rule", ""))) is None:
         return None
-    space = search_spaces(market.config.cash, parameters["level"])[name]
     own = {key: parameters[key] for key in ("rule", "level", *space)}
     sizes = tuple(own[key] for key in _TARGETS[name])
     votes = torch.tensor([own["pace"], own.get("invested", 1.0)]).logit().clamp(-_SURE, _SURE)
@@ -62,10 +67,15 @@ def _targets(
         inverse = 1 / market.variance(size)
         return lambda rows: inverse[rows]
 
-    def solve(returns: np.ndarray, cap: float) -> np.ndarray:
+    def solve(returns: np.ndarray, bounds: portfolios.Bounds) -> np.ndarray:
+        if name == "minimum_cvar":
+            return portfolios.minimum_cvar(returns, bounds, alpha)
+        covariance = portfolios.shrunk_covariance(returns)
         if name == "minimum_variance":
-            return portfolios.minimum_variance(portfolios.shrunk_covariance(returns), cap)
-        return portfolios.minimum_cvar(returns, cap, alpha)
+            return portfolios.minimum_variance(covariance, bounds)
+        if name == "risk_parity":
+            return portfolios.risk_parity(covariance)
+        return portfolios.hierarchical_risk_parity(covariance)
 
     every = max(size // _REFITS_A_WINDOW, market.returns.shape[1] // _ASSETS_A_REFIT, 1)
     fitted, done = np.zeros((len(market.returns) // every + 1, market.returns.shape[1])), set[int]()
@@ -88,7 +98,8 @@ def _optimised(
     weights = np.full(len(listed), 1 / max(listed.sum(), 1))
     if row >= _FEWEST_RETURNS and seasoned.sum() > 1:
         share = weights[seasoned].sum()
-        cap = min(market.config.max_weight / share, 1)
-        if cap * seasoned.sum() > 1 + 1e-9:
-            weights[seasoned] = share * solve(market.returns[rows][:, seasoned], cap)
+        mandate, new = market.mandate, listed & ~seasoned
+        room = mandate.bounds.limits - mandate.bounds.members @ (weights * new)
+        bounds = mandate.bounds._replace(limits=room).among(seasoned, share)
+        weights[seasoned] = share * solve(market.returns[rows][:, seasoned], bounds.loosened())
     return weights

@@ -1,12 +1,15 @@
 """What looks wrong in the inputs of today's trades."""
 
+import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.allocation.market import Market
 from qppo_lightning.data.latest import Flags
 from qppo_lightning.data.table import Table
 from qppo_lightning.text import number
 
 _RECENT_ROWS, _FAR, _OTHER_UNIT = 20, 2.0, 1.8
+_ROUNDING = 1e-6
 
 
 def check_prices(latest: Table, trained: Table, flags: Flags) -> None:
@@ -39,6 +42,23 @@ def check_values(values: pd.Series, stated: pd.Series, flags: Flags) -> None:
             for name in _far_from_one(values / stated)
         },
         "The shares count. Check for a split, another currency or a price in cents.",
+    )
+
+
+def check_mandate(market: Market, weights: np.ndarray, flags: Flags) -> None:
+    """Whole shares or a least trade may leave no way to keep a bound."""
+    low, high, members, limits = market.mandate.bounds
+    names, found = market.table.values.columns, {}
+    for name, own, limit in zip(market.mandate.groups, members, limits, strict=True):
+        if (total := weights @ own) > limit + _ROUNDING:
+            found.update(dict.fromkeys(names[own], f"{total:.2%} in {name}, against {limit:.2%}"))
+    allowed = weights.clip(low * market.listed[-1], high)
+    for i in np.flatnonzero(np.abs(weights - allowed) > _ROUNDING):
+        found[names[i]] = f"{weights[i]:.2%}, against {allowed[i]:.2%}"
+    flags.add(
+        "The weight after trading is outside the mandate",
+        found,
+        "No trades in whole shares, or of at least min_trade, were found that keep it.",
     )
 
 

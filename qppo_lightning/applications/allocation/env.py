@@ -30,36 +30,23 @@ from qppo_lightning.errors import InputError
 from qppo_lightning.risk import Objective
 
 _LEAD_IN, _TUNING_WINDOWS = 10, 1_500
+_STRIDES = ((), (128, 64, 32, 16, 8, 4, 2))
+"""In each `env.version`, the rows that each of the first steps of a lead-in covers."""
 _RUIN = -1 + 1e-6  # the worst return of a row, which leaves later ones defined
-
-
-def within_cap(weights: Tensor, listed: Tensor, cap: float) -> Tensor:
-    """Cut weights to the cap, and hand what is cut to the others in proportion to theirs."""
-    if cap >= 1:
-        return weights
-    total, shares = weights.sum(1, keepdim=True), weights + 1e-9 * listed
-    # The k largest are capped, for the least k that leaves the rest within the cap.
-    with torch.no_grad():
-        ordered = shares.sort(1, descending=True).values
-        left = total - cap * torch.arange(weights.shape[1], device=weights.device)
-        fits = left * ordered <= cap * ordered.flip(1).cumsum(1).flip(1)
-        largest_free = torch.where(fits, ordered, 0).amax(1, keepdim=True)
-        capped = shares > largest_free
-    free = shares * ~capped
-    rest = (total - cap * capped.sum(1, keepdim=True)).clamp(min=0)
-    scale = rest / free.sum(1, keepdim=True).clamp(min=1e-12)
-    return (free * scale + cap * capped).clamp(max=cap)
 
 
 class Allocation(HistoricalEnv):
     """An action gives each asset a score and two votes: how far to trade, and how much to invest.
 
     The target weights are the softmax of the scores. A window opens with a lead-in that does not
-    count, so that it is scored from holdings that the policy itself has led to.
+    count, so that it is scored from holdings that the policy itself has led to. The lead-in spans a
+    year in ever shorter strides. Otherwise a policy that never trades would get each window's
+    target for nothing.
     """
 
     decision = "weight"
     validation_share = 0.25
+    _mirrored = _penalised = True
     _returns: Tensor  # [step, episode, asset]
 
     def __init__(self, config: AllocationConfig, table: Table, rows: range) -> None:
@@ -76,8 +63,29 @@ class Allocation(HistoricalEnv):
 
     def play_on(self, span: range) -> None:
         self.span = span
-        self.lead_in = max(_LEAD_IN, min(self.config.rebalance_every, 4 * self.steps))
+        strides = len(_STRIDES[self.config.version])
+        self.lead_in = max(_LEAD_IN, strides + min(self.config.rebalance_every, 4 * self.steps))
         self.horizon = self.lead_in + self.steps
+
+    def tested_on(self, span: range) -> Self:
+        tested = super().tested_on(span)
+        tested._mirrored = tested._penalised = False
+        return tested
+
+    def for_validation(self) -> Self:
+        """Mirrored windows tell risks apart far more sharply. A limit must hold on real ones."""
+        tested = super().for_validation()
+        tested._mirrored = self._mirrored and bool(self.config.version) and not self.limits
+        return tested
+
+    def for_rule_choice(self) -> Self:
+        """As in training, so that the correction has no need to undo the rule."""
+        tested = super().for_rule_choice()
+        tested._mirrored, tested._penalised = self.for_validation()._mirrored, True
+        return tested
+
+    def for_evaluation(self) -> Self:
+        return self.tested_on(super().for_evaluation().span)
 
     @property
     def scored_steps(self) -> int:
@@ -86,26 +94,37 @@ class Allocation(HistoricalEnv):
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
         count, every = episodes // group_size, self.config.rebalance_every
         offsets = window_rows(len(self.span) - self.steps + 1, (1, count), generator)[0]
-        starts = self.span.start - 1 + offsets - self.lead_in
+        strides = _STRIDES[self.config.version]
+        starts = self.span.start - 1 + offsets - (self.lead_in - len(strides) + sum(strides))
         phases = torch.randint(every, (count,), generator=generator, device=generator.device)
-        self.begin(share(starts, group_size), self.horizon, share(phases, group_size))
+        self.begin(
+            share(starts, group_size), self.horizon, share(phases, group_size), None, strides
+        )
         self._free_steps = self.lead_in
-        if self.training and (reflect := self.config.reflect):
+        if self._mirrored and (reflect := self.config.reflect):
             shape, drift = (self.horizon, count, 1), self._drift.to(self._device)
             flips = torch.rand(shape, generator=generator, device=self._device) < reflect
+            flips[: len(strides)] = False
             reflected = (2 * drift - self._returns).clamp(min=-0.99) * self._listed[:-1]
             self._returns = torch.where(share(flips, group_size, 1), reflected, self._returns)
         return self.observe()
 
     def begin(
-        self, starts: Tensor, steps: int, phases: Tensor, weights: Tensor | None = None
+        self,
+        starts: Tensor,
+        steps: int,
+        phases: Tensor,
+        weights: Tensor | None = None,
+        strides: tuple[int, ...] = (),
     ) -> None:
         """Start at the close of these rows, `phases` rows after a trading day.
 
-        Without `weights`, nothing is held yet, and the first decision buys its whole target.
+        Without `weights`, nothing is held yet, and the first decision buys its whole target. The
+        first steps cover `strides` rows each.
         """
         market, self._device = self.market, starts.device
-        rows = starts.cpu() + torch.arange(steps + 1)[:, None]
+        lengths = torch.tensor([0, *strides, *[1] * (steps - len(strides))])
+        rows, self._strides = starts.cpu() + lengths.cumsum(0)[:, None], strides
         self.rows = rows.clamp(0, len(market.returns) - 1)
         exists = (rows == self.rows)[1:].to(self._device)
 
@@ -114,7 +133,11 @@ class Allocation(HistoricalEnv):
 
         self._listed = window(market.listed)
         self._returns = window(market.returns)[1:] * exists[..., None]
+        if strides:
+            logs = market.log_values[self.rows[: len(strides) + 1].numpy()]
+            self._returns[: len(strides)] = torch.from_numpy(np.expm1(np.diff(logs, axis=0)))
         self._cash_returns = window(market.cash_returns)[1:] * exists
+        self._fees = torch.from_numpy(market.mandate.fees).to(self._returns)
         self._empty = weights is None
         self.weights = torch.zeros_like(self._listed[0]) if weights is None else weights
         self._value, self._phases = torch.full_like(self._cash_returns[0], 100.0), phases
@@ -126,10 +149,11 @@ class Allocation(HistoricalEnv):
 
     def step(self, action: Tensor) -> Step:
         weights = self.trade(action)
-        turnover = (weights - self.weights).abs().sum(1)
+        traded = (weights - self.weights).abs()
+        turnover, fee = traded.sum(1), traded @ self._fees
         returns, cash = self._returns[self.time], (1 - weights.sum(1)) * self.config.cash
         growth = (weights * returns).sum(1) + cash * self._cash_returns[self.time]
-        gain = (growth - self.config.fee * turnover).clamp(min=_RUIN)
+        gain = (growth - fee).clamp(min=_RUIN)
         self.weights = weights * (1 + returns) / (1 + growth[:, None]).clamp(min=1e-6)
         reward = self._value * gain * (self.time >= self._free_steps)
         self._value, self.time, self._empty = self._value + reward, self.time + 1, False
@@ -137,25 +161,31 @@ class Allocation(HistoricalEnv):
             "weight": weights.detach(),
             "gain": gain,
             "turnover": turnover,
+            "fee": fee,
             "value": self._value,
         }
+        if self._penalised and self.time > self._free_steps:
+            reward = reward - 100 * self.config.turnover_penalty * turnover
         return Step(self.observe(), reward)
 
     def trade(self, action: Tensor) -> Tensor:
         """The weights after today's trade. An asset that has lost its price is sold on any day."""
-        config, listed = self.config, self._listed[self.time]
+        config, listed, keep = self.config, self._listed[self.time], self.market.mandate.keep
         count = listed.sum(1, keepdim=True).clamp(min=1)
         votes = (action[..., 1:] * listed[..., None]).sum(1) / count
         pace, invested = votes.sigmoid().split(1, 1)
         target = (action[..., 0] - 1e9 * (1 - listed)).softmax(1) * listed
-        target = within_cap(target * invested if config.cash else target, listed, config.max_weight)
+        target = keep(target * invested if config.cash else target, listed)
         if self._empty:
             return target
         held = self.weights * listed
         if not config.cash:
             held = held + (1 - held.sum(1, keepdim=True)).clamp(min=0) * target
-        moved = within_cap(torch.lerp(held, target, pace), listed, config.max_weight)
-        if config.rebalance_every == 1:
+        if striding := self.time < len(self._strides):  # as far as all its trades would have gone
+            trades = self._strides[self.time - 1] / config.rebalance_every
+            pace = -(trades * F.logsigmoid(-votes[:, :1])).expm1()
+        moved = keep(torch.lerp(held, target, pace), listed)
+        if config.rebalance_every == 1 or striding:
             return moved
         due = (self._phases + self.time) % config.rebalance_every == 0
         forced = (self.weights * (1 - listed)).any(1)
@@ -204,7 +234,7 @@ class Allocation(HistoricalEnv):
         }
 
     def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
-        spaces = baselines.search_spaces(self.config.cash, objective.alpha)
+        spaces = baselines.search_spaces(self.config, objective.alpha)
         return self.tune_rules(spaces, objective, discount, min(_TUNING_WINDOWS, len(self.span)))
 
     def restore_rule(self, parameters: dict[str, Any]) -> Rule | None:
@@ -213,7 +243,7 @@ class Allocation(HistoricalEnv):
     def report(
         self, logs: dict[str, StepLog], rows: range, best_baseline: BestBaseline, alpha: float
     ) -> BacktestReport:
-        return portfolio_report(self.table, self.steps, logs, rows, best_baseline, alpha)
+        return portfolio_report(self.market, self.steps, logs, rows, best_baseline, alpha)
 
     def decide_with(self, choose: Chooser, given: dict[str, Any]) -> dict[str, Any]:
         def rebalance(market: Market, weights: Tensor | None) -> Tensor:

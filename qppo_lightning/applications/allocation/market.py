@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qppo_lightning.applications.allocation.mandate import Mandate
 from qppo_lightning.applications.allocation.settings import AllocationConfig
 from qppo_lightning.applications.smoothing import ewm_sum, ewma, lagged
 from qppo_lightning.data.labels import label
@@ -35,7 +36,7 @@ class Market:
     """Arrays of shape [rows, assets]. A row's return is earned from the close of the row before."""
 
     def __init__(self, table: Table, config: AllocationConfig) -> None:
-        self.table, self.config = table, config
+        self.table, self.config, self.mandate = table, config, Mandate.read(config, table)
         values, changes = table.values.to_numpy(), table.returns.to_numpy()
         self.known, self.returns = np.isfinite(changes), np.nan_to_num(changes)
         # A price that has stopped moving would pass for a riskless one.
@@ -50,15 +51,33 @@ class Market:
         self.targets: dict[Any, Callable[[np.ndarray], np.ndarray]] = {}
         """The rules' weights by row, which are costly enough to keep."""
 
-    def check_terms(self, rows: slice, remedy: str = "Set an") -> None:
-        counts, cap = self.listed[rows].sum(1), self.config.max_weight
-        if not self.config.cash and counts.min() * cap < 1 - 1e-9:
-            date = label(self.table.values.index[rows][counts.argmin()])
+    def check_terms(self, rows: slice, remedy: str = "Set") -> None:
+        """Refuse a mandate that no portfolio keeps on one of these rows."""
+        config, listed = self.config, self.listed[rows]
+        if cause := self.mandate.too_much_required(listed):
+            raise InputError(f"{config.assets}: {cause}")
+        most = self.mandate.bounds.most(listed)
+        if config.cash or most.min() >= 1 - 1e-9:
+            return
+        date, count = (
+            label(self.table.values.index[rows][most.argmin()]),
+            listed[most.argmin()].sum(),
+        )
+        if config.assets:
             raise InputError(
-                f"env.max_weight={cap:g} cannot hold: on {date} only {counts.min()} assets have "
-                f"prices, so their weights would not add up to 1. {remedy} env.max_weight of at "
-                f"least {np.ceil(1e4 / max(counts.min(), 1)) / 1e4:g}, or env.cash=true."
+                f"The mandate cannot hold: on {date} the {count} assets with prices reach a weight "
+                f"of only {most.min():g} within their max_weight and env.group_limits. {remedy} "
+                "higher limits, or env.cash=true."
             )
+        raise InputError(
+            f"env.max_weight={config.max_weight:g} cannot hold: on {date} only {count} assets have "
+            f"prices, so their weights would not add up to 1. {remedy} an env.max_weight of at "
+            f"least {np.ceil(1e4 / max(count, 1)) / 1e4:g}, or env.cash=true."
+        )
+
+    @functools.cached_property
+    def log_values(self) -> np.ndarray:
+        return np.log1p(self.returns.clip(min=-0.999)).cumsum(0)
 
     def across(self, values: np.ndarray) -> np.ndarray:
         """The mean over the listed assets, [rows, 1]."""

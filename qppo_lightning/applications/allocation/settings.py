@@ -1,10 +1,27 @@
 """The `env.*` settings of `allocation`. Imports no torch."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from qppo_lightning.config.environments import DataConfig
-from qppo_lightning.config.fields import setting
+from qppo_lightning.config.fields import Section, setting
+from qppo_lightning.config.parse import flatten
+from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import InputError
+
+
+@dataclass
+class AssetTerms(Section):
+    """The numbers that `env.assets` may give for an asset."""
+
+    min_weight: float = setting(0.0, "Its least weight after a trade.", least=0, most=1)
+    max_weight: float = setting(1.0, "Its largest weight after a trade.", least=0, most=1)
+    fee: float = setting(0.0, "The share of a trade in it that is lost.", least=0, below=0.5)
+
+    def check(self) -> None:
+        if self.min_weight > self.max_weight:
+            raise InputError(
+                f"min_weight={self.min_weight:g} is above max_weight={self.max_weight:g}."
+            )
 
 
 @dataclass
@@ -33,8 +50,31 @@ class AllocationConfig(DataConfig):
         most=0.5,
     )
     allow_jumps: bool = setting(False, "Train on prices that jump as if their unit changed.")
+    _: KW_ONLY
+    assets: str | None = setting(
+        None, "A file of the assets' names, and any of `min_weight`, `max_weight`, `fee`, `group`."
+    )
+    group_limits: dict[str, float] = setting(
+        {}, "The largest weight of each group of `env.assets`, as in `{stocks: 0.6}`."
+    )
+    turnover_penalty: float = setting(
+        0.005,
+        "What training adds to each fee, so that the policy trades only for a clear gain.",
+        least=0,
+        below=0.5,
+    )
+    version: int = setting(1, "0 has the rules of the runs before format 7.", least=0, most=1)
+
+    def limits_by_group(self) -> dict[str, float]:
+        given = flatten(self.group_limits)  # a name may hold a dot
+        return {
+            name: convert(own, float, f"env.group_limits.{name}") for name, own in given.items()
+        }
 
     def check(self) -> None:
         super().check()
+        for name, limit in self.limits_by_group().items():
+            if not 0 <= limit <= 1:
+                raise InputError(f"env.group_limits.{name} must be from 0 to 1, not {limit:g}.")
         if self.cash_rate and not self.cash:
             raise InputError("env.cash_rate has no effect without cash. Set env.cash=true.")

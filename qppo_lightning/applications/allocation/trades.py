@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from qppo_lightning.applications.allocation.checks import check_prices, check_values
+from qppo_lightning.applications.allocation.checks import check_mandate, check_prices, check_values
 from qppo_lightning.applications.allocation.market import Market, check_jumps
+from qppo_lightning.applications.allocation.rounding import accepted_trades
 from qppo_lightning.applications.historical import Decision, output_path
 from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys
@@ -30,7 +31,8 @@ from qppo_lightning.text import find_name, number
 
 _FEWEST_ROWS, _ENOUGH_ROWS, _STALE_ROWS = 21, 250, 5
 _KEYS = (
-    *("prices", "holdings", "cash", "out", "rule", "best", *READ_KEYS),
+    *("prices", "holdings", "cash", "assets", "whole_shares", "min_trade"),
+    *("out", "rule", "best", *READ_KEYS),
     *("holdings.shares", "holdings.value", *side_file_keys("holdings")),
 )
 Rebalance = Callable[[Market, torch.Tensor | None], torch.Tensor]
@@ -49,7 +51,9 @@ def write_trades(
 ) -> dict[str, Any]:
     """Today is a day on which the portfolio may trade."""
     check_keys("act", given, *_KEYS)
-    out, config = output_path(given, "trades.csv", ("prices", "holdings")), trained.config
+    out = output_path(given, "trades.csv", ("prices", "holdings", "assets"))
+    assets = convert(given.get("assets", trained.config.assets), str | None, "assets")
+    config = dataclasses.replace(trained.config, assets=assets)
     table, named, cash_funds = _latest_prices(trained, given)
     if (count := len(table.values)) < min(_ENOUGH_ROWS, len(training_rows)):
         warn(f"With only {count} rows, risk is poorly estimated. Give {_ENOUGH_ROWS} or more.")
@@ -57,7 +61,7 @@ def write_trades(
     market, flags = Market(table, config), Flags()
     names, tradable = list(table.values), market.listed[-1]
     unpriced = listing(name for name in table.values.columns[~tradable] if name not in cash_funds)
-    remedy = f"Give today's prices of {unpriced}, or train again with an"
+    remedy = f"Give today's prices of {unpriced}, or train again with"
     market.check_terms(slice(-1, None), remedy)
     check_prices(table, trained.table, flags)
 
@@ -81,24 +85,33 @@ def write_trades(
     before = torch.tensor(money / total, dtype=torch.float32)[None] if money.any() else None
     weights = rebalance(market, before)[0].double().numpy()
     weights = weights / max(weights.sum(), 1) if config.cash else weights / weights.sum()
-    fees = 0.0
+    fees, rates = 0.0, market.mandate.fees
     for _ in range(8):  # the fees are paid from the portfolio, which changes the trades
         trades = weights * (total - fees) - money
-        fees = config.fee * np.abs(trades).sum()
+        fees = rates @ np.abs(trades)
+    targets = {}
+    if (accepted := _for_a_broker(given, market, trades, money, held.cash)) is not None:
+        trades, targets, fees = accepted, {"target_weight": weights}, rates @ np.abs(accepted)
+        weights = (money + trades) / (total - fees)
+        check_mandate(market, weights, flags)
     columns = {
         "weight": weights,
         "weight_before": money / total,
         "trade_value": trades,
         "price": prices,
         "shares": trades / prices,
+        **targets,
     }
     rows = pd.DataFrame(columns, names)[tradable].round(8)
+    if convert(given.get("whole_shares", False), bool, "whole_shares"):
+        rows["shares"] = rows["shares"].round().astype(int)
     summary = {
         "value": total,
         "cash": held.cash,
         "traded": np.abs(trades).sum(),
         "fees": fees,
         "cash_weight": max(1 - weights.sum(), 0),
+        "cash_left": max(held.cash - trades.sum() - fees, 0),
     }
     summary = {key: round(float(value), 6) for key, value in summary.items()}
     return Decision(
@@ -112,6 +125,26 @@ def write_trades(
         left_out=[*held.left_out, *values.index.difference(rows.index, sort=False)],
         flags=flags,
     )
+
+
+def _for_a_broker(
+    given: dict[str, Any], market: Market, trades: np.ndarray, money: np.ndarray, cash: float
+) -> np.ndarray | None:
+    """The trades under `whole_shares` and `min_trade`, if either is given."""
+    whole = convert(given.get("whole_shares", False), bool, "whole_shares")
+    least = amounts(given.get("min_trade", 0), "min_trade", 1, "an amount")[0]
+    if not (whole or least):
+        return None
+    if whole and market.table.holds_returns:
+        raise InputError(f"whole_shares needs prices, and {market.table.source} holds returns.")
+    if not {"holdings", "cash"} & given.keys():
+        raise InputError("whole_shares and min_trade need holdings=FILE or cash=AMOUNT.")
+    can, mandate, accepted = market.listed[-1], market.mandate, np.zeros(len(trades))
+    prices = market.table.values.to_numpy()[-1, can] if whole else None
+    accepted[can] = accepted_trades(
+        trades[can], money[can], cash, mandate.fees[can], mandate.bounds.among(can), prices, least
+    )
+    return accepted
 
 
 def _latest_prices(

@@ -81,7 +81,7 @@ def _method(results: dict[str, Any]) -> str:
 
 def _figures(results: dict[str, Any]) -> Rows:
     actors = {"policy": results["policy"], BY_AUTO: results["auto"], **results["baselines"]}
-    keys = [key for key in results["policy"] if key not in _HIDDEN]
+    keys = [key for key in results["policy"] if key not in _HIDDEN and not key.startswith("row_")]
     rows = [[name, *(number(own[key]) for key in keys)] for name, own in actors.items()]
     header = ["Policy", *(title(key, results["alpha"]) for key in keys)]
     if results["limited"]:
