@@ -20,8 +20,9 @@ from qppo_lightning.envs.adapters.factory import make_simulator
 Results = dict[str, Any]
 SHOP = {"Cost": ("cost", ",.1f"), "Fill rate": ("fill_rate", ".1%"), "Stock": ("stock", ",.0f")}
 SHOP["CVaR of minus the cost"] = ("cvar", ",.0f")
-MARKET = {"CVaR": ("cvar", ".2f"), "Quantile": ("quantile", ".2f"), "Mean": ("mean", ".2f")}
-MARKET.update({"Largest drawdown": ("max_drawdown", ".1f"), "Turnover": ("turnover", ".3f")})
+MARKET = {"CVaR": ("cvar", ".2f"), "Return a year": ("annual_return", ".1f")}
+MARKET.update({"Volatility": ("annual_volatility", ".1f"), "Sharpe": ("sharpe_ratio", ".2f")})
+MARKET.update({"Largest drawdown": ("max_drawdown", ".1f"), "Turnover": ("turnover", ".4f")})
 
 
 def vn2(source: Path, out: Path) -> Results:
@@ -50,6 +51,16 @@ def bakery_fresh(source: Path, out: Path) -> Results:
 
 def sp500(source: Path, out: Path) -> Results:
     return {"env": "allocation", **_env(file=str(real_data.sp500(out)), fee=0.001)}
+
+
+def constant_risk(source: Path, out: Path) -> Results:
+    """Eight simulated assets with two common factors. Minimum variance is the best policy."""
+    rng, rows = np.random.default_rng(0), 8_000
+    factors = rng.normal(size=(rows, 2)) @ rng.normal(0, 0.005, (2, 8))
+    returns = 3e-4 + factors + rng.normal(0, rng.uniform(0.004, 0.012, 8), (rows, 8))
+    dates = pd.bdate_range("1990-01-01", periods=rows, name="date")
+    prices = pd.DataFrame(100 * (1 + returns).cumprod(0), dates).add_prefix("asset")
+    return {"env": "allocation", **_env(file=prices, fee=0.001, holdout=6_000)}
 
 
 def _env(**keys: Any) -> Results:
@@ -83,6 +94,10 @@ def summary(runs: list[Results], columns: dict[str, tuple[str, str]]) -> str:
     """The seed whose policy is the median, beside the rules."""
     found = sorted(runs, key=lambda run: run["policy"]["objective_value"])[len(runs) // 2]
     rows = [["`pathwise`", *(format(found["policy"][k], f) for k, f in columns.values()), ""]]
+    if found["env"] == "allocation":
+        rows.append(
+            ["`rule=auto`", *(format(found["auto"][k], f) for k, f in columns.values()), ""]
+        )
     for name, own in found["baselines"].items():
         lead = own["policy_minus_rule"][found["objective"]]
         low, high = lead["interval"]
@@ -99,7 +114,8 @@ def summary(runs: list[Results], columns: dict[str, tuple[str, str]]) -> str:
 
 
 STUDIES: dict[str, Callable[[Path, Path], Results]] = {
-    study.__name__: study for study in (vn2, vn2_earlier, bakery, bakery_fresh, sp500)
+    study.__name__: study
+    for study in (vn2, vn2_earlier, bakery, bakery_fresh, sp500, constant_risk)
 }
 
 

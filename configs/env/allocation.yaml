@@ -7,8 +7,8 @@ gym_id: Allocation-v0
 settings:
   objective: cvar
   base_rule: auto
-  episodes: 40000
+  episodes: 20000
   evaluation: {episodes: 4000, validation_episodes: 1000}
-  algo: {batch_episodes: 256, lr: 3.0e-2, weight_decay: 0.1, final_smoothing: 0.5}
+  algo: {batch_episodes: 256, lr: 1.0e-2, weight_decay: 2.0, final_smoothing: 0.5}
   # Scaling each asset's inputs apart would make their order matter.
   policy: {body: shared, widths: [16], activation: tanh, scale_observations: false}

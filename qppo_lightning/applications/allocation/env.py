@@ -32,6 +32,7 @@ from qppo_lightning.risk import Objective
 _LEAD_IN, _TUNING_WINDOWS = 10, 1_500
 _STRIDES = ((), (128, 64, 32, 16, 8, 4, 2))
 """In each `env.version`, the rows that each of the first steps of a lead-in covers."""
+_LITTLE_TURNOVER = 0.002  # a row
 _RUIN = -1 + 1e-6  # the worst return of a row, which leaves later ones defined
 
 
@@ -46,7 +47,7 @@ class Allocation(HistoricalEnv):
 
     decision = "weight"
     validation_share = 0.25
-    _mirrored = _penalised = True
+    _mirrored = True
     _returns: Tensor  # [step, episode, asset]
 
     def __init__(self, config: AllocationConfig, table: Table, rows: range) -> None:
@@ -69,7 +70,7 @@ class Allocation(HistoricalEnv):
 
     def tested_on(self, span: range) -> Self:
         tested = super().tested_on(span)
-        tested._mirrored = tested._penalised = False
+        tested._mirrored = False
         return tested
 
     def for_validation(self) -> Self:
@@ -79,9 +80,8 @@ class Allocation(HistoricalEnv):
         return tested
 
     def for_rule_choice(self) -> Self:
-        """As in training, so that the correction has no need to undo the rule."""
         tested = super().for_rule_choice()
-        tested._mirrored, tested._penalised = self.for_validation()._mirrored, True
+        tested._mirrored = self.for_validation()._mirrored
         return tested
 
     def for_evaluation(self) -> Self:
@@ -164,9 +164,14 @@ class Allocation(HistoricalEnv):
             "fee": fee,
             "value": self._value,
         }
-        if self._penalised and self.time > self._free_steps:
-            reward = reward - 100 * self.config.turnover_penalty * turnover
+        if self.training and self.time > self._free_steps:
+            reward = reward - self._price_of_turnover(gain.detach(), turnover.detach()) * turnover
         return Step(self.observe(), reward)
+
+    def _price_of_turnover(self, gain: Tensor, turnover: Tensor) -> Tensor:
+        """It weighs turnover against risk in proportion, so it suits slow rules and quick ones."""
+        risk = 100 * (gain.square().mean() / self.steps).sqrt()  # a window's, for each of its rows
+        return self.config.turnover_penalty * risk / (turnover.mean() + _LITTLE_TURNOVER)
 
     def trade(self, action: Tensor) -> Tensor:
         """The weights after today's trade. An asset that has lost its price is sold on any day."""

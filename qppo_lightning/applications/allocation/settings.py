@@ -58,10 +58,9 @@ class AllocationConfig(DataConfig):
         {}, "The largest weight of each group of `env.assets`, as in `{stocks: 0.6}`."
     )
     turnover_penalty: float = setting(
-        0.005,
-        "What training adds to each fee, so that the policy trades only for a clear gain.",
+        0.03,
+        "In training, beyond the fees: 1% more turnover must lower the risk by about this percent.",
         least=0,
-        below=0.5,
     )
     version: int = setting(1, "0 has the rules of the runs before format 7.", least=0, most=1)
 
