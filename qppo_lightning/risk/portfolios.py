@@ -9,6 +9,7 @@ from scipy.cluster import hierarchy
 
 from qppo_lightning.risk.objectives import Objective
 
+_MOST_TO_ORDER = 150  # assets; the optimal order of a tree's leaves takes cubic time
 _HEAVY = 1e3  # the weight of the budget's row among the least squares
 
 
@@ -108,11 +109,12 @@ def risk_parity(covariance: np.ndarray) -> np.ndarray:
 
 
 def hierarchical_risk_parity(covariance: np.ndarray) -> np.ndarray:
-    """López de Prado's (2016) bisection of the assets, in the optimal order of Ward's clusters."""
+    """López de Prado's (2016) bisection of the assets, in the order of Ward's clusters."""
     variances = np.diag(covariance := _scaled(covariance))
     correlation = covariance / np.sqrt(np.outer(variances, variances))
     distances = np.sqrt((1 - correlation).clip(min=0) / 2)[np.triu_indices(len(variances), 1)]
-    order = hierarchy.leaves_list(hierarchy.linkage(distances, "ward", optimal_ordering=True))
+    tree = hierarchy.linkage(distances, "ward", optimal_ordering=len(variances) <= _MOST_TO_ORDER)
+    order = hierarchy.leaves_list(tree)
     ordered, inverse = covariance[np.ix_(order, order)], 1 / variances[order]
     weights, clusters = np.ones(len(order)), [slice(0, len(order))]
     for cluster in clusters:

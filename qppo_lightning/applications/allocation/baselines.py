@@ -13,7 +13,7 @@ from qppo_lightning.applications.historical import SearchSpace
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.risk import portfolios
 
-_FEWEST_RETURNS, _REFITS_A_WINDOW, _ASSETS_A_REFIT = 20, 12, 25
+_FEWEST_RETURNS, _REFITS_A_WINDOW = 20, 12
 _SURE = 30.0
 _TARGETS: dict[str, SearchSpace] = {
     "inverse_variance": {"half_life": [20, 3, 5, 10, 60, 250]},
@@ -23,7 +23,7 @@ _TARGETS: dict[str, SearchSpace] = {
     "risk_parity": {"window": [250, 60]},
     "hierarchical_risk_parity": {"window": [250, 60]},
 }
-_RULES_OF_VERSION = (4, 6)
+_RULES_OF_VERSION, _ASSETS_A_REFIT = (4, 6), (25, 12)  # in each `env.version`
 
 
 def search_spaces(config: AllocationConfig, alpha: float) -> dict[str, SearchSpace]:
@@ -77,7 +77,8 @@ def _targets(
             return portfolios.risk_parity(covariance)
         return portfolios.hierarchical_risk_parity(covariance)
 
-    every = max(size // _REFITS_A_WINDOW, market.returns.shape[1] // _ASSETS_A_REFIT, 1)
+    for_assets = market.returns.shape[1] // _ASSETS_A_REFIT[market.config.version]
+    every = max(size // _REFITS_A_WINDOW, for_assets, 1)
     fitted, done = np.zeros((len(market.returns) // every + 1, market.returns.shape[1])), set[int]()
 
     def look_up(rows: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ from qppo_lightning.envs.resampling import window_rows
 from qppo_lightning.errors import InputError
 from qppo_lightning.risk import Objective
 
-_LEAD_IN, _TUNING_WINDOWS = 10, 1_500
+_LEAD_IN, _TUNING_WINDOWS, _TUNING_CELLS = 10, 1_500, 300_000
 _STRIDES = ((), (128, 64, 32, 16, 8, 4, 2))
 """In each `env.version`, the rows that each of the first steps of a lead-in covers."""
 _LITTLE_TURNOVER = 0.002  # a row
@@ -240,7 +240,8 @@ class Allocation(HistoricalEnv):
 
     def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
         spaces = baselines.search_spaces(self.config, objective.alpha)
-        return self.tune_rules(spaces, objective, discount, min(_TUNING_WINDOWS, len(self.span)))
+        windows = min(_TUNING_WINDOWS, len(self.span), max(_TUNING_CELLS // len(self.names), 500))
+        return self.tune_rules(spaces, objective, discount, windows)
 
     def restore_rule(self, parameters: dict[str, Any]) -> Rule | None:
         return baselines.make_rule(self.market, lambda: self.rows[self.time], parameters)

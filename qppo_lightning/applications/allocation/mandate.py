@@ -53,7 +53,7 @@ class Mandate:
                 raise InputError(f"env.group_limits names {name}, which has no asset. {advice}")
         if (members.sum(0) > 1).any():
             raise InputError(f"env.group_limits names a group twice: {listing(limits)}.")
-        low, high, fees = (terms[key].to_numpy(float) for key in _TERMS)
+        low, high, fees = (terms[key].to_numpy(float, copy=True) for key in _TERMS)
         return cls(Bounds(low, high, members, np.array([*limits.values()])), fees, [*limits])
 
     def too_much_required(self, listed: np.ndarray) -> str | None:

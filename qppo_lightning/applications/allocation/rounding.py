@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import optimize, sparse
 
+from qppo_lightning.errors import InputError
 from qppo_lightning.risk.portfolios import Bounds
 
-_SCALE = 1e6  # the portfolio's value in the programme, which makes the solver's tolerance harmless
+_SCALE = 100  # the portfolio's value in the programme
 _BREACH, _TRADING = 1e3, 0.01  # their costs beside a deviation from the wanted trades
 _MOST_NODES = 200
 
@@ -35,8 +36,7 @@ def accepted_trades(
     each, steps = sparse.identity(count), sparse.diags(size)
     summed = np.vstack([-np.eye(count), np.eye(count), bounds.members])
     limits = np.concatenate([-bounds.low, bounds.high, bounds.limits])
-    binding = limits * (1 - limits) != 0
-    binding[count:] |= limits[count:] == 0
+    binding = np.concatenate([bounds.low > 0, bounds.high < 1, bounds.limits < 1])
     summed, limits = summed[binding], limits[binding]
     after = (summed * side + limits[:, None] * fees) * size  # fees lessen the portfolio's value
     rows = [
@@ -52,14 +52,17 @@ def accepted_trades(
     ]
     matrix, tops = zip(*rows, strict=True)
     sizes = [count, count, count, len(limits)]
-    found = optimize.milp(
-        np.concatenate([_TRADING * size, np.repeat([0, 1, _BREACH], sizes[1:])]),
-        integrality=np.repeat([share_prices is not None, 1, 0, 0], sizes),
-        bounds=optimize.Bounds(0, np.repeat([np.inf, 1, np.inf, np.inf], sizes)),
-        constraints=optimize.LinearConstraint(sparse.bmat(matrix), ub=np.concatenate(tops)),
-        options={"node_limit": _MOST_NODES, "mip_rel_gap": 0.01},
-    )
-    if found.x is None:
-        return np.zeros(count)
+    for presolve in (False, True):  # either way the solver trips on its tolerances, if rarely
+        found = optimize.milp(
+            np.concatenate([_TRADING * size, np.repeat([0, 1, _BREACH], sizes[1:])]),
+            integrality=np.repeat([share_prices is not None, 1, 0, 0], sizes),
+            bounds=optimize.Bounds(0, np.repeat([np.inf, 1, np.inf, np.inf], sizes)),
+            constraints=optimize.LinearConstraint(sparse.bmat(matrix), ub=np.concatenate(tops)),
+            options={"node_limit": _MOST_NODES, "mip_rel_gap": 0.01, "presolve": presolve},
+        )
+        if found.x is not None:
+            break
+    else:
+        raise InputError(f"The solver found no such trades: {found.message}. Change min_trade.")
     taken = found.x[:count] if share_prices is None else found.x[:count].round()
     return side * step * taken.clip(fewest, most) * found.x[count : 2 * count].round() + 0.0

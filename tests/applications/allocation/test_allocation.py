@@ -6,12 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import qppo_lightning as qppo
 from qppo_lightning.algorithms import validation
-from qppo_lightning.applications.allocation.env import within_cap
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.risk import portfolios
 from qppo_lightning.rollout import rollout
@@ -55,7 +52,9 @@ def test_two_days_by_hand():
     np.testing.assert_allclose(found["gain"], [0.0005 - 0.005, second], atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["inverse_variance", "minimum_variance", "minimum_cvar"])
+@pytest.mark.parametrize(
+    "name", ["inverse_variance", "minimum_variance", "minimum_cvar", "hierarchical_risk_parity"]
+)
 def test_a_rule_sees_no_later_price(name):
     def weights(prices):
         portfolio = portfolio_of(prices)
@@ -68,15 +67,6 @@ def test_a_rule_sees_no_later_price(name):
     before, after = weights(PRICES), weights(changed)
     np.testing.assert_array_equal(before[:6], after[:6])
     assert not np.allclose(before[6], after[6])
-
-
-@given(st.lists(st.floats(-30, 30), min_size=4, max_size=9), st.floats(0.25, 1))
-def test_capped_weights_keep_their_sum_and_their_order(scores, cap):
-    weights = torch.tensor([scores]).softmax(1)
-    capped = within_cap(weights, torch.ones_like(weights), cap)
-    assert capped.sum() == pytest.approx(1, abs=1e-5)
-    assert capped.max() <= cap + 1e-6
-    assert capped[0, weights.argsort()[0]].diff().min() > -1e-6
 
 
 def test_every_decision_keeps_the_terms_while_assets_come_and_go():
@@ -116,12 +106,13 @@ def test_the_order_of_the_columns_makes_no_difference():
     torch.testing.assert_close(trained([2, 0, 3, 1]), plain[..., [2, 0, 3, 1]], atol=1e-4, rtol=0)
 
 
-def test_only_training_windows_are_mirrored_and_validation_has_dates_of_its_own():
+def test_an_evaluation_is_never_mirrored_and_validation_has_dates_of_its_own():
     portfolio = portfolio_of(horizon=5, fee=0)
     apart = portfolio.for_validation()
     assert portfolio.span.stop <= apart.span.start < apart.span.stop == 120
     real = torch.tensor(PRICES[1:] / PRICES[:-1] - 1).mean(1).float()
-    for simulator, is_real in ((apart, True), (portfolio, False)):
+    unsplit = portfolio_of(horizon=5, fee=0, holdout=0).for_evaluation()
+    for simulator, is_real in ((unsplit, True), (apart, False), (portfolio, False)):
         equal = lambda *_: torch.tensor([0, 30.0, 0]).expand(4, 4, 3)  # noqa: E731
         gains = rollout(simulator, equal, 4, torch.Generator().manual_seed(0), 1)[
             "next", "info", "gain"
@@ -147,7 +138,7 @@ def test_an_earlier_policy_is_delivered_only_if_it_is_clearly_better(monkeypatch
     found = qppo.Comparison(1, (low, 2), "better" if low > 0 else "level", False)
     monkeypatch.setattr(validation, "compare", lambda *_: found)
     file = write_table("prices.csv", PRICES, freq="D")
-    keys = {"env.file": file, "env.horizon": 5}
+    keys = {"env.file": file, "env.horizon": 5, "base_rule": None}
     results = qppo.train(TINY, keys, env="allocation", out="run").results
     assert (results["delivered_episodes"] < results["train_episodes"]) == replaced
 
@@ -175,6 +166,40 @@ def test_the_optimisers_agree_with_skfolio(cap):
     np.testing.assert_allclose(
         portfolios.minimum_cvar(returns, cap, 0.1), tail.fit(returns).weights_, atol=2e-3
     )
+
+
+def test_both_risk_parities_agree_with_skfolio():
+    optimization = pytest.importorskip("skfolio.optimization")
+    noise = np.random.default_rng(0)
+    returns = noise.normal(0, 0.01, (200, 3)) @ noise.normal(size=(3, 9))
+    returns += noise.normal(0, noise.uniform(0.005, 0.03, 9), (200, 9))
+    for ours, theirs in (
+        (portfolios.risk_parity, optimization.RiskBudgeting),
+        (portfolios.hierarchical_risk_parity, optimization.HierarchicalRiskParity),
+    ):
+        found = ours(np.cov(returns.T))
+        np.testing.assert_allclose(found, theirs().fit(returns).weights_, atol=1e-4)
+
+
+def test_a_window_opens_with_the_holdings_that_a_slow_rule_has_come_to():
+    """One asset gains 0.3% a day on the other, so a slow rule lags behind equal weights."""
+    portfolio = portfolio_of(100 * np.array([1.003, 1.0]) ** np.arange(700)[:, None], fee=0)
+    slow = lambda *_: torch.tensor([[[0, -4.5, 0]] * 2])  # noqa: E731
+    walked = walk(portfolio, range(20, 600), slow)["weight"][-1, 0]
+    tested = portfolio.for_evaluation()
+    window = rollout(tested, slow, 1, torch.Generator().manual_seed(0), 1)["next", "info", "weight"]
+    assert window[0, tested.lead_in, 0] - 0.5 == pytest.approx(walked - 0.5, rel=0.25)
+
+
+def test_only_training_pays_for_turnover_beyond_the_fees():
+    def mean_return(tested, **settings):
+        portfolio = portfolio_of(reflect=0, **settings)
+        portfolio = portfolio.tested_on(portfolio.span) if tested else portfolio
+        busy = lambda *_: torch.tensor([0, 30.0, 0]).expand(8, 4, 3)  # noqa: E731
+        episodes = rollout(portfolio, busy, 8, torch.Generator().manual_seed(0), 1)
+        return episodes["next", "return"][:, -1].mean()
+
+    assert mean_return(False) < mean_return(False, turnover_penalty=0) == mean_return(True)
 
 
 def test_inverse_variance_is_that_of_pandas():

@@ -110,6 +110,15 @@ def test_a_rule_that_no_fold_corrects_ties_with_the_policy():
 
 
 @pytest.mark.usefixtures("folds_in_this_process")
+def test_auto_trades_by_each_fold_s_winner():
+    results, _ = walked("allocation", DATA["allocation"], "out", base_rule=None)
+    winner, periods = results["folds"][0]["won_in_validation"], results.periods
+    assert winner != "policy"
+    assert periods["rule=auto"][:10].equals(periods[winner][:10])
+    assert "rule=auto" not in results["baselines"]
+
+
+@pytest.mark.usefixtures("folds_in_this_process")
 def test_skfolio_finds_the_same_figures_in_our_decisions():
     skfolio = pytest.importorskip("skfolio")
     results, weights = walked(
@@ -137,6 +146,15 @@ def test_skfolio_finds_the_same_figures_in_our_decisions():
         "row_cvar": -theirs.cvar,
         "total_return": theirs.cumulative_returns[-1] - 1,
     }
+    figures["annual_volatility"] = theirs.annualized_standard_deviation * (52 / 252) ** 0.5
+    figures["sharpe_ratio"] = theirs.annualized_sharpe_ratio * (52 / 252) ** 0.5 / 100
+    figures["annual_return"] = theirs.cumulative_returns[-1] ** (52 / 19) - 1
+    figures["max_drawdown"] = theirs.max_drawdown
+    opening = np.append(1, theirs.cumulative_returns[:-1])
+    figures["fees_paid"] = opening @ [day.total_cost for day in days]
+    years = pd.DataFrame(results["years"]).query("policy == 'policy'")
+    assert years[["year", "rows"]].to_numpy().tolist() == [[2022, 18], [2021, 1]]
+    assert (1 + years["total_return"] / 100).prod() == pytest.approx(1 + figures["total_return"])
     assert {key: results["policy"][key] / 100 for key in figures} == pytest.approx(
         figures, abs=1e-5
     )
