@@ -59,6 +59,9 @@ class Holdout:
     replays_history = False
     """Whether episodes are windows of one history, so that playing more adds no evidence."""
 
+    usual_rule = ""
+    """The baseline that `base_rule=auto` takes unless another is likely better."""
+
     def for_validation(self) -> Self:
         """The simulator that chooses among policies."""
         return self

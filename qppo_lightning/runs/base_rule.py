@@ -8,9 +8,10 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.errors import InputError, suggest, warn
 from qppo_lightning.evaluation.constant_action import CONSTANT, constant_rule
-from qppo_lightning.evaluation.episodes import validate
+from qppo_lightning.evaluation.episodes import overlap_of, validate
 from qppo_lightning.policies.base_rule import BaseRule
 from qppo_lightning.risk import Objective
+from qppo_lightning.risk.comparison import compare, likely_better
 from qppo_lightning.rollout import rule_actor
 
 Rules = dict[str, Rule]
@@ -24,15 +25,23 @@ def choose_rule(name: str, rules: Rules) -> BaseRule:
 
 
 def best_rule(rules: Rules, simulator: Simulator, task: RunConfig, objective: Objective) -> str:
-    """The name of the rule that comes nearest to any limits, and then scores highest."""
-    tested = simulator.for_rule_choice()
+    """The name of the rule that comes nearest to any limits, and then scores highest.
+
+    A lead that may well be chance does not displace the simulator's `usual_rule`.
+    """
+    if len(rules) == 1:
+        return next(iter(rules))
+    tested, played = simulator.for_rule_choice(), {}
     size = task.evaluation.selection_size(tested.horizon, task)
-
-    def rank(name: str) -> tuple[float, float]:
-        rule = tested.restore_rule(rules[name].parameters) or rules[name]
-        return validate(tested, rule_actor(rule), task, size).rank(objective)
-
-    return max(rules, key=rank) if len(rules) > 1 else next(iter(rules))
+    for name, rule in rules.items():
+        actor = rule_actor(tested.restore_rule(rule.parameters) or rule)
+        played[name] = validate(tested, actor, task, size)
+    best, usual = max(played, key=lambda name: played[name].rank(objective)), tested.usual_rule
+    if usual not in played or played[usual].shortfall > played[best].shortfall:
+        return best
+    overlap = overlap_of(tested.describe(), size)
+    lead = compare(played[best].returns, played[usual].returns, objective, overlap)
+    return best if likely_better(lead) else usual
 
 
 def with_code(

@@ -71,7 +71,8 @@ def _mean_start(phases: dict[str, Any]) -> str:
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
     """The first row, which is the policy's, is bold."""
-    table, console = Table(header[0], box=box.SIMPLE_HEAD), Console()
+    table, console = Table(box=box.SIMPLE_HEAD), Console()
+    table.add_column(header[0], no_wrap=True)
     for name in header[1:]:
         table.add_column(Text(name), justify="right")
     for index, row in enumerate(rows):

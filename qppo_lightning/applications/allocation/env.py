@@ -33,6 +33,7 @@ _LEAD_IN, _TUNING_WINDOWS, _TUNING_CELLS = 10, 1_500, 300_000
 _STRIDES = ((), (128, 64, 32, 16, 8, 4, 2))
 """In each `env.version`, the rows that each of the first steps of a lead-in covers."""
 _LITTLE_TURNOVER = 0.002  # a row
+_FIRST_ROWS = 250
 _RUIN = -1 + 1e-6  # the worst return of a row, which leaves later ones defined
 
 
@@ -47,6 +48,7 @@ class Allocation(HistoricalEnv):
 
     decision = "weight"
     validation_share = 0.25
+    usual_rule = "minimum_variance"
     _mirrored = True
     _returns: Tensor  # [step, episode, asset]
 
@@ -58,8 +60,9 @@ class Allocation(HistoricalEnv):
         self.observation_space = spaces.Box(-np.inf, np.inf, (assets, FEATURES), np.float32)
         self.action_space = spaces.Box(-np.inf, np.inf, (assets, 3), np.float32)
         super().__init__(table, rows, config.horizon, config.horizon)
-        # Nothing is known of risk on the first rows.
-        self.play_on(self.span[min(config.horizon, (len(self.span) - config.horizon) // 4) :])
+        # Little is known of risk on the first rows, whose windows would fill the tail.
+        first = _FIRST_ROWS if config.version else config.horizon
+        self.play_on(self.span[min(first, (len(self.span) - config.horizon) // 4) :])
         self._drift = torch.tensor(self.market.drift(self.span), dtype=torch.float32)
 
     def play_on(self, span: range) -> None:

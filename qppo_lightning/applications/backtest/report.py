@@ -16,7 +16,7 @@ from qppo_lightning.studies.pages import Gallery, write_page
 from qppo_lightning.text import number, span
 from qppo_lightning.tracking.wandb_log import WandbLog
 
-_HIDDEN = ("objective_value", "policy_minus_rule", "comparison", "limit", "limits")
+_HIDDEN = ("objective_value", "policy_minus_rule", "comparison", "limit", "limits", "total_return")
 _MOST_ROWS = 100
 
 
