@@ -127,12 +127,16 @@ class HistoricalEnv(Simulator):
         tested.play_on(span)
         return tested
 
+    def for_tuning(self, span: range) -> Self:
+        """The simulator on which rules and policies are chosen."""
+        return self.tested_on(span)
+
     def for_validation(self) -> Self:
-        return self.tested_on(self.validation_rows) if self.training else self
+        return self.for_tuning(self.validation_rows) if self.training else self
 
     def for_rule_choice(self) -> Self:
         """A rule has too few parameters to learn dates by heart, so all training rows may judge."""
-        return self.tested_on(range(self.span.start, self.training_rows.stop))
+        return self.for_tuning(range(self.span.start, self.training_rows.stop))
 
     def for_evaluation(self) -> Self:
         held_out = range(self.training_rows.stop, len(self.table.values))
@@ -169,7 +173,7 @@ class HistoricalEnv(Simulator):
         self, spaces: Mapping[str, SearchSpace], objective: Objective, discount: float, windows: int
     ) -> dict[str, Rule]:
         """Each rule with its best parameters on the training windows, within any limits."""
-        tested = self.tested_on(self.span)
+        tested = self.for_tuning(self.span)
 
         def tune(name: str, space: SearchSpace) -> Rule:
             def make_rule(env: Self, point: Point) -> Rule:

@@ -76,15 +76,10 @@ class Allocation(HistoricalEnv):
         tested._mirrored = False
         return tested
 
-    def for_validation(self) -> Self:
+    def for_tuning(self, span: range) -> Self:
         """Mirrored windows tell risks apart far more sharply. A limit must hold on real ones."""
-        tested = super().for_validation()
-        tested._mirrored = self._mirrored and bool(self.config.version) and not self.limits
-        return tested
-
-    def for_rule_choice(self) -> Self:
-        tested = super().for_rule_choice()
-        tested._mirrored = self.for_validation()._mirrored
+        tested = self.tested_on(span)
+        tested._mirrored = bool(self.config.version) and not self.limits
         return tested
 
     def for_evaluation(self) -> Self:
@@ -243,7 +238,9 @@ class Allocation(HistoricalEnv):
 
     def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
         spaces = baselines.search_spaces(self.config, objective.alpha)
-        windows = min(_TUNING_WINDOWS, len(self.span), max(_TUNING_CELLS // len(self.names), 500))
+        windows = min(_TUNING_WINDOWS, len(self.span))
+        if self.config.version:  # each mirroring of a window is a new one
+            windows = min(3 * windows, max(_TUNING_CELLS // len(self.names), 500))
         return self.tune_rules(spaces, objective, discount, windows)
 
     def restore_rule(self, parameters: dict[str, Any]) -> Rule | None:
