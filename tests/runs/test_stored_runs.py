@@ -36,7 +36,9 @@ def test_a_stored_run_gives_what_it_gave(cli, fixture):
     recorded = json.loads((run / "recorded.json").read_text())
 
     policy = qppo.load_policy(run)
-    action = policy.actor()(np.full(policy.observation_space.shape, 0.5))
+    reads_data = policy.base_rule and not policy.base_rule.rule
+    base_action = np.zeros(policy.action_space.shape) if reads_data else None
+    action = policy.actor()(np.full(policy.observation_space.shape, 0.5), base_action=base_action)
     assert np.ravel(action).tolist() == close_to(np.ravel(recorded["predict"]).tolist())
     assert figures(cli("evaluate", run).json) == close_to(recorded["evaluate"])
     assert figures(cli("evaluate", run, "best=true").json) == close_to(recorded["evaluate_best"])
