@@ -155,7 +155,7 @@ def read_settings_table(
 ) -> pd.DataFrame:
     """A row for each series of the `main` table, with any of the `terms`, which are numbers.
 
-    The columns named in `texts` stay text. An empty cell is NaN.
+    The columns named in `texts` stay text. An empty cell is NaN, and 5% is 0.05.
     """
     records = Records(path, [*terms, *texts], options)
     columns = {key: c for key in (*terms, *texts) if (c := records.find(key)) is not None}
@@ -163,6 +163,8 @@ def read_settings_table(
     names = records.one_row_each(keys, list(main.values))
     numeric = [key for key in columns if key in terms]
     table = pd.DataFrame(records.numbers([columns[key] for key in numeric]), names, numeric)
+    for key in numeric:
+        table.loc[per_value(records.body[columns[key]], lambda cell: "%" in cell), key] /= 100
     for key in columns.keys() - numeric:
         table[key] = [spelling(cell) if cell else None for cell in records.body[columns[key]]]
     if not names.isin(main.values.columns).any():

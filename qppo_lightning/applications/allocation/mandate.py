@@ -1,6 +1,7 @@
 """What a portfolio may hold, and what trading costs: bounds and fees by asset, limits by group."""
 
 import dataclasses
+import difflib
 from typing import Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from qppo_lightning.config.typed import build
 from qppo_lightning.data.labels import listing
 from qppo_lightning.data.records import read_settings_table
 from qppo_lightning.data.table import Table, naming
-from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.errors import InputError, suggest, warn
 from qppo_lightning.risk.portfolios import Bounds
 from qppo_lightning.text import find_name
 
@@ -51,6 +52,9 @@ class Mandate:
             if not row.any():
                 advice = suggest(name, known) if known else "Give env.assets a column group."
                 raise InputError(f"env.group_limits names {name}, which has no asset. {advice}")
+        for name in terms["group"][~members.any(0)].dropna().unique():
+            if alike := difflib.get_close_matches(name, limits, 1, 0.8):
+                warn(f"{config.assets}: the group {name} has no limit, unlike {alike[0]}.")
         if (members.sum(0) > 1).any():
             raise InputError(f"env.group_limits names a group twice: {listing(limits)}.")
         low, high, fees = (terms[key].to_numpy(float, copy=True) for key in _TERMS)

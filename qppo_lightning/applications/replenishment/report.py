@@ -41,8 +41,9 @@ def shop_report(
     samples = {
         by_sales[len(by_sales) // 2]: "median seller",
         by_sales[0]: "best seller",
-        lost.argmax(): "worst for the policy",
     }
+    if losers:
+        samples[lost.argmax()] = "worst for the policy"
     products = {}
     for i, why in samples.items():
         products[f"{names[i]} ({why})"] = {

@@ -25,7 +25,7 @@ PRICES = random_prices(160, [0.004, 0.006, 0.03, 0.015, 0.02])
 ASSETS = """Ticker,Min weight,max_weight,fee,Group
 A,,0.3,0.0002,U.S. bonds
 B,0.05,,,U.S. bonds
-C,0.1,0.15,0.01,Stocks
+C,10%,0.15,1%,Stocks
 D,,,,Stocks
 E,,0.5,,
 """
@@ -134,6 +134,11 @@ def test_the_optimisers_agree_with_skfolio_under_a_mandate():
 def test_a_mandate_that_cannot_hold_is_refused(assets, limits, cause):
     with pytest.raises(qppo.InputError, match=cause):
         portfolio_of(assets, limits)
+
+
+def test_a_misspelt_group_is_named():
+    with pytest.warns(qppo.QppoWarning, match="Stokcs has no limit"):
+        portfolio_of(ASSETS.replace("D,,,,Stocks", "D,,,,Stokcs"), {"Stocks": 0.5})
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0, 40]))
