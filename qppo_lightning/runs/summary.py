@@ -77,7 +77,7 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
         table.add_column(Text(name), justify="right")
     for index, row in enumerate(rows):
         table.add_row(*map(Text, row), style=None if index else "bold")
-    console.width = max(console.width, 150)
+    console.width = max(console.width, 190)
     console.print(table)
 
 
