@@ -88,7 +88,7 @@ def test_ppo_chases_the_drift_where_qppo_hedges():
 def test_every_algorithm_moves_the_policy_in_every_environment(env, preset):
     extra = {"algo.batch_episodes": 16, "algo.warmup_episodes": 16}
     if env in EXAMPLE_FILES:
-        extra["env.file"] = EXAMPLE_FILES[env]
+        extra.update({"env.file": EXAMPLE_FILES[env], "base_rule": None})
     for algo in ALGORITHMS:
         alone = {"algo.weight_decay": 0} if algo == "spsa" else {"algo.entropy_bonus": 0}
         module = qppo.make_module(
