@@ -183,7 +183,7 @@ def test_both_risk_parities_agree_with_skfolio():
 
 def test_a_window_opens_with_the_holdings_that_a_slow_rule_has_come_to():
     """One asset gains 0.3% a day on the other, so a slow rule lags behind equal weights."""
-    portfolio = portfolio_of(100 * np.array([1.003, 1.0]) ** np.arange(700)[:, None], fee=0)
+    portfolio = portfolio_of(100 * np.array([1.0031, 1.0001]) ** np.arange(700)[:, None], fee=0)
     slow = lambda *_: torch.tensor([[[0, -4.5, 0]] * 2])  # noqa: E731
     walked = walk(portfolio, range(20, 600), slow)["weight"][-1, 0]
     tested = portfolio.for_evaluation()
