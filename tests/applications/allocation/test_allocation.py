@@ -188,7 +188,8 @@ def test_a_window_opens_with_the_holdings_that_a_slow_rule_has_come_to():
     walked = walk(portfolio, range(20, 600), slow)["weight"][-1, 0]
     tested = portfolio.for_evaluation()
     window = rollout(tested, slow, 1, torch.Generator().manual_seed(0), 1)["next", "info", "weight"]
-    assert window[0, tested.lead_in, 0] - 0.5 == pytest.approx(walked - 0.5, rel=0.25)
+    lag = (window[0, tested.lead_in, 0] - 0.5) / (walked - 0.5)
+    assert 2 / 3 < lag < 1  # trading after a stride, not during it, closes a little more of the gap
 
 
 def test_only_training_pays_for_turnover_beyond_the_fees():
