@@ -22,9 +22,9 @@ class Model(NamedTuple):
     horizon: int
 
 
-def toy_text(env_id: str) -> Model:
+def toy_text(env_id: str, horizon: int | None = None) -> Model:
     """One of Gymnasium's environments that publish their table."""
-    env = gymnasium.make(env_id)
+    env = gymnasium.make(env_id, max_episode_steps=horizon)
     table, first = env.unwrapped.P, env.unwrapped.initial_state_distrib
     starts = {int(state): first[state] for state in np.flatnonzero(first)}
     return Model(starts, lambda s, action, _: table[s][action], int, env.spec.max_episode_steps)

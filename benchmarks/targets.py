@@ -62,7 +62,8 @@ def _table(env_id: str, alpha: float, best: float, target: float | None, *keys: 
     return Problem(env_id, "cvar", alpha, best, target, keys=keys, model=model)
 
 
-_OURS = "examples.problems:"
+_OURS, _CLIFF = "examples.problems:", "CliffWalkingSlippery-v1"
+_MUJOCO = ("discount=1", "max_steps=1000000")
 PROBLEMS = {
     "Taxi": _table("Taxi-v4", 0.1, 1.971, 1.7, "env.action_masks=false"),
     "Frozen lake": _table("FrozenLake8x8-v1", 0.25, 0.134, 0.11),
@@ -72,16 +73,7 @@ PROBLEMS = {
     "Deductible": Problem(
         f"{_OURS}Deductible-v0", "cvar", 0.001, -71.82, -74, model=exact.deductible
     ),
-    "Hopper": Problem(
-        "Hopper-v5",
-        "quantile",
-        0.1,
-        None,
-        1_800,
-        200,
-        keys=("discount=1", "max_steps=1000000"),
-        seeds=2,
-    ),
+    "Hopper": Problem("Hopper-v5", "quantile", 0.1, None, 1_800, 200, keys=_MUJOCO, seeds=2),
     "Newsvendor": Problem(
         f"{_OURS}Newsvendor-v0", "quantile", 0.05, 43.94, 41, algorithms=("qppo_gae", "qppo")
     ),
@@ -89,6 +81,20 @@ PROBLEMS = {
     "Guarded maze": Problem(f"{_OURS}GuardedMaze-v0", "cvar", 0.2, -4, -4, 2_000),
     "Hedging": Problem(f"{_OURS}Hedging-v0", "cvar", 0.05, -1.32, -1.50, 50_000),
     "Lunar lander": Problem("LunarLander-v3", "quantile", 0.1, None, 230, 1_000),
+    # These two played no part in choosing the defaults, and have no target.
+    "Slippery cliff": Problem(
+        _CLIFF,
+        "cvar",
+        0.1,
+        None,
+        None,
+        algorithms=(),
+        keys=("discount=1", "env.horizon=200"),
+        model=functools.partial(exact.toy_text, _CLIFF, 200),
+    ),
+    "Walker": Problem(
+        "Walker2d-v5", "quantile", 0.1, None, None, 200, algorithms=(), keys=_MUJOCO, seeds=1
+    ),
 }
 
 
