@@ -7,11 +7,13 @@ the discounted `return` before the step and, under `next`, after it. A sampled p
 `action_mask`, and under `next` its `info`. Rows with pictures are uint8, as `Packing` makes them.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import torch
-from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.envs.base import Rule, Simulator, Step
@@ -27,6 +29,9 @@ from qppo_lightning.policies.heads import GaussianHead
 from qppo_lightning.policies.memory import Memory
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.seeding import draw_seeds
+
+if TYPE_CHECKING:
+    from tensordict import TensorDict
 
 RAW_ACTION = "choice"  # the key that released subclasses read
 Actor = Callable[..., Tensor]
@@ -153,6 +158,8 @@ def rollout(
     gradients: bool = False,
 ) -> TensorDict:
     """Run episodes to their end, or for `steps` steps. Rewards past an end are zero."""
+    from tensordict import TensorDict  # `qppo act` plays no episodes, and is spared the import
+
     # Inference mode is faster, but would freeze tensors that a user's environment keeps.
     inference = simulator.fixed_length and not gradients
     with torch.inference_mode() if inference else torch.set_grad_enabled(gradients):
@@ -258,7 +265,7 @@ def join(*batches: TensorDict) -> TensorDict:
             for key in ("mask", ("next", "reward"), ("next", "terminated"), ("next", "truncated")):
                 batch[key][:, length:] = 0
         padded.append(batch)
-    return TensorDict.cat(padded, 0)
+    return type(padded[0]).cat(padded, 0)
 
 
 def _check_finite(**tensors: Tensor) -> None:

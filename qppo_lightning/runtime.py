@@ -95,7 +95,7 @@ def lasting_imports() -> Iterator[None]:
     The libraries make some 700,000 objects that never die. Searching them takes seconds: while
     they load, during a run, and at exit. This lasts for the process, so only our commands use it.
     """
-    if "lightning" in sys.modules or not gc.isenabled():  # a host program is in charge
+    if "torch" in sys.modules or not gc.isenabled():  # a host program is in charge
         yield
         return
     gc.disable()

@@ -7,6 +7,7 @@ the seed and the step count holds every generator.
 import contextlib
 import enum
 import random
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -53,8 +54,14 @@ def seed_globals(*counters: int) -> None:
         torch.cuda.manual_seed(seed)
 
 
-def isolate_rng() -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def isolate_rng() -> Iterator[None]:
     """Restore the global generators afterwards. A run on the CPU leaves CUDA untouched."""
-    from lightning.pytorch.utilities import seed  # takes seconds, which `qppo act` is spared
-
-    return seed.isolate_rng(include_cuda=torch.cuda.is_initialized())
+    python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(gpus):  # Lightning has the like, but deciding does not import it
+        try:
+            yield
+        finally:
+            random.setstate(python)
+            np.random.set_state(numpy)  # noqa: NPY002

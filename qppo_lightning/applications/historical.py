@@ -1,18 +1,18 @@
 """An environment on real windows of a table, with its dates split to train, validate and test."""
 
+from __future__ import annotations
+
 import abc
 import copy
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from matplotlib.figure import Figure
-from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.config.typed import convert
@@ -31,6 +31,10 @@ from qppo_lightning.envs.tuning import (
 from qppo_lightning.errors import InputError, warn
 from qppo_lightning.files import write_csv
 from qppo_lightning.risk import Limits, Objective
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from tensordict import TensorDict
 
 StepLog = dict[str, np.ndarray]
 """One actor's `step_info` over a walk, with a row for each date on which it decided."""

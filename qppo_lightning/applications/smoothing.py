@@ -1,12 +1,19 @@
 """Exponential smoothing down the rows of an array. Row t rests on rows 0 to t alone."""
 
+import itertools
+
 import numpy as np
-from scipy.signal import lfilter
 
 
 def ewm_sum(values: np.ndarray, half_life: float) -> np.ndarray:
-    """Each row plus all earlier ones, whose weight halves every `half_life` rows."""
-    return lfilter([1.0], [1.0, -(0.5 ** (1 / half_life))], values, axis=0)
+    """Each row plus all earlier ones, whose weight halves every `half_life` rows.
+
+    SciPy's `lfilter` does the same, but takes longer to import than `qppo act` takes to decide.
+    """
+    sums, decay = np.array(values, float, order="C"), 0.5 ** (1 / half_life)
+    for before, row in itertools.pairwise(sums[:, None]):
+        row += decay * before
+    return sums
 
 
 def ewma(values: np.ndarray, weights: np.ndarray, half_life: float) -> np.ndarray:

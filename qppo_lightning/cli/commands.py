@@ -202,8 +202,8 @@ def act(words: list[str]) -> None:
     """
     (path,), settings = _split("act", words, "RUN")
     folder = RunFolder.existing(path)
-    from qppo_lightning.runs.act import decide
-
+    with _importing_for_a_run():
+        from qppo_lightning.runs.act import decide
     _print_json(lambda: decide(folder, settings))
 
 

@@ -120,10 +120,37 @@ def sample(cells: pd.Series) -> list[str]:
     return [array[row].as_py() for row in range(0, len(cells), len(cells) // _SAMPLE)]
 
 
+def samples(cells: pd.DataFrame) -> list[list[str]]:
+    """The `sample` of each column."""
+    if cells.shape[1] < len(cells):
+        return [sample(column) for _, column in cells.items()]
+    return by_column(stacked(cells), len(cells))[:, :: max(1, len(cells) // _SAMPLE)].tolist()
+
+
+def stacked(cells: pd.DataFrame, rows: int | None = None) -> Any:
+    """The first `rows` of one column after another, as one Arrow array.
+
+    pandas takes far longer to hand out a short column than Arrow takes to work on it.
+    """
+    columns = (column.array.__arrow_array__().slice(0, rows) for _, column in cells.items())
+    return pa.chunked_array([chunk for own in columns for chunk in own.chunks], pa.string())
+
+
+def by_column(values: Any, rows: int) -> np.ndarray:
+    """A value for each of the `stacked` cells, as [columns, rows]."""
+    return values.to_numpy(False).reshape(-1, max(rows, 1))
+
+
 def first_rows(cells: pd.DataFrame, count: int) -> list[tuple[str, ...]]:
-    """The top of a grid as text. On thousands of columns, pandas' own ways are slow."""
-    columns = (pa.array(column.array)[:count].to_pylist() for _, column in cells.items())
-    return list(zip(*columns, strict=True))
+    """The top of a grid as text."""
+    if not (rows := min(count, len(cells))):
+        return []
+    return list(map(tuple, by_column(stacked(cells, rows), rows).T.tolist()))
+
+
+def without_empty_columns(cells: pd.DataFrame) -> pd.DataFrame:
+    has_text = by_column(pc.not_equal(stacked(cells), ""), len(cells))
+    return cells if (kept := has_text.any(1)).all() else cells.loc[:, kept]
 
 
 def rows_where(cells: pd.DataFrame, wanted: np.ndarray) -> pd.DataFrame:

@@ -1,16 +1,20 @@
 """The interface of a batched environment. The dynamics are written once, against it."""
 
+from __future__ import annotations
+
 import abc
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import gymnasium
 import torch
-from tensordict import TensorDictBase
 from torch import Tensor
 
 from qppo_lightning.envs.protocols import Batching, Deployable, Holdout, LimitAware
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.risk import Objective
+
+if TYPE_CHECKING:
+    from tensordict import TensorDictBase
 
 ActionKind = Literal["plain", "weights", "quantities"]
 Trace = dict[str, dict[str, list[float]]]

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.envs.base import Rule, Simulator
@@ -34,6 +33,8 @@ def play_rule(
 
     The simulator's episodes have a fixed length, and its metrics rest on `step_info` alone.
     """
+    from tensordict import TensorDict
+
     seen = simulator.reset(episodes, make_generator(Stream.BASELINE_TUNING), group_size)
     totals, infos = {"return": torch.zeros(episodes)}, []
     for time in range(simulator.horizon):

@@ -1,13 +1,14 @@
 """Playing fresh episodes. Every actor meets the same random numbers."""
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from gymnasium import spaces
-from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.config.run import Task
@@ -31,6 +32,9 @@ from qppo_lightning.rollout import (
     rule_actor,
 )
 from qppo_lightning.seeding import Stream, make_generator
+
+if TYPE_CHECKING:
+    from tensordict import TensorDict
 
 _NUMBERS_AT_ONCE = 2**23
 

@@ -1,19 +1,25 @@
 """Series over dates."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.figure import Figure
 
-from qppo_lightning.figures.style import grid, legend, literal, look
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def time_series_figure(
     dates: Any, panels: Mapping[str, Mapping[str, np.ndarray]], stacked: bool = False
 ) -> Figure:
     """A panel for each title, with a line, or a `stacked` band, for each label."""
+    # The environments that report through this also serve `qppo act`, which draws nothing.
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    from qppo_lightning.figures.style import grid, legend, literal, look
+
     figure, axes = grid(len(panels), 1, (7.4, 2.1))
     dates = np.asarray(dates)
     for panel, (title, lines) in zip(axes[:, 0], panels.items(), strict=True):

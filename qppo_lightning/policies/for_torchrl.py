@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from tensordict.nn import TensorDictModule
 from torch import Tensor, nn
+from torchrl.data import OneHot
 
 from qppo_lightning.spaces import is_composite, leaves, shape_of, split_actions
 
@@ -13,8 +14,6 @@ _EXTRA_KEYS = {"time": "step_count", "return": "return_so_far"}
 
 def tensordict_module(policy: Any, env: Any) -> TensorDictModule:
     """Without an `env`, the keys are TorchRL's usual ones and choices are indices."""
-    from torchrl.data import OneHot
-
     keys: list[Any] = [
         tuple(".".join(map(str, path)).split(".")) if path else "observation"
         for path, _ in policy.encoder.leaves

@@ -1,13 +1,14 @@
 """The policy: raw observations in, the environment's actions out."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from gymnasium import Space, spaces
 from numpy.typing import ArrayLike
-from tensordict.nn import TensorDictModule
 from torch import Tensor, nn
 
 from qppo_lightning.config.run import PolicyConfig
@@ -15,7 +16,6 @@ from qppo_lightning.envs.base import ActionKind
 from qppo_lightning.errors import InputError
 from qppo_lightning.packing import Packing
 from qppo_lightning.policies.base_rule import BaseRule
-from qppo_lightning.policies.for_torchrl import tensordict_module
 from qppo_lightning.policies.heads import make_head
 from qppo_lightning.policies.memory import Memory
 from qppo_lightning.policies.networks import FLAT_BODIES, Network, input_shape
@@ -28,6 +28,9 @@ from qppo_lightning.spaces import (
     member_of,
     to_space,
 )
+
+if TYPE_CHECKING:
+    from tensordict.nn import TensorDictModule
 
 EXTRA_ARGUMENTS = {"time": "time", "return": "return_so_far"}
 """Each name in `policy.observe`, and the argument of `predict` that carries it."""
@@ -152,6 +155,8 @@ class Policy(nn.Module):
         with them, it also reads `action_mask`, `step_count` and `return_so_far`. Pass the TorchRL
         `env` to follow its keys and its one-hot specs.
         """
+        from qppo_lightning.policies.for_torchrl import tensordict_module
+
         self.check_self_contained("A TensorDictModule")
         return tensordict_module(self, env)
 

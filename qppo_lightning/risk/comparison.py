@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import ArrayLike
-from scipy import stats
 from torch import Tensor
 
 from qppo_lightning.errors import InputError
@@ -63,7 +63,7 @@ def compare(
         errors = max(errors, in_blocks, key=lambda found: float(found.std()))
 
     outside = (1 - confidence) / 2
-    critical = stats.t.isf(outside, _degrees_of_freedom(objective, independent, overlap))
+    critical = scipy.stats.t.isf(outside, _degrees_of_freedom(objective, independent, overlap))
     margin = float(critical * errors.std())
     below, above = -margin, margin
     if len(pairs.unique()) < count:  # a quantile of ties moves in jumps, too rare for a t

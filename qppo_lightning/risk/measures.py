@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 
@@ -38,7 +38,7 @@ def quantile_interval(
     to bound the quantile gives its own extreme for that end, which `unbounded_ends` names.
     """
     count = independent or len(returns)
-    low, high = stats.binom.ppf([0.025, 0.975], count, alpha)
+    low, high = scipy.stats.binom.ppf([0.025, 0.975], count, alpha)
     ends = (quantile(returns, min(rank / count, 1.0)) for rank in (low, high + 1))
     return float(next(ends)), float(next(ends))
 

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import linalg, optimize, sparse
-from scipy.cluster import hierarchy
 
 from qppo_lightning.risk.objectives import Objective
 
@@ -62,14 +61,14 @@ def minimum_variance(covariance: np.ndarray, cap: float | Bounds = 1.0) -> np.nd
     """
     low, high, members, limits = Bounds.of(cap, assets := len(covariance))
     rows = np.vstack([np.linalg.cholesky(_scaled(covariance)).T, np.full(assets, _HEAVY)])
-    rows = linalg.block_diag(rows, _HEAVY * np.eye(len(limits)))
+    rows = scipy.linalg.block_diag(rows, _HEAVY * np.eye(len(limits)))
     rows[assets + 1 :, :assets] = _HEAVY * members
     wanted = np.concatenate([np.zeros(assets), [_HEAVY], _HEAVY * limits])
     low, room = np.append(low, 0 * limits), np.append(high - low, 1 + 0 * limits)
     wanted = wanted - rows @ low
-    above = optimize.nnls(rows, wanted, maxiter=30 * len(low))[0]
+    above = scipy.optimize.nnls(rows, wanted, maxiter=30 * len(low))[0]
     if (above > room).any():
-        above = optimize.lsq_linear(rows, wanted, (0, room + 1e-12), "bvls").x
+        above = scipy.optimize.lsq_linear(rows, wanted, (0, room + 1e-12), "bvls").x
     weights = (low + above.clip(min=0))[:assets]
     return weights / weights.sum()
 
@@ -79,10 +78,13 @@ def minimum_cvar(returns: np.ndarray, cap: float | Bounds, alpha: float) -> np.n
     rows, assets = returns.shape
     low, high, members, limits = Bounds.of(cap, assets)
     losses = -returns / max(returns.std(), 1e-300)
-    found = optimize.linprog(
+    found = scipy.optimize.linprog(
         np.concatenate([np.zeros(assets), [1], np.full(rows, 1 / (alpha * rows))]),
-        A_ub=sparse.bmat(
-            [[losses, -np.ones((rows, 1)), -sparse.identity(rows)], [1.0 * members, None, None]]
+        A_ub=scipy.sparse.bmat(
+            [
+                [losses, -np.ones((rows, 1)), -scipy.sparse.identity(rows)],
+                [1.0 * members, None, None],
+            ]
         ),
         b_ub=np.append(np.zeros(rows), limits),
         A_eq=[[1] * assets + [0] * (rows + 1)],
@@ -103,7 +105,7 @@ def risk_parity(covariance: np.ndarray) -> np.ndarray:
         return contributions.sum() / 2 - logs.sum(), contributions - 1
 
     start = np.full(len(stds), -np.log(correlation.mean() * len(stds) + 1e-6) / 2)
-    found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", tol=1e-12)
+    found = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", tol=1e-12)
     weights = np.exp(found.x) / stds
     return weights / weights.sum()
 
@@ -113,8 +115,10 @@ def hierarchical_risk_parity(covariance: np.ndarray) -> np.ndarray:
     variances = np.diag(covariance := _scaled(covariance))
     correlation = covariance / np.sqrt(np.outer(variances, variances))
     distances = np.sqrt((1 - correlation).clip(min=0) / 2)[np.triu_indices(len(variances), 1)]
-    tree = hierarchy.linkage(distances, "ward", optimal_ordering=len(variances) <= _MOST_TO_ORDER)
-    order = hierarchy.leaves_list(tree)
+    tree = scipy.cluster.hierarchy.linkage(
+        distances, "ward", optimal_ordering=len(variances) <= _MOST_TO_ORDER
+    )
+    order = scipy.cluster.hierarchy.leaves_list(tree)
     ordered, inverse = covariance[np.ix_(order, order)], 1 / variances[order]
     weights, clusters = np.ones(len(order)), [slice(0, len(order))]
     for cluster in clusters:
@@ -149,13 +153,13 @@ def markowitz(mean: np.ndarray, covariance: np.ndarray, objective: Objective) ->
         gradient = mean + std_weight * covariance @ weights / std
         return -(mean @ weights + std_weight * std), -gradient
 
-    result = optimize.minimize(
+    result = scipy.optimize.minimize(
         loss,
         np.full(assets, 1 / assets),
         jac=True,
         method="SLSQP",
         bounds=[(0, 1)] * assets,
-        constraints=optimize.LinearConstraint(np.ones(assets), 1, 1),
+        constraints=scipy.optimize.LinearConstraint(np.ones(assets), 1, 1),
         options={"ftol": 1e-12, "maxiter": 1000},
     )
     weights = result.x.clip(min=0)

@@ -1,13 +1,14 @@
 """A long-only portfolio over one window of real returns."""
 
+from __future__ import annotations
+
 import copy
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -28,6 +29,9 @@ from qppo_lightning.envs.base import Rule, Step, Trace, lines, share
 from qppo_lightning.envs.resampling import window_rows
 from qppo_lightning.errors import InputError
 from qppo_lightning.risk import Objective
+
+if TYPE_CHECKING:
+    from tensordict import TensorDict, TensorDictBase
 
 _LEAD_IN, _TUNING_WINDOWS, _TUNING_CELLS = 10, 1_500, 300_000
 _STRIDES = ((), (128, 64, 32, 16, 8, 4, 2))
@@ -204,6 +208,8 @@ class Allocation(HistoricalEnv):
 
     def cut_windows(self, log: StepLog, rows: range, episodes: int) -> TensorDict:
         """Every run of rows, after a lead-in in which nothing happens. The last has no return."""
+        from tensordict import TensorDict
+
         steps = min(self.steps, max(len(rows) - 1, 1))
         gain, turnover = (
             torch.tensor(log[key][: max(len(rows) - 1, 1), 0]).unfold(0, steps, 1)

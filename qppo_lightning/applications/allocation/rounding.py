@@ -1,7 +1,7 @@
 """Trades that a broker accepts: whole shares and a least size, paid for by the cash there is."""
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
 
 from qppo_lightning.errors import InputError
 from qppo_lightning.risk.portfolios import Bounds
@@ -33,31 +33,33 @@ def accepted_trades(
         fewest, most = np.ceil(fewest - 1e-9), np.floor(most + 1e-9)
 
     # The variables: each trade's steps, whether it is placed and its deviation, then each breach.
-    each, steps = sparse.identity(count), sparse.diags(size)
+    each, steps = scipy.sparse.identity(count), scipy.sparse.diags(size)
     summed = np.vstack([-np.eye(count), np.eye(count), bounds.members])
     limits = np.concatenate([-bounds.low, bounds.high, bounds.limits])
     binding = np.concatenate([bounds.low > 0, bounds.high < 1, bounds.limits < 1])
     summed, limits = summed[binding], limits[binding]
     after = (summed * side + limits[:, None] * fees) * size  # fees lessen the portfolio's value
     rows = [
-        ([each, -sparse.diags(most), None, None], np.zeros(count)),
-        ([-each, sparse.diags(fewest), None, None], np.zeros(count)),
+        ([each, -scipy.sparse.diags(most), None, None], np.zeros(count)),
+        ([-each, scipy.sparse.diags(fewest), None, None], np.zeros(count)),
         ([steps, None, -each, None], np.abs(wanted) / unit),
         ([-steps, None, -each, None], -np.abs(wanted) / unit),
-        ([sparse.csr_array([(side + fees) * size]), None, None, None], [cash / unit]),
+        ([scipy.sparse.csr_array([(side + fees) * size]), None, None, None], [cash / unit]),
         (
-            [sparse.csr_array(after), None, None, -sparse.identity(len(limits))],
+            [scipy.sparse.csr_array(after), None, None, -scipy.sparse.identity(len(limits))],
             limits * _SCALE - summed @ held / unit,
         ),
     ]
     matrix, tops = zip(*rows, strict=True)
     sizes = [count, count, count, len(limits)]
     for presolve in (False, True):  # either way the solver trips on its tolerances, if rarely
-        found = optimize.milp(
+        found = scipy.optimize.milp(
             np.concatenate([_TRADING * size, np.repeat([0, 1, _BREACH], sizes[1:])]),
             integrality=np.repeat([share_prices is not None, 1, 0, 0], sizes),
-            bounds=optimize.Bounds(0, np.repeat([np.inf, 1, np.inf, np.inf], sizes)),
-            constraints=optimize.LinearConstraint(sparse.bmat(matrix), ub=np.concatenate(tops)),
+            bounds=scipy.optimize.Bounds(0, np.repeat([np.inf, 1, np.inf, np.inf], sizes)),
+            constraints=scipy.optimize.LinearConstraint(
+                scipy.sparse.bmat(matrix), ub=np.concatenate(tops)
+            ),
             options={"node_limit": _MOST_NODES, "mip_rel_gap": 0.01, "presolve": presolve},
         )
         if found.x is not None:

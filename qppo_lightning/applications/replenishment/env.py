@@ -1,14 +1,15 @@
 """One product over one window of real sales. A single policy serves all products."""
 
+from __future__ import annotations
+
 import copy
 import functools
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 
 from qppo_lightning.applications.historical import (
@@ -31,6 +32,9 @@ from qppo_lightning.envs.protocols import Facts
 from qppo_lightning.errors import InputError
 from qppo_lightning.risk import Objective
 from qppo_lightning.seeding import Stream, make_generator
+
+if TYPE_CHECKING:
+    from tensordict import TensorDict, TensorDictBase
 
 _POINTS = 4  # at which the policy sees its supply within the lead time
 _NOISY_BELOW = 2_000  # independent values, at which a feature gets as much noise as signal
@@ -281,6 +285,8 @@ class Replenishment(HistoricalEnv):
 
     def cut_windows(self, log: StepLog, rows: range, episodes: int) -> TensorDict:
         """Windows are drawn as ever, and then filled with what happened on the walk."""
+        from tensordict import TensorDict
+
         self.reset(episodes, make_generator(Stream.EVALUATION))
         dates, products = self._where
         walked = (dates[:-1] + self.data.first - rows.start).T, products[:, None]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from qppo_lightning.applications.replenishment.forecast import (
@@ -60,7 +60,7 @@ class ShopTensors:
             terms.fill_rate.notna().to_numpy(),
         )
         critical_ratio = shortage / (shortage + forecast.overage_cost).clip(min=1e-12)
-        factors = stats.norm.ppf(critical_ratio.clip(0.05, 0.999))
+        factors = special.ndtri(critical_ratio.clip(0.05, 0.999))
         if asked.any():
             past = {k: _tensor(v[: self.fitted, asked]) for k, v in self._columns().items()}
             factors[..., asked], shortage[asked] = fit_fill_rates(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from qppo_lightning.applications.replenishment.shop import Shop
 
@@ -101,7 +101,7 @@ def _effects(sales: np.ndarray, exposure: np.ndarray, known: np.ndarray) -> np.n
     reach[reach == 0] = np.inf  # a column that never changes has no effect
 
     def local(values: np.ndarray) -> np.ndarray:
-        return uniform_filter1d(values, _LOCAL_ROWS, axis=0, mode="constant")
+        return scipy.ndimage.uniform_filter1d(values, _LOCAL_ROWS, axis=0, mode="constant")
 
     for _ in range(_NEWTON_STEPS):
         weights = exposure * np.exp((known @ effects).clip(-4, 4))

@@ -24,11 +24,12 @@ def find_dates(
     cells: pd.DataFrame, options: ReadOptions, notes: list[str]
 ) -> tuple[pd.DataFrame, int | None]:
     """The grid with its dates in one column, and that column if there is one."""
-    cells = _join_date_parts(cells)
-    top = dict(zip(cells, zip(*first_rows(cells, TOP), strict=True), strict=True))
-    named = [
-        c for c in cells if any(role(t) in DATE_ROLES for t in top[c] if t[:1] not in "0123456789")
-    ]
+    rows = first_rows(cells, TOP)
+    if (joined := _join_date_parts(cells, rows)) is not None:
+        cells, rows = joined, first_rows(joined, TOP)
+    top = dict(zip(cells, zip(*rows, strict=True), strict=True))
+    words = {t for t in set().union(*rows) if t[:1] not in "0123456789" and role(t) in DATE_ROLES}
+    named = [column for column in cells if not words.isdisjoint(top[column])]
     order = list(dict.fromkeys([*named, *cells]))
     if options.date_column:
         order = named = [c for c in cells if find_name(options.date_column, top[c])][:1]
@@ -47,6 +48,7 @@ def find_dates(
     if "%" not in (options.date_format or "") and options.infer_from_values:
         for column in order[: len(named) + 3]:
             if (periods := _as_periods(cells[column], notes)) is not None:
+                cells = cells.copy(deep=False)
                 cells[column] = periods
                 return cells, column
             if _is_unix_time(cells[column]):
@@ -77,9 +79,11 @@ def _seconds(cell: str) -> int:
     return 3600 * hour + 60 * minute + second
 
 
-def _join_date_parts(cells: pd.DataFrame) -> pd.DataFrame:
-    """Columns for the year and week, or the year, month and day, become one."""
-    for line, row in zip(cells.index, first_rows(cells, TOP), strict=False):
+def _join_date_parts(cells: pd.DataFrame, top: list[tuple[str, ...]]) -> pd.DataFrame | None:
+    """The grid with its columns for the year and week, or the year, month and day, as one."""
+    for line, row in zip(cells.index, top, strict=False):
+        if not any(role(t) == "year" for t in set(row) if t[:1].isalpha()):
+            continue
         columns = {role(t): c for c, t in zip(cells, row, strict=True) if t[:1].isalpha()}
         weeks = [c for c, t in zip(cells, row, strict=True) if fold(t) in _WEEK_WORDS]
         if weeks and "year" in columns and matches(cells[weeks[0]].iloc[-2:], r"\d\d?$").any():
@@ -88,14 +92,14 @@ def _join_date_parts(cells: pd.DataFrame) -> pd.DataFrame:
             joined = cells[columns["year"]] + "-W" + cells[weeks[0]].str.pad(2, fillchar="0")
             cells = cells.drop(columns=weeks[0])
             cells[columns["year"]] = as_text(joined.mask(cells.index == line, "date"), cells.index)
-            break
+            return cells
         if {"year", "month"} <= set(columns) and "date" not in columns:
             first, *rest = (columns[part] for part in ("year", "month", "day") if part in columns)
             joined = cells[first].str.cat([cells[c] for c in rest], sep="-").str.strip("-")
             cells = cells.drop(columns=rest)
             cells[first] = as_text(joined.mask(cells.index == line, "date"), cells.index)
-            break
-    return cells.copy(deep=False)
+            return cells
+    return None
 
 
 def _is_unix_time(cells: pd.Series) -> bool:

@@ -1,5 +1,6 @@
 """Where a grid's dates, header and data are."""
 
+import functools
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,15 +12,15 @@ from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.grid import (
     EXACT,
     begins_with,
-    filled,
     first_rows,
     matches,
     per_value,
     rows_where,
+    without_empty_columns,
 )
 from qppo_lightning.data.layout.date_columns import TOP, find_dates
 from qppo_lightning.data.parsing.dates import is_date, parse_dates, without_clock
-from qppo_lightning.data.parsing.numbers import is_missing, is_number, mostly
+from qppo_lightning.data.parsing.numbers import is_missing, is_number, numeric_columns
 from qppo_lightning.data.parsing.vocabulary import DATE_ROLES, FIELD_ROLES, PRICE_ROLES, role
 from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.text import find_name
@@ -66,7 +67,7 @@ def first_table(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         numeric = begins_with(cells[column], "0123456789-+$€£" + EXACT)[worded]
         if ((worded := worded[~numeric]) < 4).all():  # none is left but the first header's
             break
-    first, top = cells.iloc[:, 0], set(first_rows(cells, TOP))
+    first, top = cells.iloc[:, 0], functools.cache(lambda rows: set(first_rows(cells, rows)))
     for block in np.split(worded, np.flatnonzero(np.diff(worded) > 1) + 1)[:_MOST_BLOCKS]:
         if not len(block) or block[0] < 4 or block[-1] + 1 == len(cells):
             continue
@@ -78,7 +79,7 @@ def first_table(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         ]
         if not headers or not (start > TOP or (len(shapes) == 1 and "9" in min(shapes))):
             continue
-        above = top if start > TOP else set(first_rows(cells, start))
+        above = top(min(start, TOP))
         following = first.iloc[end]
         goes_on = _shape(following) in shapes and not (first.iloc[:start] == following).any()
         if not (set(rows) <= above or (set(headers) <= above and goes_on)):
@@ -109,15 +110,14 @@ def find_layout(
     if len(skipped := first + np.flatnonzero(~is_data[first:])):
         _check_skipped(cells.iloc[skipped], above, date_column, notes)
 
-    body = rows_where(rest, is_data)
-    body = body[[column for column in body if filled(body[column]).any()]]
-    numeric = [column for column in body if mostly(body[column], is_number)]
+    body = without_empty_columns(rows_where(rest, is_data))
+    numeric = numeric_columns(body)
     if not numeric and (date_column is None or kind == "prices"):
         raise InputError("no column holds numbers. If cells are run together, set separator.")
     headers, assets = _headers(above, list(body), numeric or list(body), date_column)
     if headers:
         _check_overflow(body, headers)
-    counters = [column for column in numeric if _is_counter(body[column], headers[column])]
+    counters = [column for column in numeric if _is_counter(body, column, headers[column])]
     numeric = [column for column in numeric if column not in counters] or numeric
     headers = {c: headers[c] or f"column_{i}" for i, c in enumerate(body, 1)}
     for column in rest.columns.difference(body.columns):
@@ -127,7 +127,7 @@ def find_layout(
     if date_column is not None:
         layout.dates = parse_dates(days[is_data], options.date_format)
         layout.date_header = above[date_column].iloc[-1] if len(above) else ""
-        layout.written = rows_where(cells[[date_column]], is_data)[date_column]
+        layout.written = rows_where(cells[date_column].to_frame(), is_data)[date_column]
     return layout
 
 
@@ -159,7 +159,7 @@ def _dated_rows(
 
 
 def _undated_rows(cells: pd.DataFrame) -> np.ndarray:
-    numeric = [cells[column] for column in cells if mostly(cells[column], is_number)]
+    numeric = [cells[column] for column in numeric_columns(cells)]
     has_number = np.any([per_value(column, is_number) for column in numeric], 0)
     clean = np.all([per_value(c, lambda t: is_number(t) or is_missing(t)) for c in numeric], 0)
     if not len(rows := np.flatnonzero(has_number & clean)):
@@ -219,7 +219,7 @@ def _headers(
     full = [row for row in rows if all(row[numeric]) and row[numeric].is_unique]
     labelled = [row for row in full if label(row) in DATE_ROLES]
     nearest = rows[0] if label(rows[0]) in DATE_ROLES else (labelled or full or rows)[0]
-    return {column: " ".join(nearest[column].split()) for column in columns}, {}
+    return {column: " ".join(text.split()) for column, text in nearest[columns].items()}, {}
 
 
 def _check_overflow(body: pd.DataFrame, headers: dict[int, str]) -> None:
@@ -235,12 +235,11 @@ def _check_overflow(body: pd.DataFrame, headers: dict[int, str]) -> None:
         )
 
 
-def _is_counter(cells: pd.Series, header: str) -> bool:
+def _is_counter(body: pd.DataFrame, column: int, header: str) -> bool:
     """Row numbers, ids and the like. The header alone cannot tell: T and DIA are tickers."""
     named = role(header) in ("counter", *DATE_ROLES)
-    if (
-        not (named or header.lower() in ("", "#", "index"))
-        or not matches(cells, r"\d{1,18}$").all()
-    ):
+    if not (named or header.lower() in ("", "#", "index")):
+        return False
+    if not matches(cells := body[column], r"\d{1,18}$").all():
         return False
     return named or (len(cells) > 2 and bool((np.abs(np.diff(cells.astype(int))) == 1).all()))

@@ -1,16 +1,18 @@
 """Numbers as people spell them. The decimal mark is decided per column, from all its values."""
 
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qppo_lightning.data.grid import EXACT, sample
+from qppo_lightning.data.grid import EXACT, by_column, sample, samples, stacked
 from qppo_lightning.data.parsing.vocabulary import CURRENCIES
 from qppo_lightning.errors import InputError
 
@@ -77,6 +79,20 @@ def mostly(cells: pd.Series, test: Callable[[str], bool]) -> bool:
     """Whether at least half of a column's values pass a test."""
     given = [cell for cell in sample(cells) if not is_missing(cell)]
     given = given or [cell for cell in cells.unique().tolist() if not is_missing(cell)]
+    return _half_pass(given, test)
+
+
+def numeric_columns(cells: pd.DataFrame) -> list[int]:
+    """The columns that are `mostly` numbers."""
+    missing, test, numeric = functools.cache(is_missing), functools.cache(is_number), []
+    for column, sampled in zip(cells, samples(cells), strict=True):
+        given = list(itertools.filterfalse(missing, sampled))
+        if _half_pass(given, test) if given else mostly(cells[column], test):
+            numeric.append(column)
+    return numeric
+
+
+def _half_pass(given: list[str], test: Callable[[str], bool]) -> bool:
     given = given[:: 1 + len(given) // 50]
     return bool(given) and sum(map(test, given)) >= len(given) / 2
 
@@ -89,12 +105,11 @@ def parse_columns(
     notes: list[str],
 ) -> pd.DataFrame:
     """The named columns as floats, with NaN for a missing value."""
-    values, undecided, proven = {}, {}, set[str]()
-    for column, name in names.items():
-        if (counts := _bare_digits(body[column])) is not None:  # they prove no mark
-            values[column] = counts
-            continue
-        readings = _read_column(body[column], name, decimal)
+    text = stacked(body if list(names) == list(body) else body[list(names)])
+    values, proven = _plain_columns(text, list(names), decimal)
+    undecided = {}
+    for column in [column for column in names if column not in values]:
+        readings = _read_column(body[column], names[column], decimal)
         first, *other = readings.values()
         values[column] = first
         if not other:
@@ -108,14 +123,13 @@ def parse_columns(
         mark = next(iter(proven)) if len(proven) == 1 else None
         mark = mark or _settle(body[column], readings, names[column], separator, notes)
         values[column] = readings[mark]
-    return pd.DataFrame(values)
+    table = np.array([values[column] for column in names]).reshape(len(names), len(body))
+    return pd.DataFrame(table.T, body.index, list(names))
 
 
 def _read_column(cells: pd.Series, name: str, decimal: str | None) -> dict[str, pd.Series]:
     """The column under each decimal mark that fits every one of its values."""
     marks = {decimal} if decimal else set(_SPELLINGS)
-    if "." in marks and (plain := _plain_decimals(cells)) is not None:
-        return {".": plain}
     codes, distinct = pd.factorize(cells)
     table = {mark: np.full(len(distinct), np.nan) for mark in _SPELLINGS}
     for code, cell in enumerate(distinct.tolist()):
@@ -134,25 +148,33 @@ def _read_column(cells: pd.Series, name: str, decimal: str | None) -> dict[str, 
     return {mark: pd.Series(table[mark][codes], cells.index) for mark in sorted(marks)}
 
 
-def _bare_digits(cells: pd.Series) -> pd.Series | None:
-    """The usual case of sales, read fast."""
-    text = pa.array(cells)
-    if not pc.all(pc.ascii_is_decimal(text)).as_py() or pc.max(pc.binary_length(text)).as_py() > 15:
-        return None
-    return pd.Series(text.cast(pa.float64()).to_numpy(False), cells.index)
+def _plain_columns(
+    text: Any, columns: list[int], decimal: str | None
+) -> tuple[dict[int, Any], set[str]]:
+    """The usual cases of `stacked` columns, read fast, and the mark that they prove.
 
-
-def _plain_decimals(cells: pd.Series) -> pd.Series | None:
-    """The usual case, read fast: bare numbers, one of which proves the point."""
+    Those are bare digits, which prove none, and bare numbers of which one proves the point.
+    """
+    rows = len(text) // max(len(columns), 1)
     try:
-        text = pc.utf8_ltrim(pa.array(cells), EXACT)
-        values = pc.if_else(pc.equal(text, ""), None, text).cast(pa.float64())
+        bare = pc.utf8_ltrim(text, EXACT)
+        empty = pc.equal(bare, "")
+        numbers = by_column(pc.if_else(empty, None, bare).cast(pa.float64()), rows)
     except pa.ArrowInvalid:
-        return None
-    first = cells.head(20).tolist()
-    proves = any(cell.startswith(EXACT) or set(_readings(cell)) == {"."} for cell in first)
-    usable = proves and pc.all(pc.is_finite(values)).as_py()
-    return pd.Series(values.to_numpy(False), cells.index) if usable else None
+        if not (half := len(columns) // 2):
+            return {}, set()
+        left, marks = _plain_columns(text[: half * rows], columns[:half], decimal)
+        right, more = _plain_columns(text[half * rows :], columns[half:], decimal)
+        return left | right, marks | more
+    digits = pc.and_(pc.ascii_is_decimal(text), pc.less(pc.binary_length(text), 16))
+    whole = by_column(pc.or_(digits, empty), rows).all(1)
+    finite = (np.isfinite(numbers) | by_column(empty, rows)).all(1)
+    pointed = np.zeros_like(whole)
+    for place in np.flatnonzero(~whole & finite & (decimal != ",")):
+        first = text.slice(place * rows, min(rows, 20)).to_pylist()
+        pointed[place] = any(t.startswith(EXACT) or set(_readings(t)) == {"."} for t in first)
+    values = {columns[place]: numbers[place] for place in np.flatnonzero(whole | pointed)}
+    return values, {"."} if pointed.any() else set()
 
 
 def _settle(

@@ -5,7 +5,7 @@ import pandas as pd
 
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.ambiguity import ask
-from qppo_lightning.data.grid import check_size, filled, matches, per_value, sample
+from qppo_lightning.data.grid import check_size, filled, first_rows, matches, per_value, sample
 from qppo_lightning.data.labels import labels
 from qppo_lightning.data.layout.detection import Layout
 from qppo_lightning.data.parsing.keys import combine, name_series, select
@@ -61,7 +61,11 @@ def read_sales(
     periods = layout.dates if layout.dates is not None else _period_numbers(layout, amounts, notes)
     if not keys:
         select(list(values), wanted)  # any name that is left is unknown
-        return by_day({name: values[name] for name in values}, periods, notes)
+        lines, count = np.tile(values.index, values.shape[1]), values.shape[1]
+        in_one_column = pd.Series(values.to_numpy().ravel("F"), lines)
+        codes = np.repeat(range(count), len(values))
+        dates = None if periods is None else periods[lines]
+        return _pivot(in_one_column, codes, list(values), dates, notes)
     codes, names = name_series(layout.body, keys, notes)
     if options.keys is None:
         _check_series_recur(layout, keys, len(names), options, notes)
@@ -194,7 +198,8 @@ def _unnamed_amounts(layout: Layout, keys: list[int], notes: list[str]) -> list[
     by = [layout.body[key] for key in keys]
     is_log = layout.dates is not None and combine([layout.dates, *by], rows).max() < 0.9 * rows - 1
     if not (keys or is_log):  # a column for each product
-        numeric = [c for c in numeric if not _numbers_rows(layout.body[c])] or numeric
+        counters = _row_counters(layout.body)
+        numeric = [column for column in numeric if column not in counters] or numeric
         plain = [c for c in numeric if role(layout.headers[c]) not in ("total", *PRICE_ROLES)]
         return (
             [c for c in plain if "measure" not in mentions(layout.headers[c])] or plain or numeric
@@ -216,8 +221,9 @@ def _unnamed_amounts(layout: Layout, keys: list[int], notes: list[str]) -> list[
     )
 
 
-def _numbers_rows(cells: pd.Series) -> bool:
-    return len(cells) > 20 and all(cells.iloc[row] == str(row + 1) for row in range(20))
+def _row_counters(body: pd.DataFrame) -> set[int]:
+    counting, tops = tuple(map(str, range(1, 21))), zip(*first_rows(body, 20), strict=True)
+    return {c for c, top in zip(body, tops, strict=True) if top == counting and len(body) > 20}
 
 
 def _is_serial(cells: pd.Series) -> bool:
@@ -238,14 +244,14 @@ def _ambiguous(what: str) -> InputError:
 def _without_cancelled(values: pd.DataFrame, layout: Layout, notes: list[str]) -> pd.DataFrame:
     """Zero for sales that a status, or a column like `Cancelled at`, marks as undone."""
     for column, header in layout.headers.items():
-        cells, kinds = layout.body[column], mentions(header)
+        if not (kinds := mentions(header)) & {"status", "cancelled"}:
+            continue
+        cells = layout.body[column]
         if "status" in kinds:
             undone = per_value(
                 cells, lambda cell: "cancelled" in mentions(cell) and "part" not in cell.lower()
             )
-        elif "cancelled" in kinds and (
-            column not in layout.numeric or set(sample(cells)) <= {"0", "1"}
-        ):
+        elif column not in layout.numeric or set(sample(cells)) <= {"0", "1"}:
             undone = filled(cells) & ~per_value(cells, lambda t: is_missing(t) or t.lower() in _NO)
         else:
             continue

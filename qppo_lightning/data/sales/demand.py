@@ -43,9 +43,8 @@ def clean_demand(
     table = table.where(np.isfinite(table), 0).clip(lower=0)
     if len(gapped := table.columns[unknown.any()]):
         recent = table[gapped].mask(unknown[gapped]).rolling(_RECENT, min_periods=1).mean()
-        table[gapped] = table[gapped].mask(
-            unknown[gapped], recent.mask(unknown[gapped]).ffill().round()
-        )
+        recent = recent.mask(unknown[gapped]).ffill().round().reindex(columns=table.columns)
+        table = pd.DataFrame(np.where(unknown, recent, table), table.index, table.columns)
     for name in table.sum().nlargest(_MOST_CHECKED).index:
         notes += _jumps(name, table[name])
     _check_last_zeros(table, options, notes)

@@ -1,8 +1,10 @@
 """Copies of any Gymnasium environment as one batched simulator."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium
 import numpy as np
@@ -11,7 +13,6 @@ from gymnasium import Space
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import TimeLimit
-from tensordict import TensorDictBase
 from torch import Tensor
 
 from qppo_lightning.config.environments import ExternalConfig
@@ -30,6 +31,9 @@ from qppo_lightning.spaces import (
     member_of,
     to_space,
 )
+
+if TYPE_CHECKING:
+    from tensordict import TensorDictBase
 
 NO_TIME_LIMIT = (
     "The environment has no time limit. Set env.horizon to the most steps that an episode may take."

@@ -1,16 +1,21 @@
 """The paper's section 6.3: a serial supply chain with lost sales."""
 
+from __future__ import annotations
+
 import abc
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from tensordict import TensorDictBase
 from torch import Tensor
 
 from qppo_lightning.envs.base import ActionKind, Simulator, Step, Trace, share
 from qppo_lightning.envs.paper.inventory.settings import SupplyChainConfig
 from qppo_lightning.spaces import whole
+
+if TYPE_CHECKING:
+    from tensordict import TensorDictBase
 
 
 class SupplyChain(Simulator):

@@ -1,13 +1,14 @@
 """The paper's section 6.2: rebalance a portfolio that pays a fee on every purchase."""
 
+from __future__ import annotations
+
 import abc
 import copy
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from tensordict import TensorDictBase
 from torch import Tensor
 
 from qppo_lightning.envs.base import ActionKind, Rule, Simulator, Step, Trace, lines, share
@@ -17,6 +18,9 @@ from qppo_lightning.envs.paper.portfolio.settings import PortfolioConfig, Tradin
 from qppo_lightning.envs.protocols import Predict
 from qppo_lightning.risk import Objective
 from qppo_lightning.risk.portfolios import markowitz
+
+if TYPE_CHECKING:
+    from tensordict import TensorDictBase
 
 
 class Trading(Simulator):

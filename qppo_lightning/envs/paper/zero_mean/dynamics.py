@@ -1,14 +1,20 @@
 """The paper's section 6.1: every choice has mean zero, and only the spread differs."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from gymnasium import spaces
-from tensordict import TensorDictBase
 from torch import Tensor
 
 from qppo_lightning.envs.base import Rule, Simulator, Step, Trace, share
 from qppo_lightning.envs.paper.zero_mean.settings import ZeroMeanConfig
 from qppo_lightning.risk import Objective
+
+if TYPE_CHECKING:
+    from tensordict import TensorDictBase
 
 
 class ZeroMean(Simulator):
