@@ -14,6 +14,7 @@ import wandb
 from matplotlib.figure import Figure
 
 import qppo_lightning as qppo
+from qppo_lightning import long_steps
 from qppo_lightning.applications.backtest import report as backtest_report
 from qppo_lightning.applications.backtest import run as backtest
 from qppo_lightning.cli import main
@@ -21,7 +22,7 @@ from qppo_lightning.config.parse import parse_words
 from qppo_lightning.figures.style import render
 from qppo_lightning.runs import results
 from qppo_lightning.studies import pages
-from qppo_lightning.tracking import pictures, progress
+from qppo_lightning.tracking import pictures
 from tests.helpers import ROOT, Outcome, small_run
 
 BLANK = render(Figure((0.1, 0.1)))
@@ -63,7 +64,7 @@ def _blank_pictures():
 @pytest.fixture(autouse=True)
 def _no_lines_by_the_clock(monkeypatch):
     """What a test reads on standard error must not depend on the machine's speed."""
-    monkeypatch.setattr(progress, "_SECONDS_TO_FIRST_LINE", 3600)
+    monkeypatch.setattr(long_steps, "_SECONDS_TO_FIRST_LINE", 3600)
 
 
 @pytest.fixture(autouse=True)

@@ -81,7 +81,7 @@ class ActorCritic(Algorithm[Config]):
     @torch.no_grad()
     def at_every_step(self, network: Network, inputs: Tensor, mask: Tensor) -> Tensor:
         """[episode, time, features] -> [episode, time, outputs], skipping the padding."""
-        return pad_steps(network.in_parts(valid_steps(inputs, mask)), mask)
+        return pad_steps(self.compiled(network.in_parts, valid_steps(inputs, mask)), mask)
 
     def gae(
         self, episodes: TensorDict, reward: Tensor, value: Tensor, gamma: float, gae_lambda: float
@@ -141,7 +141,7 @@ class ActorCritic(Algorithm[Config]):
 
     def clipped_update(self, episodes: TensorDict, advantage: Tensor, for_critic: Steps) -> None:
         """PPO's epochs over the valid steps. `advantage` and `for_critic` are [episode, time]."""
-        config, head, groups = self.config, self.policy.head, self.collector.groups
+        config, groups = self.config, self.collector.groups
         keys = ("inputs", RAW_ACTION, "log_prob", "action_mask")
         batch = {key: episodes[key] for key in keys if key in episodes}
         advantage = losses.minus_group_baseline(advantage, groups.size, fitted=groups.detected)
@@ -159,19 +159,24 @@ class ActorCritic(Algorithm[Config]):
         sizes = episodes.shape if self.policy.network.recurrent else [len(episodes)]
         for rows in self.minibatches(valid, *sizes):
             steps = {key: column.index_select(0, rows) for key, column in batch.items()}
-            output = self.policy.network.in_parts(steps["inputs"])
-            output = head.restrict(output, steps.get("action_mask"))
-            log_ratio = head.log_prob(output, steps[RAW_ACTION]) - steps["log_prob"]
-            ratio = losses.ratio_from(log_ratio)
+            output, log_ratio, policy_loss, value_loss = self.compiled(self.minibatch_losses, steps)
             if self.trust_region.kl_exceeded(log_ratio):
                 break
-            policy_loss = -losses.clipped_surrogate(ratio, steps["advantage"], config.clip)
             bonus = self.exploration_bonus(output, config.entropy_bonus)
-            value_loss = self.critic_loss(steps)
             self.optimize(policy_loss - bonus + value_loss)
             self.diagnostics.add_losses(policy_loss=policy_loss, value_loss=value_loss)
-        self.diagnostics.update(losses.ratio_diagnostics(ratio, config.clip))
+        self.diagnostics.update(losses.ratio_diagnostics(losses.ratio_from(log_ratio), config.clip))
         self.track_return_to_go(episodes)
+
+    def minibatch_losses(self, steps: Steps) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The policy's output and log-ratio at each step, the clipped loss, and the critic's."""
+        head = self.policy.head
+        output = self.policy.network.in_parts(steps["inputs"])
+        output = head.restrict(output, steps.get("action_mask"))
+        log_ratio = head.log_prob(output, steps[RAW_ACTION]) - steps["log_prob"]
+        ratio = losses.ratio_from(log_ratio)
+        policy_loss = -losses.clipped_surrogate(ratio, steps["advantage"], self.config.clip)
+        return output, log_ratio.detach(), policy_loss, self.critic_loss(steps)
 
     def log_explained_variance(self, value: Tensor, target: Tensor, mask: Tensor) -> None:
         valid = valid_steps(value, mask), valid_steps(target, mask)

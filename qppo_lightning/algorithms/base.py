@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from qppo_lightning.algorithms import hyperparameters
 from qppo_lightning.algorithms.collector import Collector
 from qppo_lightning.algorithms.compat import ReleasedNames
+from qppo_lightning.algorithms.compiler import Compiler
 from qppo_lightning.algorithms.diagnostics import Diagnostics
 from qppo_lightning.algorithms.lagrangian import Lagrangian
 from qppo_lightning.algorithms.module import StepOutput as StepOutput
@@ -21,10 +22,10 @@ from qppo_lightning.algorithms.policy_gradient import PolicyGradient
 from qppo_lightning.algorithms.schedules import Progress, policy_factor
 from qppo_lightning.algorithms.trust_region import TrustRegion
 from qppo_lightning.algorithms.validation import Validation
-from qppo_lightning.config.algorithms import AlgorithmConfig
+from qppo_lightning.config.algorithms import AlgorithmConfig, PolicyGradientConfig
 from qppo_lightning.config.run import PolicyConfig, Task
 from qppo_lightning.envs.adapters.factory import as_simulator
-from qppo_lightning.errors import NonFiniteError
+from qppo_lightning.errors import NonFiniteError, warn
 from qppo_lightning.policies.base_rule import BaseRule
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk import MeanCVaR, Objective, make_limits, quantile
@@ -85,6 +86,9 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         self.validation = Validation(task)
         self.trust_region = TrustRegion(getattr(config, "target_kl", None), self.all_reduce_mean)
         self.diagnostics = Diagnostics()
+        self.compiled = Compiler(task.compile and isinstance(config, PolicyGradientConfig))
+        if task.compile and not self.compiled.wanted:
+            warn("compile=true has no effect here: this algorithm's time goes into its episodes.")
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(Stream.WEIGHTS, task.seed))
             spaces = (self.simulator.observation_space, self.simulator.action_space)
@@ -193,6 +197,7 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         return [self.validation] if self.validation.in_every_process and not placed else []
 
     def on_train_start(self) -> None:
+        self.compiled.check_toolchain(self)
         if not self.warmed_up:
             self.warm_start(self.collector.warm_up())
             self.warmed_up = True
@@ -203,9 +208,10 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         self.common_generator = make_generator(*counters)  # the same in all processes
         self.decay = policy_factor(self.config, self.progress, self.progress_fraction)
         scale_learning_rates(self.trainer.optimizers[0], self.decay, self.trust_region.scale)
-        power = getattr(self.config, "std_power", 1) if self.learns_mean else 1
+        power = getattr(self.config, "std_power" if self.learns_mean else "tail_std_power", 1)
         self.policy.head.anneal(self.progress_fraction**power)
         self.diagnostics = Diagnostics()
+        self.compiled.check_hooks(self)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.config.max_grad_norm is not None:

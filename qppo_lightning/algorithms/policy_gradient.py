@@ -6,6 +6,7 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.algorithms.collector import Collector
+from qppo_lightning.algorithms.compiler import Compiler
 from qppo_lightning.algorithms.diagnostics import Diagnostics
 from qppo_lightning.algorithms.losses import minus_group_baseline, standardise
 from qppo_lightning.algorithms.module import RLModule
@@ -16,6 +17,7 @@ class PolicyGradient(RLModule):
     """The terms of a likelihood-ratio loss, under the policy's present parameters."""
 
     collector: Collector
+    compiled: Compiler
     diagnostics: Diagnostics
     optimize: Callable[[Tensor], None]
     decay: float
@@ -25,7 +27,7 @@ class PolicyGradient(RLModule):
         """The network's output, [valid step, outputs]."""
         mask = episodes["mask"]
         allowed = valid_steps(episodes["action_mask"], mask) if "action_mask" in episodes else None
-        output = self.policy.network.in_parts(valid_steps(episodes["inputs"], mask))
+        output = self.compiled(self.policy.network.in_parts, valid_steps(episodes["inputs"], mask))
         return self.policy.head.restrict(output, allowed)
 
     def log_prob(self, episodes: TensorDict, output: Tensor | None = None) -> Tensor:

@@ -15,6 +15,7 @@ from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import Untyped, check_keys, parse_words
 from qppo_lightning.config.typed import build, convert
 from qppo_lightning.errors import InputError
+from qppo_lightning.long_steps import long_step
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.ranks import is_rank_zero
 from qppo_lightning.runs.stored import (
@@ -53,7 +54,7 @@ def resume(words: list[str]) -> None:
 
     Go on from the last checkpoint, to the old budget or a larger one.
 
-    It also takes patience, threads, checkpoint_seconds, trainer.* and wandb.*.
+    It also takes patience, threads, compile, checkpoint_seconds, trainer.* and wandb.*.
     """
     folder, settings = _run_and_keys("resume", words, *RESUME_KEYS)
     stored_config(folder, {k: v for k, v in settings.items() if k not in ("algo", *POLICY_KEYS)})
@@ -171,7 +172,9 @@ def inspect(words: list[str]) -> None:
     options = build(ReadOptions, settings)
     from qppo_lightning.data.table import read_table
 
-    _print_json(lambda: read_table(file, kind, options).summary())
+    with long_step("Reading"):
+        table = read_table(file, kind, options)
+    _print_json(table.summary)
 
 
 def act(words: list[str]) -> None:
@@ -202,6 +205,8 @@ def act(words: list[str]) -> None:
     """
     (path,), settings = _split("act", words, "RUN")
     folder = RunFolder.existing(path)
+    if keys := stored_config(folder).env.act_keys:
+        check_keys("act", settings, *dict.fromkeys([*keys, *POLICY_KEYS, "time", "return_so_far"]))
     with _importing_for_a_run():
         from qppo_lightning.runs.act import decide
     _print_json(lambda: decide(folder, settings))
@@ -221,7 +226,8 @@ def export(words: list[str]) -> None:
     policy = pop_policy(folder, settings)
     out, names = Path(settings.get("out", folder.path / "policy.onnx")), output_names(policy)
     output = names[0] if len(names) == 1 else names
-    _print_json(lambda: {"file": str(out), "inputs": export_onnx(policy, out), "output": output})
+    export = long_step("Exporting")(export_onnx)
+    _print_json(lambda: {"file": str(out), "inputs": export(policy, out), "output": output})
 
 
 def list_choices(words: list[str]) -> None:
@@ -247,7 +253,7 @@ def _split(
 @contextlib.contextmanager
 def _importing_for_a_run() -> Iterator[None]:
     keep_freed_memory()
-    with lasting_imports():
+    with lasting_imports(), long_step("Loading the libraries", sys.stderr.isatty()):
         yield
 
 

@@ -303,6 +303,13 @@ class QPPOGAEConfig(QuantileConfig, GAEConfig):
         most=1,
     )
 
+    tail_std_power: float = setting(
+        1.0,
+        "`std_power` in training for the tail. An update moves an action by a share of its "
+        "deviation, so a run of few batches must explore for longer.",
+        above=0,
+    )
+
     def lambda_at(self, fraction: float) -> float:
         last = self.gae_lambda if self.final_gae_lambda is None else self.final_gae_lambda
         return self.gae_lambda - fraction * max(self.gae_lambda - last, 0)

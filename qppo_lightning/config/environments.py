@@ -19,6 +19,8 @@ class EnvConfig(Section):
     prefix: ClassVar[str] = "env."
     money_keys: ClassVar[tuple[str, ...]] = ()
     """Costs and prices whose defaults cannot be right for a user's own data."""
+    act_keys: ClassVar[tuple[str, ...]] = ()
+    """The keys that `qppo act` takes here, if it can refuse others before it loads anything."""
 
 
 @dataclass
@@ -79,6 +81,11 @@ class ReadOptions(EnvConfig):
 READ_KEYS = tuple(field.name for field in fields(ReadOptions))
 FILE_KEYS = ("file", "in_stock", "items", "calendar", "assets")
 """The `env.*` keys that name data files, of which a run folder keeps copies."""
+
+
+def side_file_keys(file: str) -> list[str]:
+    """The keys of `qppo act` that say how a file such as `stock` or `holdings` is read."""
+    return [f"{file}.{key}" for key in ("decimal", "separator", "encoding", "sheet")]
 
 
 @dataclass

@@ -209,6 +209,9 @@ class Task(Section):
     limits: list[LimitConfig] = setting(
         [], "Several limits, each a mapping of the keys of `limit`."
     )
+    compile: bool = setting(
+        False, "Compile the update with `torch.compile`. It needs a C++ compiler and a long run."
+    )
 
     @property
     def all_limits(self) -> list[LimitConfig]:
@@ -301,6 +304,10 @@ class RunConfig(Task):
             return None
         path = Path(self.init).expanduser()
         return path / "policy.pt" if path.is_dir() else path
+
+    @property
+    def shows_progress(self) -> bool:
+        return self.trainer.get("enable_progress_bar", True)
 
     @property
     def judged_on(self) -> str:

@@ -7,7 +7,7 @@ from qppo_lightning.errors import InputError
 
 Content = dict[str, Any]
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 EARLIER_VALUES: Content = {
     "algo.mirror_market": False,
     "env.charge_on_sale": False,
@@ -63,6 +63,9 @@ EARLIER_VALUES: Content = {
     "env.turnover_penalty": 0.0,
     "env.version": 0,
     "env.waste_cost": None,
+    # Added in format 8
+    "algo.tail_std_power": 1.0,
+    "compile": False,
 }
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from qppo_lightning.config.environments import READ_KEYS, ReadOptions
+from qppo_lightning.config.environments import READ_KEYS, ReadOptions, side_file_keys
 from qppo_lightning.config.typed import build, convert
 from qppo_lightning.data.labels import listing
 from qppo_lightning.data.table import Table, read_reported
@@ -15,7 +15,6 @@ _CARRIED_OVER = (
     *("columns", "keys", "quantity", "infer_from_values", "periods_in", "empty_cells", "dated_by"),
     *("adjust_splits", "guess"),
 )
-_SIDE_FILE_KEYS = ("decimal", "separator", "encoding", "sheet")
 _FAR = 1.5
 
 
@@ -51,11 +50,6 @@ def latest_options(
         chosen["values"] = trained.unit  # a few rows could not show it
     chosen.update({name: given[name] for name in READ_KEYS if name in given})
     return build(ReadOptions, chosen)
-
-
-def side_file_keys(file: str) -> list[str]:
-    """The keys of `qppo act` that say how its file of `stock` or `holdings` is read."""
-    return [f"{file}.{key}" for key in _SIDE_FILE_KEYS]
 
 
 def side_file_options(given: dict[str, Any], file: str) -> ReadOptions:

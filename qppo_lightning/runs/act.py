@@ -11,14 +11,17 @@ from qppo_lightning.envs.protocols import DecidesByRule
 from qppo_lightning.errors import InputError, QppoWarning, suggest, warn
 from qppo_lightning.evaluation.baselines import user_rules
 from qppo_lightning.files import read_json
+from qppo_lightning.long_steps import long_step
 from qppo_lightning.policies.policy import EXTRA_ARGUMENTS, Policy
 from qppo_lightning.runs.advice import rule_won
 from qppo_lightning.runs.base_rule import with_code
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.policies import pop_policy
 from qppo_lightning.runs.stored import stored_config
+from qppo_lightning.runs.stored_table import stored_table
 
 
+@long_step("Deciding")
 def decide(folder: RunFolder, settings: dict[str, Any], write: bool = True) -> dict[str, Any]:
     """Unless it is to `write`, a table of orders or trades goes to a file only if `out` is set."""
     given = dict(settings)
@@ -27,7 +30,7 @@ def decide(folder: RunFolder, settings: dict[str, Any], write: bool = True) -> d
         policy.check_self_contained("`qppo act`")
     config = stored_config(folder)
     with warnings.catch_warnings(action="ignore", category=QppoWarning):  # about the training file
-        simulator = make_simulator(config.env_name, config.env)
+        simulator = make_simulator(config.env_name, config.env, table=stored_table(folder, config))
     if base := policy.base_rule:
         base = policy.base_rule = with_code(base, simulator, user_rules(simulator, config, {}))
     predict = functools.partial(policy.predict, **_pop_extras(policy, given))

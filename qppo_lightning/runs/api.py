@@ -18,6 +18,7 @@ from qppo_lightning.errors import InputError, warn
 from qppo_lightning.evaluation.baselines import IN_PYTHON, user_rules
 from qppo_lightning.evaluation.final import evaluate_policy
 from qppo_lightning.files import read_json
+from qppo_lightning.long_steps import long_step
 from qppo_lightning.risk.objectives import Objective
 from qppo_lightning.runs import runner
 from qppo_lightning.runs.advice import assumed_note, warn_if_sampling_wins
@@ -40,7 +41,6 @@ from qppo_lightning.runs.trained import objective_of, open_trained
 from qppo_lightning.runtime import quiet_libraries
 from qppo_lightning.tracking.account import sweep_values
 from qppo_lightning.tracking.checkpoints import latest_checkpoint
-from qppo_lightning.tracking.progress import long_step
 
 PathLike = str | os.PathLike[str]
 
@@ -144,7 +144,7 @@ def evaluate(
     with open_trained(RunFolder.existing(path), settings, env, objective, given_rules) as run:
         objective = objective_of(run.config, objective)
         rules = run.baselines(objective, given_rules)
-        with long_step("Evaluating", run.config.trainer.get("enable_progress_bar", True)):
+        with long_step("Evaluating", run.config.shows_progress):
             results = evaluate_policy(run.tested, run.policy, rules, run.config, objective).results
         warn_if_sampling_wins(results)
         return results

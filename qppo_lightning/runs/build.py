@@ -16,6 +16,7 @@ from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.protocols import DecidesByRule
 from qppo_lightning.errors import InputError
 from qppo_lightning.evaluation.baselines import UserRules, fit_baselines, user_rules
+from qppo_lightning.long_steps import long_step
 from qppo_lightning.risk import Objective
 from qppo_lightning.runs.base_rule import Rules, beside, best_rule, choose_rule, with_code
 from qppo_lightning.runs.initial_policy import initial_policy
@@ -23,7 +24,6 @@ from qppo_lightning.runs.memory import check_memory
 from qppo_lightning.runs.ranks import is_rank_zero
 from qppo_lightning.runtime import torch_threads
 from qppo_lightning.seeding import isolate_rng, seed_globals
-from qppo_lightning.tracking.progress import long_step
 
 
 @dataclass
@@ -42,6 +42,11 @@ class Job:
 
 
 def build_module(job: Job) -> Algorithm:
+    with long_step("Preparing the environment", job.config.shows_progress and is_rank_zero()):
+        return _build_module(job)
+
+
+def _build_module(job: Job) -> Algorithm:
     config = job.config
     simulator = make_simulator(config.env_name, config.env, job.env)
     algorithm = config.algo_class or catalog.entry("algo", config.algo_name).load("class")
@@ -69,7 +74,7 @@ def fit_rules(job: Job, module: Algorithm, own: Rules) -> Rules:
     """The run's baselines. They are fitted once."""
     config = job.config
     if job.fitted is None:
-        shown = config.trainer.get("enable_progress_bar", True) and is_rank_zero()
+        shown = config.shows_progress and is_rank_zero()
         with isolate_rng(), long_step("Tuning the baselines", shown) as report:
             seed_globals(config.seed)
             job.fitted = fit_baselines(module.simulator, config, module.objective, own, report)

@@ -30,6 +30,7 @@ class RunFolder:
         self.checkpoints = self.path / "checkpoints"
         self.figures = self.path / "figures"
         self.data = self.path / "data"
+        self.table = self.path / "table.pt"
 
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> RunFolder:

@@ -13,7 +13,7 @@ from qppo_lightning.text import list_files
 
 _NOT_LEARNING = (
     *("seed", "out", "threads", "checkpoint_seconds", "format_version", "env.workers"),
-    *("trainer.enable_progress_bar", "trainer.accelerator"),
+    *("trainer.enable_progress_bar", "trainer.accelerator", "compile"),
 )
 
 

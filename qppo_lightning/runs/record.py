@@ -16,6 +16,7 @@ from qppo_lightning.evaluation.episodes import play_batches
 from qppo_lightning.evaluation.film import Camera
 from qppo_lightning.evaluation.step_table import step_table
 from qppo_lightning.files import write_atomically, write_csv
+from qppo_lightning.long_steps import long_step
 from qppo_lightning.risk import Objective
 from qppo_lightning.rollout import greedy_actor
 from qppo_lightning.runs.folder import RunFolder
@@ -23,7 +24,6 @@ from qppo_lightning.runs.identity import run_identity
 from qppo_lightning.runs.stored import ROLLOUT_KEYS, pop_rules, stored_config
 from qppo_lightning.runs.trained import Trained, open_trained
 from qppo_lightning.seeding import Stream, seed_globals
-from qppo_lightning.tracking.progress import long_step
 from qppo_lightning.tracking.wandb_log import WandbLog
 
 _EPISODES_IN_A_TABLE = 10
@@ -64,7 +64,7 @@ def record(
         if worst and not count:
             count = max(config.evaluation.validation_size(tested.horizon, config), 10 * worst)
         count = count or (1 if camera else _EPISODES_IN_A_TABLE)
-        with long_step("Playing", config.trainer.get("enable_progress_bar", True)):
+        with long_step("Playing", config.shows_progress):
             episodes = _play(run, count, worst)
             header, rows = step_table(tested, {own.number: own.steps for own in episodes})
             film = camera and camera.film([(own.seed, own.steps) for own in episodes])

@@ -17,6 +17,7 @@ from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import OBJECTIVES
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.errors import NonFiniteError, RunError, RunInterrupted
+from qppo_lightning.long_steps import long_step
 from qppo_lightning.policies.storage import BEST_POLICY_FILE, POLICY_FILE
 from qppo_lightning.runs.build import Job, fit_rules
 from qppo_lightning.runs.clusters import LocalCluster
@@ -25,12 +26,13 @@ from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_identity
 from qppo_lightning.runs.results import write_results
 from qppo_lightning.runs.stored import stored_config
+from qppo_lightning.runs.stored_table import store_table
 from qppo_lightning.runtime import torch_flags, torch_threads
 from qppo_lightning.seeding import isolate_rng, seed_globals
 from qppo_lightning.tracking.checkpoints import BestPolicy, Checkpoints, RestoreOptimizer
 from qppo_lightning.tracking.curves import Curves
 from qppo_lightning.tracking.pictures import Pictures
-from qppo_lightning.tracking.progress import ProgressBar, long_step
+from qppo_lightning.tracking.progress import ProgressBar
 from qppo_lightning.tracking.signals import GracefulStop
 from qppo_lightning.tracking.wandb_log import WandbLog
 
@@ -45,12 +47,13 @@ def run_rank_zero(
     own_rules: dict[str, Rule],
 ) -> None:
     """Train and evaluate as rank zero, which alone writes the folder and logs to W&B."""
-    config, stop = job.config, GracefulStop()
-    shown = settings.get("enable_progress_bar", True)
+    config, stop, shown = job.config, GracefulStop(), job.config.shows_progress
     with _explained(folder), _isolated(job, module), contextlib.ExitStack() as cleanup:
         with stop.listening():
-            log = WandbLog(config, folder.path, run_identity(config))
-            cleanup.push(functools.partial(_close, log))
+            with long_step("Opening the W&B run", shown):
+                log = WandbLog(config, folder.path, run_identity(config))
+            cleanup.push(functools.partial(_close, log, shown))
+            store_table(module.simulator, folder)
             rules = fit_rules(job, module, own_rules)
             curves, pictures = Curves(folder.metrics), Pictures(folder.figures, log, rules)
             recorded: dict[str, Callback] = {"validation": module.validation, "curves": curves}
@@ -79,7 +82,7 @@ def run_rank_zero(
         with long_step("Evaluating", shown):
             seconds = checkpoints.train_seconds
             results = write_results(module, rules, config, folder, pictures, seconds)
-        log.log_results(results, folder.path / POLICY_FILE)
+            log.log_results(results, folder.path / POLICY_FILE)
 
 
 def run_worker(
@@ -153,8 +156,9 @@ def _explained(folder: RunFolder) -> Iterator[None]:
         raise RunInterrupted(message, *(error.args or (signal.SIGINT,))) from None
 
 
-def _close(log: WandbLog, _: object, error: BaseException | None, __: object) -> None:
+def _close(log: WandbLog, shown: bool, _: object, error: BaseException | None, __: object) -> None:
     """Finish the W&B run and say where it is, unless the disk failed: then that is all to say."""
-    where = log.close(succeeded=error is None)
+    with long_step("Closing the W&B run", shown):
+        where = log.close(succeeded=error is None)
     if where and not isinstance(error, OSError):
         print(where, file=sys.stderr)

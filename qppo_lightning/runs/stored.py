@@ -18,7 +18,7 @@ from qppo_lightning.text import list_files
 
 RESUME_KEYS = (
     *("episodes", "max_steps", "patience"),
-    *("threads", "env.workers", "checkpoint_seconds", "trainer.*", "wandb.*"),
+    *("threads", "compile", "env.workers", "checkpoint_seconds", "trainer.*", "wandb.*"),
     *("algo", "policy.body", "body"),
 )
 POLICY_KEYS = ("best", "policy.body", "body")

@@ -11,6 +11,7 @@ from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.evaluation.baselines import IN_PYTHON, UserRules, fit_baselines, user_rules
+from qppo_lightning.long_steps import long_step
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk.objectives import Objective, make_objective
 from qppo_lightning.runs.base_rule import beside, with_code
@@ -21,7 +22,6 @@ from qppo_lightning.runs.stored import stored_config
 from qppo_lightning.runtime import quiet_libraries, torch_threads
 from qppo_lightning.seeding import isolate_rng, seed_globals
 from qppo_lightning.spaces import shape_of
-from qppo_lightning.tracking.progress import long_step
 
 
 class Trained(NamedTuple):
@@ -39,8 +39,7 @@ class Trained(NamedTuple):
         seed_globals(self.seed)
         own = user_rules(self.original, self.config, given)
         fitting = dataclasses.replace(self.config, seed=self.seed)
-        shown = self.config.trainer.get("enable_progress_bar", True)
-        with long_step("Tuning the baselines", shown) as report:
+        with long_step("Tuning the baselines", self.config.shows_progress) as report:
             rules = fit_baselines(self.original, fitting, objective, own, report)
         return beside(rules, self.policy.base_rule, self.original)
 
@@ -59,6 +58,7 @@ def open_trained(
         policy = pop_policy(folder, settings := dict(settings))
         trained, config = stored_config(folder), stored_config(folder, settings, training=False)
         stack.enter_context(torch_threads(config.threads))
+        stack.enter_context(long_step("Opening the run", config.shows_progress))
         same = config.env == trained.env
         if not same:  # a stress test warns of the rows that it does test
             warnings.filterwarnings("ignore", "The held-out", QppoWarning)

@@ -23,6 +23,7 @@ from qppo_lightning.config.parse import parse_words
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.errors import InputError, RunError, RunInterrupted
 from qppo_lightning.files import read_json
+from qppo_lightning.long_steps import long_step
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
 from qppo_lightning.runs.summary import print_run
@@ -116,15 +117,17 @@ def run_locally(
     _say(f"{total} runs; skipping {len(planned) - len(waiting)} finished ones; {jobs} at a time.")
     running: dict[BaseProcess, _Planned] = {}
     try:
-        while waiting or running:
-            while waiting and len(running) < jobs:
-                run = waiting.pop(0)
-                run.slot = min(set(range(jobs)) - {other.slot for other in running.values()})
-                running[run.start()] = run
-            connection.wait([process.sentinel for process in running])
-            for process in [process for process in running if not process.is_alive()]:
-                run = running.pop(process)
-                failures += _finish(run, process.exitcode, len(waiting) + len(running))
+        with long_step(f"Training the {what}'s runs") as report:
+            while waiting or running:
+                while waiting and len(running) < jobs:
+                    run = waiting.pop(0)
+                    run.slot = min(set(range(jobs)) - {other.slot for other in running.values()})
+                    running[run.start()] = run
+                report(f"{len(running)} going, {len(waiting)} waiting")
+                connection.wait([process.sentinel for process in running])
+                for process in [process for process in running if not process.is_alive()]:
+                    run = running.pop(process)
+                    failures += _finish(run, process.exitcode, len(waiting) + len(running))
     except KeyboardInterrupt as error:
         message = f"The {what} stopped. The same command goes on with it."
         raise RunInterrupted(message, *(error.args or (2,))) from None

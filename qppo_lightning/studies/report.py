@@ -11,6 +11,7 @@ from qppo_lightning.errors import InputError
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import frontier_figure, kde_figure
+from qppo_lightning.long_steps import long_step
 from qppo_lightning.runs.limit_summary import limit_name
 from qppo_lightning.runs.summary import conclusion, interval_text
 from qppo_lightning.studies.collection import Group, collect, labels, mean_and_margin
@@ -20,6 +21,7 @@ from qppo_lightning.text import number
 _POLICIES_IN_A_ROW = 4
 
 
+@long_step("Writing the report")
 def write_report(folders: Sequence[Path], out: Path, figures: Path | None = None) -> None:
     """Write the page, and with `figures` each of its figures as PDF and PNG."""
     if out.is_dir():

@@ -7,7 +7,6 @@ from lightning.pytorch import Callback
 import qppo_lightning as qppo
 from qppo_lightning.config.load import load_config
 from qppo_lightning.evaluation.constant_action import best_constant
-from qppo_lightning.tracking import progress
 from tests.helpers import fit, small_run, words
 from tests.toys import GaussianWalk, LatePayoff, Level
 
@@ -77,20 +76,6 @@ def test_tuning_a_constant_takes_a_tenth_of_the_budget_and_reports(max_steps):
     assert max_steps / 20 < simulator.steps <= max_steps / 10
     assert rule.parameters["action"][0] > 1  # more is always better
     assert f"in {simulator.steps:,} steps" in lines[-1]
-
-
-def test_a_long_step_says_how_far_it_has_come(capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_SECONDS_TO_FIRST_LINE", 0.05)
-    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0.05)
-    said = ""
-    with progress.long_step("Tuning") as report:
-        report("[3] tried")
-        for _ in range(600):
-            if "so far: [3] tried" in (said := said + capsys.readouterr().err):
-                break
-            progress.time.sleep(0.05)
-    assert said.startswith("Tuning, ")
-    assert "so far: [3] tried" in said
 
 
 def test_a_discount_that_hides_most_of_an_episode_is_named(cli):

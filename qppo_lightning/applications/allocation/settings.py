@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from qppo_lightning.config.environments import DataConfig
+from qppo_lightning.config.environments import READ_KEYS, DataConfig, side_file_keys
 from qppo_lightning.config.fields import Section, setting
 from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.typed import convert
@@ -29,6 +29,11 @@ class AllocationConfig(DataConfig):
     """`allocation`."""
 
     money_keys = ("fee",)
+    act_keys = (
+        *("prices", "holdings", "cash", "assets", "whole_shares", "min_trade"),
+        *("out", "rule", "best", *READ_KEYS),
+        *("holdings.shares", "holdings.value", *side_file_keys("holdings")),
+    )
 
     fee: float = setting(
         0.001, "The share of each purchase and each sale that is lost.", least=0, below=0.5

@@ -12,7 +12,6 @@ from qppo_lightning.applications.allocation.checks import check_mandate, check_p
 from qppo_lightning.applications.allocation.market import Market, check_jumps
 from qppo_lightning.applications.allocation.rounding import accepted_trades
 from qppo_lightning.applications.historical import Decision, output_path
-from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys
 from qppo_lightning.config.typed import amounts, convert
 from qppo_lightning.data.broker_words import names_cash
@@ -21,7 +20,6 @@ from qppo_lightning.data.labels import listing
 from qppo_lightning.data.latest import (
     Flags,
     read_latest,
-    side_file_keys,
     side_file_options,
     warn_if_stale,
 )
@@ -30,11 +28,6 @@ from qppo_lightning.errors import InputError, warn
 from qppo_lightning.text import find_name, number
 
 _FEWEST_ROWS, _ENOUGH_ROWS, _STALE_ROWS = 21, 250, 5
-_KEYS = (
-    *("prices", "holdings", "cash", "assets", "whole_shares", "min_trade"),
-    *("out", "rule", "best", *READ_KEYS),
-    *("holdings.shares", "holdings.value", *side_file_keys("holdings")),
-)
 Rebalance = Callable[[Market, torch.Tensor | None], torch.Tensor]
 """From the latest market and the weights held, [1, assets] or none, to those after trading."""
 _LEFT_OUT = "so they are neither traded nor counted: {}."
@@ -50,7 +43,7 @@ def write_trades(
     trained: Market, training_rows: range, given: dict[str, Any], rebalance: Rebalance
 ) -> dict[str, Any]:
     """Today is a day on which the portfolio may trade."""
-    check_keys("act", given, *_KEYS)
+    check_keys("act", given, *trained.config.act_keys)
     out = output_path(given, "trades.csv", ("prices", "holdings", "assets"))
     assets = convert(given.get("assets", trained.config.assets), str | None, "assets")
     config = dataclasses.replace(trained.config, assets=assets)

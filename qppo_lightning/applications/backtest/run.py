@@ -24,6 +24,7 @@ from qppo_lightning.envs.rule import Rule
 from qppo_lightning.errors import InputError, QppoWarning, warn
 from qppo_lightning.evaluation.baselines import user_rules
 from qppo_lightning.files import read_json, write_csv, write_json
+from qppo_lightning.long_steps import long_step
 from qppo_lightning.policies.storage import load_policy
 from qppo_lightning.runs.advice import assumed_note
 from qppo_lightning.runs.base_rule import with_code
@@ -69,7 +70,13 @@ def backtest(*words: dict[str, Any] | str, **settings: Any) -> Backtest:
     config = load_config(given)
     if config.init:
         raise InputError("A backtest takes no init: that policy may have seen a fold's future.")
-    with quiet_libraries(), torch_threads(config.threads), isolate_rng():
+    with (
+        quiet_libraries(),
+        torch_threads(config.threads),
+        isolate_rng(),
+        long_step("Backtesting", config.shows_progress) as report_stage,
+    ):
+        report_stage("reading the data")
         on_data = isinstance(config.env, DataConfig)
         whole = make_simulator(config.env_name, config.env) if on_data else None
         if not isinstance(whole, HistoricalEnv):
@@ -84,6 +91,7 @@ def backtest(*words: dict[str, Any] | str, **settings: Any) -> Backtest:
                 agent_words({**given, "env.holdout": _holdout(whole, rows)}) for rows in parts
             ]
             runs = run_locally(trained, folder.path / "folds", jobs, "backtest")
+            report_stage("playing the held-out dates")
             described = [_describe(whole, *pair) for pair in zip(parts, runs, strict=True)]
             bases = list(dict.fromkeys(own["base_rule"] for own in described if own["base_rule"]))
             loaders = [

@@ -8,12 +8,13 @@ from typing import Any
 import pandas as pd
 
 from qppo_lightning.applications.replenishment.periods import periods_ahead
+from qppo_lightning.applications.replenishment.settings import OPEN_ORDER_KEYS
 from qppo_lightning.applications.replenishment.shop import Shop
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.config.typed import convert
 from qppo_lightning.data.grid import per_value
 from qppo_lightning.data.labels import listing
-from qppo_lightning.data.latest import side_file_keys, side_file_options
+from qppo_lightning.data.latest import side_file_options
 from qppo_lightning.data.parsing.dates import is_date, parse_dates
 from qppo_lightning.data.parsing.numbers import is_missing, is_number, mostly
 from qppo_lightning.data.parsing.vocabulary import fold, role
@@ -21,10 +22,6 @@ from qppo_lightning.data.records import MissingColumnError, Records
 from qppo_lightning.data.table import naming, report
 from qppo_lightning.errors import InputError
 
-KEYS = (
-    *side_file_keys("open_orders"),
-    *(f"open_orders.{key}" for key in ("date_column", "date_format", "quantity")),
-)
 # Headers, from the most telling to the least. Each matches the start of a word.
 _DUE = (
     r"confirm|promis|bestatigt",
@@ -53,7 +50,7 @@ def read_open_orders(
             f"{path} goes by date, but {shop.source} has no dates. Give the stock file the columns "
             "arriving_1, arriving_2 and so on instead."
         )
-    named = {key: convert(given.get(key), str | None, key) for key in KEYS[-3:]}
+    named = {key: convert(given.get(key), str | None, key) for key in OPEN_ORDER_KEYS}
     due_header, date_format, quantity_header = named.values()
     records = _records(path, shop, side_file_options(given, "open_orders"), quantity_header)
     _drop_closed(records, notes)

@@ -9,9 +9,8 @@ import pandas as pd
 import torch
 
 from qppo_lightning.applications.historical import Decision, output_path
-from qppo_lightning.applications.replenishment import open_orders
 from qppo_lightning.applications.replenishment.checks import check_ages, check_orders
-from qppo_lightning.applications.replenishment.settings import ReplenishmentConfig
+from qppo_lightning.applications.replenishment.settings import ACT_FILES, ReplenishmentConfig
 from qppo_lightning.applications.replenishment.shop import Shop, read_shop
 from qppo_lightning.applications.replenishment.stock_file import StockFile, read_stock
 from qppo_lightning.config.environments import READ_KEYS
@@ -22,13 +21,10 @@ from qppo_lightning.data.latest import (
     Flags,
     check_frequency,
     latest_options,
-    side_file_keys,
     warn_if_stale,
 )
 from qppo_lightning.errors import InputError, warn
 
-_FILES = ("sales", "stock", "in_stock", "items", "calendar", "open_orders")
-_KEYS = (*_FILES, "out", "rule", "best", *READ_KEYS, *side_file_keys("stock"), *open_orders.KEYS)
 _MISMATCHES = {
     "missing_from_stock": "Missing from the stock file, and so without a row in the orders",
     "missing_from_sales": "Missing from the sales file, and so given an order of 0",
@@ -48,11 +44,11 @@ def write_orders(
     order: Order,
 ) -> Decision:
     """Today is a day on which every product may be ordered."""
-    check_keys("act", given, *_KEYS)
+    check_keys("act", given, *config.act_keys)
     for key in ("sales", "stock"):
         if key not in given:
             raise InputError(f"qppo act needs {key}=FILE. See `qppo act --help`.")
-    out, flags = output_path(given, "orders.csv", _FILES), Flags()
+    out, flags = output_path(given, "orders.csv", ACT_FILES), Flags()
     latest = _latest_config(config, given)
     shop = _latest_shop(latest, trained, bool(config.in_stock))
     if len(shop.values) < min(_ENOUGH_PERIODS, len(training_rows)):
@@ -140,7 +136,7 @@ def _order_table(
 def _latest_config(config: ReplenishmentConfig, given: dict[str, Any]) -> ReplenishmentConfig:
     """The new files under the run's terms. Its own file of items holds unless one is given."""
     options = latest_options(given, config)
-    files = {key: convert(given.get(key), str | None, key) for key in _FILES[:-1]}
+    files = {key: convert(given.get(key), str | None, key) for key in ACT_FILES[:-1]}
     return dataclasses.replace(
         config,
         **{key: getattr(options, key) for key in READ_KEYS},

@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass, fields
 
-from qppo_lightning.config.environments import DataConfig
+from qppo_lightning.config.environments import READ_KEYS, DataConfig, side_file_keys
 from qppo_lightning.config.fields import Section, setting
 from qppo_lightning.errors import InputError
 
@@ -50,11 +50,18 @@ class Terms(Section):
 
 TERM_KEYS = tuple(field.name for field in fields(Terms))
 _LATER_TERMS = ("shelf_life", "waste_cost", "fill_rate")  # version 0 has none of them
+ACT_FILES = ("sales", "stock", "in_stock", "items", "calendar", "open_orders")
+OPEN_ORDER_KEYS = ("open_orders.date_column", "open_orders.date_format", "open_orders.quantity")
 
 
 @dataclass
 class ReplenishmentConfig(Terms, DataConfig):
     """`replenishment`."""
+
+    act_keys = (
+        *(*ACT_FILES, "out", "rule", "best", *READ_KEYS),
+        *(*side_file_keys("stock"), *side_file_keys("open_orders"), *OPEN_ORDER_KEYS),
+    )
 
     in_stock: str | None = setting(
         None, "A file like the sales, in which false or 0 marks a period out of stock."

@@ -19,11 +19,16 @@ from qppo_lightning.envs.checks import check_declarations
 from qppo_lightning.errors import InputError
 
 
-def make_simulator(name: str, config: EnvConfig, source: Any = None) -> Simulator:
-    """The named environment, or the Python object `source`, under the given settings."""
+def make_simulator(
+    name: str, config: EnvConfig, source: Any = None, table: Any = None
+) -> Simulator:
+    """The named environment, or the Python object `source`, under the given settings.
+
+    A `table` stands in for reading the files of an environment on data.
+    """
     entry = catalog.entry("env", name)
     if isinstance(config, DataConfig):
-        table = entry.load("reader")(config)
+        table = table or entry.load("reader")(config)
         return entry.load("class")(config, table, range(table.first_held_out(config.split())))
     if not isinstance(config, ExternalConfig):
         return entry.load("class")(config)

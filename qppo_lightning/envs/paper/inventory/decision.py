@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys, expand
 from qppo_lightning.config.typed import amounts
 from qppo_lightning.data.holdout import Split
@@ -14,6 +13,7 @@ from qppo_lightning.data.latest import read_latest, warn_if_far
 from qppo_lightning.data.table import Table
 from qppo_lightning.envs.paper.inventory.demand import single_demand
 from qppo_lightning.envs.paper.inventory.dynamics import SupplyChain
+from qppo_lightning.envs.paper.inventory.settings import SupplyChainConfig
 from qppo_lightning.envs.protocols import Predict
 from qppo_lightning.errors import InputError, warn
 from qppo_lightning.text import find_name
@@ -29,7 +29,7 @@ def order_quantities(
     Only a policy with `env.observe_history` sees more. For it, earlier stock follows from goods in
     and out, with no lost sales and with deliveries that matched the mean of the recent sales.
     """
-    check_keys("act", given, "sales", "stock", "open_orders", *READ_KEYS)
+    check_keys("act", given, *SupplyChainConfig.act_keys)
     table = read_latest(
         given, "sales", "demand", chain.window, chain.config, split.table if split else None
     )

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
-from qppo_lightning.config.environments import MAX_HORIZON, EnvConfig, HistoryConfig
+from qppo_lightning.config.environments import MAX_HORIZON, READ_KEYS, EnvConfig, HistoryConfig
 from qppo_lightning.config.fields import Section, setting
 from qppo_lightning.errors import InputError
 
@@ -36,6 +36,8 @@ class DemandConfig(Section):
 @dataclass
 class SupplyChainConfig(EnvConfig):
     """Every inventory. Lists run from the retailer upstream."""
+
+    act_keys = ("sales", "stock", "open_orders", *READ_KEYS)
 
     lead_times: list[int] = setting(
         [3], "Periods until each echelon's goods arrive.", least=1, most=1_000

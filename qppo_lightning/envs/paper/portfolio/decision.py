@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys, expand
 from qppo_lightning.config.typed import amounts
 from qppo_lightning.data.holdout import Split
@@ -32,7 +31,7 @@ def target_weights(
     split: Split | None = None,
 ) -> dict[str, Any]:
     """Today is the first step of an episode: prices are 1 and the value is `initial_value`."""
-    check_keys("act", given, "prices", "holdings", "holdings.*", *READ_KEYS)
+    check_keys("act", given, *TradingConfig.act_keys)
     window = config.window
     table = read_latest(
         given, "prices", "prices", window + 1, config, split.table if split else None

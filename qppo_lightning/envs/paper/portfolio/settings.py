@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qppo_lightning.config.environments import MAX_HORIZON, EnvConfig, HistoryConfig
+from qppo_lightning.config.environments import MAX_HORIZON, READ_KEYS, EnvConfig, HistoryConfig
 from qppo_lightning.config.fields import setting
 from qppo_lightning.errors import InputError
 
@@ -12,6 +12,8 @@ from qppo_lightning.errors import InputError
 @dataclass
 class TradingConfig(EnvConfig):
     """Every portfolio."""
+
+    act_keys = ("prices", "holdings", "holdings.*", *READ_KEYS)
 
     fee: float = setting(0.001, "The share of each purchase that is lost.", least=0, below=1)
     horizon: int = setting(100, "Steps an episode.", least=1, most=MAX_HORIZON)
