@@ -51,7 +51,7 @@ sweep: $(READY) ## Run sweeps/SWEEP.yaml, through W&B if you are logged in and e
 test: $(DEV) ## Run the tests
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
-test-learning: $(DEV) ## Check the learning targets at full size (about two hours on 2 cores)
+test-learning: $(DEV) ## Check that the algorithms learn, at full size (hours)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow $(ARGS)
 
 test-lowest: ## Run the tests on the lowest versions that the package admits
@@ -74,5 +74,5 @@ bench: $(DEV) ## Measure speed and memory beside rejax and Stable-Baselines3; ne
 reproduce: $(DEV) ## Run the paper's experiments with SEEDS=5 seeds and write docs/results.md
 	$(BIN)/python -m benchmarks.reproduce --seeds $(SEEDS) $(ARGS)
 
-docs: $(DEV) ## Write the settings and the Python reference into the docs
-	$(BIN)/python -m benchmarks.pages
+docs: $(DEV) ## Build the manual into site/; `.venv/bin/mkdocs serve` shows it
+	$(BIN)/mkdocs build --strict

@@ -1,7 +1,9 @@
 """Speed beside rejax and Stable-Baselines3: at equal work, and to a fixed quantile."""
 
 import math
+import os
 import statistics
+import tempfile
 
 from benchmarks.pages import table
 from benchmarks.probes import Measured, measure, ours, peer
@@ -10,6 +12,7 @@ from benchmarks.race import COPIES, ENV, MINIBATCHES, Stopwatch
 ROUNDS, GOALS, RATE_SECONDS, RACE_SECONDS = 3, (111, 114), 5, 40
 TUNED = {"rejax": (1, 1e-2), "Stable-Baselines3": (4, 3e-3)}
 """Each peer's epochs and step size: the best of five pairs, on another seed."""
+_COMPILED, _UNTIMED_BATCHES = "`ppo`, `compile=true`", 3
 
 
 def rate(measured: Measured) -> float:
@@ -18,22 +21,40 @@ def rate(measured: Measured) -> float:
 
 def equal_work() -> str:
     """Each round measures every learner in turn, since the machine's speed wanders."""
-    rows: dict[str, list[str]] = {}
-    for epochs in (1, 2):
-        settings = {"algo": "ppo", "env": ENV, "episodes": 10**7, "algo.epochs": epochs}
-        settings["algo.batch_episodes"] = COPIES
-        settings["algo.minibatch_episodes"] = COPIES // MINIBATCHES
-        rounds = []
-        for seed in range(ROUNDS):
-            watch = Stopwatch(RATE_SECONDS)
-            found = {name: measure(peer, name, watch, seed, epochs, 3e-3) for name in TUNED}
-            found["`ppo`"] = measure(ours, settings, watch)
-            rounds.append({name: rate(measured) for name, measured in found.items()})
-        for name in rounds[0]:
-            share = statistics.median(rates[name] / rates["rejax"] for rates in rounds)
-            own = statistics.median(rates[name] for rates in rounds)
-            rows.setdefault(name, [name]).extend([f"{own:,.0f}", f"{share:.2f}"])
-    return table(["Steps/s", "1 epoch", "Over rejax", "2 epochs", "Over rejax"], rows.values())
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache  # so that the first round finds it empty
+        one, two = ([_round(seed, epochs) for seed in range(ROUNDS)] for epochs in (1, 2))
+        del os.environ["TORCHINDUCTOR_CACHE_DIR"]
+    rows = [[name, *_rates(one, name), *_rates(two, name)] for name in one[0]]
+    header = ["Steps/s", "1 epoch", "Over rejax", "2 epochs", "Over rejax"]
+    cold, *later = (found[_COMPILED]["compiling"] - found["`ppo`"]["compiling"] for found in one)
+    cached = statistics.median(later)
+    saved = statistics.median(1 / rate(r["`ppo`"]) - 1 / rate(r[_COMPILED]) for r in one)
+    pays = "It gains nothing here."
+    if saved > 0:
+        pays = f"At one epoch it pays from {cold / saved / 1e6:.0f} and {cached / saved / 1e6:.0f}"
+        pays += " million steps."
+    for_rejax = statistics.median(found["rejax"]["compiling"] for found in one)
+    return (
+        f"{table(header, rows)}\n\nrejax first compiles for {for_rejax:.0f} s. `compile=true` "
+        f"takes {cold:.0f} s the first time, and {cached:.0f} s once torch has cached it.\n{pays}"
+    )
+
+
+def _round(seed: int, epochs: int) -> dict[str, Measured]:
+    settings = {"algo": "ppo", "env": ENV, "episodes": 10**7, "algo.epochs": epochs}
+    settings |= {"algo.batch_episodes": COPIES, "algo.minibatch_episodes": COPIES // MINIBATCHES}
+    watch = Stopwatch(RATE_SECONDS)
+    found = {name: measure(peer, name, watch, seed, epochs, 3e-3) for name in TUNED}
+    for name, compiled in {"`ppo`": False, _COMPILED: True}.items():
+        found[name] = measure(ours, {**settings, "compile": compiled}, watch, _UNTIMED_BATCHES)
+    return found
+
+
+def _rates(rounds: list[dict[str, Measured]], name: str) -> list[str]:
+    own = statistics.median(rate(found[name]) for found in rounds)
+    share = statistics.median(rate(found[name]) / rate(found["rejax"]) for found in rounds)
+    return [f"{own:,.0f}", f"{share:.2f}"]
 
 
 def race() -> str:

@@ -88,7 +88,7 @@ def main() -> None:
             print_run(qppo.resume(own[0]))
         lines = (line.rstrip() for line in printed.getvalue().splitlines()[:-1])
         output = "\n".join(lines).strip("\n")
-        write_block("docs/examples.md", name, f"```text\n{output}\n```\n\n{measured(name, own)}")
+        write_block("docs/simulator.md", name, f"```text\n{output}\n```\n\n{measured(name, own)}")
         save(name, figure(qppo.load_policy(own[0])))
 
 

@@ -16,15 +16,11 @@ from benchmarks.pages import table
 from benchmarks.probes import Measured, measure, ours, whole_run
 from benchmarks.targets import TARGETS
 from qppo_lightning.files import read_json
-from qppo_lightning.runs.act import decide
-from qppo_lightning.runs.folder import RunFolder
 
 REPEATS = 3
 SIZES = (
-    ("replenishment", 600, "long"),
-    ("replenishment", 6_000, "long"),
-    ("replenishment", 6_000, "wide"),
-    *(("allocation", assets, "wide") for assets in (20, 100, 500)),
+    *(("replenishment", products) for products in (600, 6_000)),
+    *(("allocation", assets) for assets in (20, 100, 500)),
 )
 
 
@@ -74,41 +70,39 @@ def workers() -> str:
     return f"Two workers train at {gain:.2f} times the steps/s of one process."
 
 
-def _acting(run: str, files: dict[str, str]) -> Measured:
-    started = time.perf_counter()
-    decide(RunFolder(Path(run)), files)
-    return {"seconds": time.perf_counter() - started}
-
-
 def _training(settings: dict[str, Any]) -> Measured:
     started = time.perf_counter()
     qppo.train(settings, {"wandb.mode": "disabled"})
     return {"seconds": time.perf_counter() - started}
 
 
+def write_series(folder: Path, kind: str, size: int, form: str) -> dict[str, str]:
+    """Synthetic `sales` or `prices`, `long` or `wide`, under the keys that `qppo act` takes."""
+    rng, files = np.random.default_rng(0), {kind: str(folder / f"{kind}{size}{form}.csv")}
+    names = pd.Index([f"p{i}" for i in range(size)], name="product")
+    if kind == "sales":
+        dates = pd.date_range("2021-01-04", periods=157, freq="7D", name="date")
+        values = rng.poisson(rng.lognormal(1, 1, size), (len(dates), size))
+        files["stock"] = str(folder / f"stock{size}.csv")
+        pd.DataFrame(2, names, ["on_hand", "arriving_1", "arriving_2"]).to_csv(files["stock"])
+    else:
+        dates = pd.bdate_range("1993-01-04", periods=30 * 252, name="date")
+        moves = rng.normal(0, 0.01, (len(dates), size + 1))
+        values = (100 * (1 + moves[:, :1] + moves[:, 1:] + 5e-4).cumprod(0)).round(4)
+    wide = pd.DataFrame(values, dates, names)
+    (wide if form == "wide" else wide.stack().rename("units")).to_csv(files[kind])
+    return files
+
+
 def data_sizes() -> str:
     """Whole default runs on synthetic files, the tuning of their rules included."""
-    rng, rows = np.random.default_rng(0), []
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for env, size, form in SIZES:
-            file, run, out = (f"{folder}/{size}{form}{end}" for end in (".csv", "", "-out.csv"))
-            names = pd.Index([f"p{i}" for i in range(size)], name="product")
-            if env == "replenishment":
-                dates = pd.date_range("2021-01-04", periods=157, freq="7D", name="date")
-                values = rng.poisson(rng.lognormal(1, 1, size), (len(dates), size))
-                stock = pd.DataFrame(2, names, ["on_hand", "arriving_1", "arriving_2"])
-                stock.to_csv(f"{run}-stock.csv")
-                files = {"sales": file, "stock": f"{run}-stock.csv"}
-            else:
-                dates = pd.bdate_range("1993-01-04", periods=30 * 252, name="date")
-                moves = rng.normal(0, 0.01, (len(dates), size + 1))
-                values = (100 * (1 + moves[:, :1] + moves[:, 1:] + 5e-4).cumprod(0)).round(4)
-                files = {"prices": file}
-            wide = pd.DataFrame(values, dates, names)
-            (wide if form == "wide" else wide.stack().rename("units")).to_csv(file)
+        for env, size in SIZES:
+            kind, form = ("sales", "long") if env == "replenishment" else ("prices", "wide")
+            file, run = write_series(Path(folder), kind, size, form)[kind], f"{folder}/{size}"
             found = measure(_training, {"env": env, "env.file": file, "out": run})
-            acted = measure(_acting, run, {**files, "out": out})
             seconds = read_json(Path(run, "results.json"))["train_seconds"], found["seconds"]
             figures = [f"{x:,.0f}" for x in (*seconds, found["megabytes"])]
-            rows.append([f"`{env}`", f"{size:,}", form, *figures, f"{acted['seconds']:.1f}"])
-    return table(["", "Series", "File", "Training, s", "Whole run, s", "Peak MB", "`act`, s"], rows)
+            rows.append([f"`{env}`", f"{size:,}", *figures])
+    return table(["", "Series", "Training, s", "Whole run, s", "Peak MB"], rows)

@@ -5,7 +5,6 @@ import math
 import multiprocessing
 import os
 import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -59,13 +58,20 @@ def peer(library: str, watch: Stopwatch, seed: int, epochs: int, lr: float) -> M
 
 
 class _Timed(lightning.Callback):
-    def __init__(self, watch: Stopwatch) -> None:
-        self.watch = watch
+    """The time of the first `untimed` batches counts as compiling, and their steps do not count."""
+
+    def __init__(self, watch: Stopwatch, untimed: int) -> None:
+        self.watch, self.untimed = watch, untimed
+        self.started, self.skipped_steps = time.perf_counter(), 0
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        trainer.should_stop |= self.watch.lap(
-            module.progress.env_steps, greedy_actor(module.policy)
-        )
+        steps, watch = module.progress.env_steps, self.watch
+        if module.progress.iterations <= self.untimed:
+            watch.compiling, self.skipped_steps = time.perf_counter() - self.started, steps
+            watch.start()
+        else:
+            actor = greedy_actor(module.policy)
+            trainer.should_stop |= watch.lap(steps - self.skipped_steps, actor)
 
 
 def fit_quietly(module: Any, *callbacks: lightning.Callback, **options: Any) -> None:
@@ -80,23 +86,12 @@ def fit_quietly(module: Any, *callbacks: lightning.Callback, **options: Any) -> 
         ).fit(module)
 
 
-def ours(
-    settings: dict[str, Any], watch: Stopwatch | None = None, compiled: bool = False
-) -> Measured:
-    """Training alone, under a bare Trainer. Its start and the warm-up batch are on the clock."""
+def ours(settings: dict[str, Any], watch: Stopwatch | None = None, untimed: int = 0) -> Measured:
+    """Training alone, under a bare Trainer. Its start is on the clock unless batches are not."""
     module, watch = qppo.make_module(settings), watch or Stopwatch(math.inf)
-    if compiled:
-        module.policy.network.compile()
     watch.start()
-    fit_quietly(module, _Timed(watch), precision=settings.get("trainer.precision"))
+    fit_quietly(module, _Timed(watch, untimed), precision=settings.get("trainer.precision"))
     return vars(watch)
-
-
-def start_up(code: str) -> float:
-    """Seconds from the start of a Python process to its exit."""
-    started = time.perf_counter()
-    subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - started
 
 
 def whole_run(settings: dict[str, Any]) -> Measured:

@@ -26,9 +26,9 @@ Result = dict[str, float]
 """A run's `value` and, where they are known, its training `steps` and `seconds`."""
 
 
-def words(problem: Problem, algo: str) -> list[list[str]]:
+def words(problem: Problem, algo: str, most_seeds: int) -> list[list[str]]:
     common = [*problem.words(algo), "wandb.mode=disabled"]
-    return [[*common, f"seed={seed}"] for seed in range(problem.seeds)]
+    return [[*common, f"seed={seed}"] for seed in range(min(problem.seeds, most_seeds))]
 
 
 def ours(problem: Problem, run: Path) -> Result:
@@ -76,15 +76,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--algos", nargs="+", choices=ALGORITHMS, default=ALGORITHMS)
+    parser.add_argument("--seeds", type=int, default=3, help="at most this many of ours")
     parser.add_argument("--jobs", type=int, help="runs at a time; by default one for each core")
     parser.add_argument("--out", type=Path, default=Path("runs/problems"))
     options = parser.parse_args()
     cells = [(name, algo) for name in options.only for algo in options.algos if algo != PEER]
-    planned = [run for name, algo in cells for run in words(PROBLEMS[name], algo)]
+    planned = [run for name, algo in cells for run in words(PROBLEMS[name], algo, options.seeds)]
     runs = iter(run_locally(planned, options.out / source_digest(), options.jobs, "benchmark"))
     for name, algo in cells:
-        problem = PROBLEMS[name]
-        write_rows([row(name, algo, [ours(problem, next(runs)) for _ in range(problem.seeds)])])
+        own = [next(runs) for _ in words(PROBLEMS[name], algo, options.seeds)]
+        write_rows([row(name, algo, [ours(PROBLEMS[name], run) for run in own])])
     for name in options.only if PEER in options.algos else ():
         if results := peer(name, options.out / PEER):
             write_rows([row(name, PEER, results)])

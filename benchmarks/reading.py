@@ -66,11 +66,8 @@ def main() -> None:
                 np.median([a[k] / b[k] for a, b in pairs]) for k in ("seconds", "added")
             )
             seconds, size = np.median([a["seconds"] for a, _ in pairs]), path.stat().st_size / 1e6
-            met = "yes" if slower <= 4 and larger <= 3 else "**no**"
-            rows.append(
-                [name, f"{size:.0f}", f"{seconds:.1f}", f"{slower:.1f}", f"{larger:.1f}", met]
-            )
-    header = ["Log", "MB", "Seconds", "Time over pandas (≤ 4)", "Memory over pandas (≤ 3)", "Met"]
+            rows.append([name, f"{size:.0f}", f"{seconds:.1f}", f"{slower:.1f}", f"{larger:.1f}"])
+    header = ["Log", "MB", "Seconds", "Time over pandas", "Memory over pandas"]
     print(content := table(header, rows))
     write_block("docs/speed.md", "reading", content)
 

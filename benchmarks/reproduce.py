@@ -24,11 +24,7 @@ OBSERVING = (
     "env=inventory_uniform policy.observe=[time]",
     "env=inventory_uniform policy.observe=[time,return]",
 )
-PAPER_PRESET_IN_PART = {
-    "portfolio5": 20_000,
-    "inventory_uniform": 50_000,
-    "inventory_multi": 10_000,
-}
+PAPER_PRESET_IN_FULL = ("portfolio5", "inventory_uniform")
 
 
 def plan(seeds: int, out: Path) -> dict[str, list[list[str]]]:
@@ -51,9 +47,10 @@ def plan(seeds: int, out: Path) -> dict[str, list[list[str]]]:
     studies["observe"] = [
         run for line in OBSERVING for run in seeded(["algo=qppo_gae", *line.split()])
     ]
-    studies["paper_in_part"] = [
-        ["preset=paper", f"env={env}", f"episodes={count}"]
-        for env, count in PAPER_PRESET_IN_PART.items()
+    studies["paper_in_full"] = [
+        ["preset=paper", f"env={env}", f"algo={algo}"]
+        for algo in ("ppo", "qppo")
+        for env in PAPER_PRESET_IN_FULL
     ]
     prices = ["env=portfolio_history", f"env.file={sp500(out)}"]
     algorithms = ("ppo", "qppo", "qppo_gae")
@@ -90,7 +87,7 @@ def main() -> None:
     runs = [run for name in options.only or studies for run in studies[name]]
     out = options.out / source_digest()
     run_locally(runs, out, options.jobs)
-    write_pages(out, sp500(options.out), OBSERVING, PAPER_PRESET_IN_PART)
+    write_pages(out, sp500(options.out), OBSERVING, PAPER_PRESET_IN_FULL)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The tables and figures that `make reproduce` writes into the docs."""
 
+import itertools
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +34,8 @@ PAPER = {
 }
 ON_SALE = [f"inventory_{demand} env.charge_on_sale=true" for demand in ("merton", "periodic")]
 INVENTORIES = [env for env in TARGETS if "inventory" in env]
+RUN_DOWN = ("inventory_merton", "inventory_periodic")
+"""Where a policy gains by running the stock down at the horizon. The README marks them."""
 FIGURES = ("quantile", "mean", "cvar")
 TITLES = ["Quantile", "Mean", "CVaR"]
 
@@ -102,19 +105,17 @@ def past_the_horizon(find: Studies, envs: list[str]) -> str:
     return table(["Environment", *(f"`{algo}`" for algo in THREE), "Best rule"], rows)
 
 
-def targets(find: Studies) -> str:
-    rows = []
-    for env, wanted in TARGETS.items():
-        for algo, least in wanted.items():
-            found = [on_target_episodes(run) for run in find(env, algo).runs[:3]]
-            median = float(np.median(found))
-            met = "yes" if median >= least else "**no**"
-            seconds = f"{np.median(find(env, algo).figure('train_seconds')):.0f}"
-            seeds = ", ".join(map(number, found))
-            rows.append([f"`{env}`", f"`{algo}`", least, number(median), seeds, seconds, met])
-    return table(
-        ["Environment", "Algorithm", "Target", "Median", "Seeds", "Training, s", "Met"], rows
-    )
+def time_to_train(find: Studies) -> str:
+    def median_and_seconds(env: str, algo: str) -> str:
+        found = np.median([on_target_episodes(run) for run in find(env, algo).runs[:3]])
+        return f"{number(found)} in {np.median(find(env, algo).figure('train_seconds')):.0f} s"
+
+    algos = ("qppo", "qppo_gae", "pathwise")
+    rows = [
+        [f"`{env}`", *(median_and_seconds(env, a) if a in TARGETS[env] else "" for a in algos)]
+        for env in TARGETS
+    ]
+    return table(["Environment", *(f"`{algo}`" for algo in algos)], rows)
 
 
 def headline(find: Studies) -> str:
@@ -126,7 +127,8 @@ def headline(find: Studies) -> str:
         group = find(env, "qppo")
         best = max(rules(group), key=lambda r: group.figure("baselines", r, "quantile").mean())
         learned = [pair(find(env, algo)) for algo in THREE]
-        rows.append([f"`{env}`", *learned, f"{pair(group, 'baselines', best)} ({best})"])
+        name = f"`{env}`" + " *" * (env in RUN_DOWN)
+        rows.append([name, *learned, f"{pair(group, 'baselines', best)} ({best})"])
     return table(["Environment", *(f"`{algo}`" for algo in THREE), "Best classical rule"], rows)
 
 
@@ -210,27 +212,16 @@ def observing(find: Studies, lines: tuple[str, ...]) -> str:
     groups = {f"env={env}": find(env, "qppo_gae") for env in ("zero_mean", "inventory_uniform")}
     groups.update({line: find(line.removeprefix("env="), "qppo_gae") for line in lines})
     rows = [[f"`{line}`", *cells(groups[line])] for line in sorted(groups)]
-    names = ("sees the levels", "and time, return", "the same, for CVaR")
-    shown = dict(zip(names, ("env=zero_mean", *lines), strict=False))
-    save("gambling", kde_figure({name: pooled(groups[line]) for name, line in shown.items()}, 0.25))
-    shown = {"sees the stock": "env=inventory_uniform", "and the time": lines[2]}
-    traces = {
-        name: groups[line].runs[0].samples["traces"]["policy"] for name, line in shown.items()
-    }
-    save("running_down", episode_figure(traces))
     return table(["Settings", *TITLES], rows)
 
 
-def paper_in_part(find: Studies, budgets: dict[str, int]) -> str:
-    rows = [
-        [
-            f"`{env}`",
-            f"{n:,}",
-            *cells(find(env, "qppo", "preset=paper", f"episodes={n}"), "sampled"),
-        ]
-        for env, n in budgets.items()
-    ]
-    return table(["Environment", "Episodes of 500,000", *TITLES], rows)
+def paper_in_full(find: Studies, envs: tuple[str, ...]) -> str:
+    rows = []
+    for env, algo in itertools.product(envs, ("ppo", "qppo")):
+        group = find(env, algo, "preset=paper")
+        minutes = f"{group.figure('train_seconds')[0] / 60:.0f}"
+        rows.append([f"`{env}`", f"`{algo}`", *cells(group, "sampled"), minutes])
+    return table(["Environment", "Algorithm", *TITLES, "Minutes"], rows)
 
 
 def real_prices(find: Studies, prices: Path) -> str:
@@ -257,27 +248,30 @@ def portfolios(find: Studies) -> str:
 
 
 def write_pages(
-    out: Path, prices: Path, observed: tuple[str, ...], in_part: dict[str, int]
+    out: Path, prices: Path, observed: tuple[str, ...], in_full: tuple[str, ...]
 ) -> None:
-    """Write each table whose runs lie in `out`."""
+    """Write each table whose runs lie in `out`: into the docs, or there if they do not show it."""
     find = Studies(out)
     blocks: dict[str, Callable[[Studies], str]] = {
         "headline": headline,
         "observe": lambda find: observing(find, observed),
-        "targets": targets,
+        "time-to-train": time_to_train,
         "paper": beside_the_paper,
         "inventory": inventories,
         "past-the-horizon": lambda find: past_the_horizon(find, sorted([*INVENTORIES, *ON_SALE])),
         "portfolio": portfolios,
         "allocations": allocations,
-        "in-part": lambda find: paper_in_part(find, in_part),
+        "paper-in-full": lambda find: paper_in_full(find, in_full),
         "zero-mean-paper": zero_mean_paper,
         "zero-mean": zero_mean,
         "sp500": lambda find: real_prices(find, prices),
     }
-    pages = {"headline": "README.md", "observe": "docs/objectives.md"}
     for name, make in blocks.items():
+        page = "README.md" if name == "headline" else "docs/results.md"
         try:
-            write_block(pages.get(name, "docs/results.md"), name, make(find))
+            if f"<!-- {name} -->" in (ROOT / page).read_text("utf-8"):
+                write_block(page, name, make(find))
+            else:
+                write_atomically(out / f"{name}.md", make(find) + "\n")
         except NotRun:
             print(f"The table {name} is left as it was: its runs were not made.")

@@ -2,49 +2,26 @@
 
 import argparse
 import os
-import statistics
 
 import numpy as np
 
-from benchmarks import beside_peers, growth
+from benchmarks import beside_peers, growth, waiting
 from benchmarks.beside_peers import rate
 from benchmarks.pages import table, write_block
-from benchmarks.probes import measure, ours, start_up
+from benchmarks.probes import measure, ours
 from benchmarks.race import Stopwatch
 
 REPEATS = 3
 
 
-def start_ups() -> str:
-    programs = {
-        "Python that only imports Lightning, TorchRL and W&B": "import lightning, torchrl, wandb",
-        "`qppo train`, without the run itself": (
-            "from qppo_lightning.runtime import lasting_imports\n"
-            "with lasting_imports(): import qppo_lightning.runs.api"
-        ),
-        "`qppo --help`": "from qppo_lightning.cli import main; main([])",
-    }
-    rows = [
-        [name, f"{statistics.median(start_up(code) for _ in range(REPEATS)):.1f}"]
-        for name, code in programs.items()
-    ]
-    return table(["A new process", "Seconds"], rows)
-
-
 def options() -> str:
     """The median over rounds, each of which measures every option in turn."""
     base = {"env": "portfolio5", "episodes": 10_240}
-    names = (
-        "Defaults",
-        "`threads=2`",
-        "`bf16-mixed`",
-        "`torch.compile` on the network, compiling included",
-    )
+    names = ("Defaults", "`threads=2`", "`bf16-mixed`")
     rounds = []
     for _ in range(REPEATS):
         runs = [measure(ours, base), measure(ours, base, threads=2)]
         runs.append(measure(ours, {**base, "trainer.precision": "bf16-mixed"}, Stopwatch(5)))
-        runs.append(measure(ours, base, None, True))
         rounds.append([rate(run) / rate(runs[0]) for run in runs])
     rows = [[name, f"{ratio:.2f}"] for name, ratio in zip(names, np.median(rounds, 0), strict=True)]
     return table(["`qppo` on `portfolio5`", "Steps/s over the defaults"], rows)
@@ -57,7 +34,8 @@ BLOCKS = {
     "horizons": growth.horizons,
     "data-sizes": growth.data_sizes,
     "workers": growth.workers,
-    "start-up": start_ups,
+    "start-up": waiting.start_up,
+    "deciding": waiting.deciding,
     "options": options,
 }
 

@@ -1,50 +1,55 @@
+"""The manual's commands run, and its reference is whole. `make docs` checks its links."""
+
 import functools
 import importlib.util
 import itertools
 import re
 import shlex
-import warnings
 from pathlib import Path
 
 import pytest
 
 import qppo_lightning as qppo
-from benchmarks.pages import reference_blocks
-from benchmarks.reference import public_names
+from benchmarks.tutorials import PICTURE, TUTORIALS, commands
 from qppo_lightning.applications import historical
 from qppo_lightning.runs import results
 from qppo_lightning.tracking import pictures
-from tests.helpers import ROOT, words
+from tests.helpers import ROOT, SMALL
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUIDES = [ROOT / "docs/inventory.md", ROOT / "docs/portfolio.md"]
 
 
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 @pytest.mark.usefixtures("folds_in_this_process")
-@pytest.mark.parametrize(
-    ("guide", "written", "answer"),
-    [("portfolio", "trades.csv", "shares_to_trade"), ("inventory", "orders.csv", "orders")],
-)
-def test_the_commands_of_a_guide_run(cli, monkeypatch, guide, written, answer):
-    """As typed, but for a shorter training and less tuning of the rules."""
+@pytest.mark.parametrize("page", [*TUTORIALS, *GUIDES], ids=lambda page: page.stem)
+def test_a_page_runs_and_prints_what_it_shows(cli, monkeypatch, page):
+    """As typed, but for a shorter training and less tuning. The figures differ, the labels not."""
     monkeypatch.setattr(historical, "_MOST_TRIALS", 0)
+    shorter = {key: own for key, own in SMALL.items() if key != "env"} | {"episodes": 256}
+    monkeypatch.setattr(qppo, "train", functools.partial(qppo.train, shorter))
     Path("examples").symlink_to(ROOT / "examples")
-    page = (ROOT / f"docs/{guide}.md").read_text()
-    blocks = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
-    printed, shorter = {}, words(episodes=256)
-    for line in "".join(blocks).replace("\\\n", "").splitlines():
-        _, command, *rest = shlex.split(line)
-        if command == "export":
-            pytest.importorskip("onnx")
-        printed[command] = cli(command, *(shorter * (command in ("train", "backtest"))), *rest)
-        assert printed[command].status == 0, printed[command].err
-    assert "independent windows" in printed["train"].out
-    assert "Verdict" in printed["backtest"].out
-    assert len(Path("runs", written).read_text().splitlines()) > 4
-    assert printed["act"].json[answer]
-    monkeypatch.setattr(qppo, "train", functools.partial(qppo.train, episodes=256))
-    with warnings.catch_warnings(action="ignore", category=qppo.QppoWarning):
-        for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+    printed = ""
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
             exec(block, {})
+        elif language == "text":
+            assert set() < first_words(block) <= first_words(printed)
+        for program, command, *rest in map(shlex.split, commands(block) * (language == "sh")):
+            if program == "head":
+                printed = Path(rest[-1]).read_text()
+            elif command != "export" or importlib.util.find_spec("onnx"):
+                trains = command in ("train", "backtest")
+                outcome = cli(command, *rest, *[f"{k}={v}" for k, v in shorter.items()] * trains)
+                assert outcome.status == 0, outcome.err
+                printed = outcome.out
+    for _, written in PICTURE.findall(page.read_text()):
+        assert Path(written).exists()
+
+
+def first_words(text):
+    """What begins each row of a table, or each line of CSV or JSON."""
+    rows = [line for line in text.splitlines() if re.search(r"^ |^\S+,\S", line)]
+    return {word for row in rows for word in re.findall(r'^ *"?([A-Za-z_]+)', row)}
 
 
 @pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
@@ -69,20 +74,18 @@ def test_the_page_on_extending_runs(cli, monkeypatch):
     assert all(Path("runs", name).stat().st_size for name in ("worst.csv", "worst.gif"))
 
 
-def test_the_reference_is_current():
-    for page, _, content in reference_blocks():
-        assert content in (ROOT / page).read_text(), "run `make docs`"
+@pytest.mark.parametrize("name", qppo.__all__)
+def test_a_public_name_is_in_the_reference_with_a_docstring_of_its_own(name):
+    assert f"::: qppo_lightning.{name}\n" in (ROOT / "docs/api.md").read_text()
+    member = getattr(qppo, name)
+    assert member.__doc__
+    assert not member.__doc__.endswith(")")  # as that which a dataclass makes up
 
 
-def test_every_public_name_has_a_docstring_of_its_own():
-    bare = [n for n, member in public_names() if not member.__doc__ or member.__doc__.endswith(")")]
-    assert bare == []
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
-        assert (page.parent / target).exists(), target
+@pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md"])
+def test_links_outside_the_site_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", (ROOT / page).read_text()):
+        assert (ROOT / target).exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", (ROOT / target).read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

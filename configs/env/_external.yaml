@@ -33,8 +33,8 @@ for_algo:
 # The tail holds few episodes, so both the batch and the budget grow.
 for_rare_tail:
   max_steps: 12000000
-  algo:
-    min_tail_episodes: 5
-    batch_quantile: true
-    tail_std_power: 3
-    final_gae_lambda: null # the critic meets too few of them to be leaned on
+  algo: {min_tail_episodes: 5, batch_quantile: true}
+  for_algo:
+    qppo_gae:
+      # Each rare scenario is played more often, and exploration lasts through the few batches.
+      algo: {min_tail_episodes: 3, auto_group_size: 4, tail_std_power: 3, final_gae_lambda: null}

@@ -49,7 +49,9 @@ class Collector:
         if config.mirror_market and mirror is None:
             warn("algo.mirror_market has no effect here: the simulator has no mirror.")
         self.simulators = [self.simulator] if mirror is None else [self.simulator, mirror]
-        self.groups = find_groups(self.simulator, self.policy, config.group_size)
+        self.groups = find_groups(
+            self.simulator, self.policy, config.group_size, config.auto_group_size
+        )
         self._picture_bytes = picture_bytes(self.policy.observation_space, self.policy.config)
         self.assigned_batch = 0
         self.episode_length = float(self.simulator.horizon)

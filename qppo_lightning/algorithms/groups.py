@@ -23,8 +23,10 @@ class Groups(NamedTuple):
     """Whether a group is one seed played again, since `reset` ignores its `group_size`."""
 
 
-def find_groups(simulator: Simulator, policy: Policy, size: int | None) -> Groups:
-    """Groups of the given size. With none, pairs if a seed reproduces the simulator's episodes.
+def find_groups(
+    simulator: Simulator, policy: Policy, size: int | None, auto_size: int = 2
+) -> Groups:
+    """Groups of the given size. With none, of `auto_size` if a seed reproduces the episodes.
 
     The trial also tells the policy whether it acts under masks.
     """
@@ -40,8 +42,8 @@ def find_groups(simulator: Simulator, policy: Policy, size: int | None) -> Group
         try:
             paired = _trial(simulator, policy, 2)
         except InputError:  # as a TorchRL environment raises
-            return Groups(2, detected=True, replayed=True)
-        return Groups(2, detected=True, replayed=not paired[::2].equal(paired[1::2]))
+            return Groups(auto_size, detected=True, replayed=True)
+        return Groups(auto_size, detected=True, replayed=not paired[::2].equal(paired[1::2]))
 
 
 def _trial(simulator: Simulator, policy: Policy, group_size: int) -> Tensor:

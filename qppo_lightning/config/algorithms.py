@@ -28,7 +28,7 @@ class AlgorithmConfig(Section):
     group_size: int | None = setting(
         1,
         "Episodes that meet one scenario (common random numbers) and are each other's baseline; "
-        "unset, pairs if the environment is reproducible from its seed.",
+        "unset, `auto_group_size` if the environment is reproducible from its seed.",
         least=1,
     )
     antithetic: bool = setting(
@@ -64,6 +64,9 @@ class AlgorithmConfig(Section):
 
     bound_penalty: float = setting(
         0.0, "Weight of the pull on a Gaussian action whose mean has run past a bound.", least=0
+    )
+    auto_group_size: int = setting(
+        2, "The `group_size` that a reproducible environment gets while that is unset.", least=2
     )
 
     def episodes_per_batch(self, alpha: float, suitable: int = 256) -> int:

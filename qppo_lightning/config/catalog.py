@@ -2,8 +2,8 @@
 
 A file may hold `summary`, `class` and `schema` (as `module:name`), `extends`, `settings`,
 further settings under `for_algo.NAME`, `for_env.NAME`, `for_upper_tail` (alpha above a half) and
-`for_rare_tail` (under one episode in 200), and for an environment the `reader` of its data, its
-default `algo`, and `short_keys`, which may be typed without their `env.`.
+`for_rare_tail` (under one episode in 200, with a `for_algo` of its own), and for an environment the
+`reader` of its data, its default `algo`, and `short_keys`, which may be typed without their `env.`.
 """
 
 from __future__ import annotations
@@ -48,7 +48,9 @@ class Entry:
                 merged = merge(merged, part.get("settings", {}))
                 merged = merge(merged, part.get("for_algo", {}).get(algo, {}))
         for file, tail in itertools.product(self.chain, tails):
-            merged = merge(merged, file.get(tail, {}))
+            part = dict(file.get(tail, {}))
+            own = part.pop("for_algo", {}).get(algo, {})
+            merged = merge(merge(merged, part), own)
         return merged
 
 

@@ -64,6 +64,7 @@ EARLIER_VALUES: Content = {
     "env.version": 0,
     "env.waste_cost": None,
     # Added in format 8
+    "algo.auto_group_size": 2,
     "algo.tail_std_power": 1.0,
     "compile": False,
 }

@@ -132,8 +132,9 @@ def stacked(cells: pd.DataFrame, rows: int | None = None) -> Any:
 
     pandas takes far longer to hand out a short column than Arrow takes to work on it.
     """
-    columns = (column.array.__arrow_array__().slice(0, rows) for _, column in cells.items())
-    return pa.chunked_array([chunk for own in columns for chunk in own.chunks], pa.string())
+    columns = (pa.array(column.array, pa.string()).slice(0, rows) for _, column in cells.items())
+    chunks = [chunk for own in columns for chunk in getattr(own, "chunks", [own])]
+    return pa.chunked_array(chunks, pa.string())
 
 
 def by_column(values: Any, rows: int) -> np.ndarray:

@@ -13,7 +13,7 @@ import torch
 import qppo_lightning as qppo
 from tests.helpers import fit, words
 
-SHORT = {"env": "inventory_uniform", "env.horizon": 6, "episodes": 96, "algo.batch_episodes": 32}
+SHORT = {"env": "inventory_uniform", "env.horizon": 6, "episodes": 768}
 CLOSE = {"rtol": 1e-2, "atol": 1e-3}
 
 

@@ -65,7 +65,21 @@ def test_a_rare_tail_gets_larger_batches_and_a_larger_budget():
         qppo.make_module(algo="qppo_gae", env="gym:CartPole-v1", alpha=a) for a in (0.01, 0.001)
     )
     assert (usual.max_steps, rare.max_steps) == (3_000_000, 12_000_000)
-    assert rare.config.episodes_per_batch(0.001) * 0.001 / rare.config.group_size == 5
+    assert (usual.config.group_size, rare.config.group_size) == (2, 4)
+    assert rare.config.episodes_per_batch(0.001) * 0.001 / rare.config.group_size == 3
+    paper = qppo.make_module(algo="qppo", env="gym:CartPole-v1", alpha=0.001).config
+    assert (paper.group_size, paper.episodes_per_batch(0.001)) == (2, 10_000)
+
+
+def test_exploration_for_the_tail_follows_the_progress_to_its_power():
+    class Watch(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            seen.append(float(module.policy.head.log_std.exp()))
+
+    seen, config = [], qppo.QPPOGAEConfig(batch_episodes=32, min_tail_episodes=0, tail_std_power=3)
+    policy = qppo.PolicyConfig(initial_std=1.0, final_std=2.0**-8)
+    fit(qppo.QPPOGAE(GaussianWalk(), config, qppo.Task(episodes=64), policy), callbacks=[Watch()])
+    assert seen == pytest.approx([1, 0.5])  # halfway, an eighth of the eight halvings
 
 
 @pytest.mark.parametrize("max_steps", [30_000, 300_000])

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qppo_lightning import InputError
+from qppo_lightning.data.table import read_table
 from tests.data.test_table import read
 
 DAYS = pd.date_range("2024-03-01", periods=16)
@@ -132,3 +133,16 @@ def test_numbered_weeks_order_the_rows(year):
     )
     found = read(rows.to_csv(index=False), "demand").values
     assert found.to_dict("list") == {"1": [8, 0, 7, 0, 9], "2": [4, 5, 0, 0, 0]}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_more_products_than_periods_are_read_whatever_each_column_holds(seed):
+    """Plain columns are read in bulk, and those between them one at a time."""
+    rng, dates = np.random.default_rng(seed), pd.date_range("2024-01-01", periods=25, name="date")
+    sold = pd.DataFrame(rng.integers(1000, 3000, (25, 60)), dates).add_prefix("p")
+    spellings = rng.choice(["{}", "{:.1f}", "{:,.2f}", "{} pcs"], 60)
+    written = {name: sold[name].map(own.format) for name, own in zip(sold, spellings, strict=True)}
+    pd.DataFrame(written).assign(unsold="").to_csv("wide.csv")
+    found = read_table("wide.csv", "demand").values
+    assert list(found) == list(sold)
+    assert (found.to_numpy() == sold.to_numpy()).all()

@@ -1,0 +1,65 @@
+"""MkDocs hooks: the tables of settings, and a page for each example that the manual links to."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from mkdocs.structure.files import File, Files
+
+from qppo_lightning.cli.printing import keys_as_markdown
+from qppo_lightning.config import catalog
+from qppo_lightning.config.parse import flatten
+
+_ROOT = Path(__file__).parent.parent
+_EXAMPLE_LINK = re.compile(r"\]\(((?:\.\./)*)\.\./(examples/[^)]+)\)")
+
+
+def on_files(files: Files, config: Any) -> Files:
+    pages = (file.content_string for file in files.documentation_pages())
+    for name in sorted({link[2] for page in pages for link in _EXAMPLE_LINK.finditer(page)}):
+        source = _ROOT / name
+        page = f"# `{name}`\n\n````{source.suffix[1:]}\n{source.read_text('utf-8')}````\n"
+        files.append(File.generated(config, f"{name}.md", content=page))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    for name, make in {"keys": keys_as_markdown, "tuned": _tuned_table}.items():
+        if (place := f"<!-- {name} -->") in markdown:
+            markdown = markdown.replace(place, make())
+    return _EXAMPLE_LINK.sub(r"](\1\2.md)", markdown)
+
+
+def _tuned_table() -> str:
+    rows = [["Environments", "Algorithms", "Values"], ["---"] * 3, *_tuned_rows()]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _tuned_rows() -> list[list[str]]:
+    """What each bundled file sets: the environments, the algorithms and the values."""
+    rows = []
+    for algo in catalog.names("algo"):
+        if values := catalog.entry("algo", algo).settings():
+            rows.append(["All", f"`{algo}`", _values(values)])
+    files: dict[str, tuple[dict[str, Any], list[str]]] = {}
+    for name in [*catalog.names("env"), "gym:ID"]:
+        for file in catalog.entry("env", name).chain:
+            files.setdefault(file["name"], (file, []))[1].append(name)
+    for file, names in files.values():
+        envs = ", ".join(f"`{name}`" for name in names).replace("`gym:ID`", "Your own")
+        by_values: dict[str, list[str]] = {_values(file.get("settings", {})): ["All"]}
+        for algo, values in file.get("for_algo", {}).items():
+            by_values.setdefault(_values(values), []).append(f"`{algo}`")
+        by_values[_values(file.get("for_upper_tail", {}))] = ["Those for a tail, at α above 0.5"]
+        rare = dict(file.get("for_rare_tail", {}))
+        rare_by_algo = rare.pop("for_algo", {})
+        by_values[_values(rare)] = ["Those for a tail rarer than 0.005"]
+        by_values |= {_values(own): [f"`{algo}`, likewise"] for algo, own in rare_by_algo.items()}
+        rows += [[envs, ", ".join(algos), values] for values, algos in by_values.items() if values]
+    return rows
+
+
+def _values(settings: dict[str, Any]) -> str:
+    pairs = flatten(settings).items()
+    return " ".join(f"`{key}={json.dumps(value)}`".replace('"', "") for key, value in pairs)
