@@ -63,7 +63,6 @@ def _table(env_id: str, alpha: float, best: float, target: float | None, *keys: 
 
 
 _OURS, _CLIFF = "examples.problems:", "CliffWalkingSlippery-v1"
-_MUJOCO = ("discount=1", "max_steps=1000000")
 PROBLEMS = {
     "Taxi": _table("Taxi-v4", 0.1, 1.971, 1.7, "env.action_masks=false"),
     "Frozen lake": _table("FrozenLake8x8-v1", 0.25, 0.134, 0.11),
@@ -73,7 +72,16 @@ PROBLEMS = {
     "Deductible": Problem(
         f"{_OURS}Deductible-v0", "cvar", 0.001, -71.82, -74, model=exact.deductible
     ),
-    "Hopper": Problem("Hopper-v5", "quantile", 0.1, None, 1_800, 200, keys=_MUJOCO, seeds=2),
+    "Hopper": Problem(
+        "Hopper-v5",
+        "quantile",
+        0.1,
+        None,
+        1_800,
+        200,
+        keys=("discount=1", "max_steps=1000000"),
+        seeds=2,
+    ),
     "Newsvendor": Problem(
         f"{_OURS}Newsvendor-v0", "quantile", 0.05, 43.94, 41, algorithms=("qppo_gae", "qppo")
     ),
@@ -86,14 +94,21 @@ PROBLEMS = {
         _CLIFF,
         "cvar",
         0.1,
-        None,
+        -116.6,
         None,
         algorithms=(),
         keys=("discount=1", "env.horizon=200"),
         model=functools.partial(exact.toy_text, _CLIFF, 200),
     ),
-    "Walker": Problem(
-        "Walker2d-v5", "quantile", 0.1, None, None, 200, algorithms=(), keys=_MUJOCO, seeds=1
+    "Double pendulum": Problem(
+        "InvertedDoublePendulum-v5",
+        "quantile",
+        0.1,
+        None,
+        None,
+        200,
+        algorithms=(),
+        keys=("discount=1", "max_steps=300000"),
     ),
 }
 

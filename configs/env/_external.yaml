@@ -16,17 +16,16 @@ settings:
     target_kl: 0.02
   policy: {final_std: 0.005}
 for_algo:
-  qppo_gae: &per_step
+  ppo:
+    algo: &per_step {epochs: null, gamma: null, min_batches: 500, log_barrier: 0.1, std_power: 2}
+  qppo_gae:
     algo:
-      epochs: null
-      gamma: null
-      min_batches: 500
-      log_barrier: 0.1
-      std_power: 2
+      <<: *per_step
+      # Less exploration alone lifts the returns, which would hide the plateau that ends the mean.
+      std_power: 5
       mean_start: true
       quantile_floor: true
       final_gae_lambda: 0.3
-  ppo: *per_step
   pathwise:
     algo: {group_size: 1, lr: 1.0e-2}
     evaluation: {step_share: 1} # a validation needs no gradient, so its steps are cheap

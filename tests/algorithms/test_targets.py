@@ -3,10 +3,14 @@
 import statistics
 
 import pytest
+import torch
+from gymnasium import spaces
 from scipy.stats import norm
 
 import qppo_lightning as qppo
 from benchmarks.targets import EPISODES, PROBLEMS, TARGETS, measured
+from qppo_lightning.rollout import greedy_actor
+from tests.helpers import returns_of
 
 pytestmark = pytest.mark.slow
 QUIET = {"wandb.mode": "disabled"}
@@ -39,6 +43,33 @@ def test_the_level_that_is_optimised_is_within_a_fifth_of_alpha(objective, alpha
     of_normal = {"quantile": norm.ppf, "cvar": lambda level: -norm.pdf(norm.ppf(level)) / level}
     low, high = (of_normal[objective](min(share * alpha, 0.9999)) for share in (0.8, 1.2))
     assert low < qppo.load_policy(run.path).predict([0])[0] - 4 < high
+
+
+class Capacity(qppo.Simulator):
+    """On each of five days, a unit of capacity costs 1, and a unit of demand beyond it 6."""
+
+    observation_space, action_space, horizon = spaces.Box(0, 6, (1,)), spaces.Box(0, 40, (1,)), 5
+
+    def reset(self, episodes, generator, group_size=1):
+        noise = torch.randn(episodes // group_size, 5, generator=generator)
+        self.demand = (noise / 2).exp().repeat_interleave(group_size, 0) * torch.arange(1, 6)
+        self.day = 0
+        return torch.zeros(episodes, 1)
+
+    def step(self, action):
+        cost = action[:, 0] + 6 * (self.demand[:, self.day] - action[:, 0]).relu()
+        self.day += 1
+        return qppo.Step(torch.full_like(action, self.day), -cost)
+
+
+def test_shrinking_exploration_does_not_keep_a_run_on_the_mean():
+    """Gradient descent on 2 million scenarios finds -102.9. The mean's policy has about -160."""
+    task = {"objective": "cvar", "alpha": 0.001, "discount": 1, "max_steps": 6_000_000}
+    run = qppo.train(QUIET, task, algo="qppo_gae", env=Capacity, seed=1)
+    policy = qppo.load_policy(run.path)
+    assert run.results["mean_start"]["trial_episodes"] > 0
+    returns = returns_of(Capacity(), greedy_actor(policy), 1_000_000, discount=1)
+    assert qppo.CVaR(0.001).value(returns) > -110
 
 
 @pytest.mark.parametrize("seed", range(3))
