@@ -40,6 +40,7 @@ nav:
       - Learning: results.md
       - Speed and memory: speed.md
 
+extra_css: [style.css]
 not_in_nav: /examples/
 hooks: [benchmarks/site_hooks.py]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
@@ -51,7 +52,7 @@ plugins:
         python:
           options:
             filters: ["!^_"]
-            heading_level: 3
+            heading_level: 2
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -60,9 +61,9 @@ plugins:
             show_source: false
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc:
       permalink: true
-      toc_depth: 3
+      toc_depth: 2
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}

@@ -136,7 +136,6 @@ def main() -> None:
     content = summary(runs, MARKET if settings["env"] == "allocation" else SHOP)
     if options.study.startswith("vn2"):
         content += f" The organiser's rule costs {organiser_cost(settings):,.1f}."
-    print(content)
     write_block("docs/results.md", f"backtest-{options.study}", content)
 
 

@@ -73,7 +73,7 @@ def main() -> None:
         gaps = (f"{cost / shop.least_cost - 1:.1%}" for cost in costs)
         rows.append([name, f"{shop.least_cost:.3f}", *gaps, rule])
     header = ["Above the optimum", "Least cost", "Policy", "Best rule", "Which"]
-    print(content := table(header, rows))
+    content = table(header, rows)
     write_block("docs/results.md", "known-shops", content)
 
 

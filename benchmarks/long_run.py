@@ -39,7 +39,7 @@ def main() -> None:
         [f"Lost sales, penalty {p}", *gaps[4 * i : 4 * i + 4]] for i, p in enumerate(LOST_SALES)
     ]
     rows.append(["Backorders, penalty 9", "", gaps[-1], "", ""])
-    print(content := table(["Above the optimum", "Lead time 1", "2", "3", "4"], rows))
+    content = table(["Above the optimum", "Lead time 1", "2", "3", "4"], rows)
     write_block("docs/results.md", "long-run", content)
 
 

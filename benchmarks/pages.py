@@ -13,10 +13,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def write_block(page: str, name: str, content: str) -> None:
-    """Replace what stands between `<!-- name -->` and `<!-- /name -->`."""
+    """Replace what stands between `<!-- name -->` and `<!-- /name -->`.
+
+    The docs leave some tables out. Those are printed.
+    """
     path = ROOT / page
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
     text, found = pattern.subn(lambda m: f"{m[1]}{content}\n{m[2]}", path.read_text("utf-8"))
-    if found != 1:
-        raise SystemExit(f"{page} needs exactly one block named {name}.")
-    path.write_text(text, "utf-8")
+    if found:
+        path.write_text(text, "utf-8")
+    print(f"{name}{f', written into {page}' * found}:\n\n{content}\n", flush=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.pages import table, write_block
+from benchmarks.pages import table
 from benchmarks.probes import Measured, measure
 from qppo_lightning.data.table import read_table
 
@@ -68,8 +68,7 @@ def main() -> None:
             seconds, size = np.median([a["seconds"] for a, _ in pairs]), path.stat().st_size / 1e6
             rows.append([name, f"{size:.0f}", f"{seconds:.1f}", f"{slower:.1f}", f"{larger:.1f}"])
     header = ["Log", "MB", "Seconds", "Time over pandas", "Memory over pandas"]
-    print(content := table(header, rows))
-    write_block("docs/speed.md", "reading", content)
+    print(table(header, rows))
 
 
 if __name__ == "__main__":

@@ -250,7 +250,7 @@ def portfolios(find: Studies) -> str:
 def write_pages(
     out: Path, prices: Path, observed: tuple[str, ...], in_full: tuple[str, ...]
 ) -> None:
-    """Write each table whose runs lie in `out`: into the docs, or there if they do not show it."""
+    """Write each table whose runs lie in `out`."""
     find = Studies(out)
     blocks: dict[str, Callable[[Studies], str]] = {
         "headline": headline,
@@ -269,9 +269,6 @@ def write_pages(
     for name, make in blocks.items():
         page = "README.md" if name == "headline" else "docs/results.md"
         try:
-            if f"<!-- {name} -->" in (ROOT / page).read_text("utf-8"):
-                write_block(page, name, make(find))
-            else:
-                write_atomically(out / f"{name}.md", make(find) + "\n")
+            write_block(page, name, make(find))
         except NotRun:
             print(f"The table {name} is left as it was: its runs were not made.")

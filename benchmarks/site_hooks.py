@@ -1,4 +1,4 @@
-"""MkDocs hooks: the tables of settings, and a page for each example that the manual links to."""
+"""MkDocs hooks: the settings, the public names, and a page for each example that is linked."""
 
 import json
 import re
@@ -7,6 +7,7 @@ from typing import Any
 
 from mkdocs.structure.files import File, Files
 
+import qppo_lightning
 from qppo_lightning.cli.printing import keys_as_markdown
 from qppo_lightning.config import catalog
 from qppo_lightning.config.parse import flatten
@@ -25,10 +26,17 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    for name, make in {"keys": keys_as_markdown, "tuned": _tuned_table}.items():
+    blocks = {"keys": keys_as_markdown, "tuned": _tuned_table, "public names": _public_names}
+    for name, make in blocks.items():
         if (place := f"<!-- {name} -->") in markdown:
             markdown = markdown.replace(place, make())
     return _EXAMPLE_LINK.sub(r"](\1\2.md)", markdown)
+
+
+def _public_names() -> str:
+    """Entries for mkdocstrings: the functions, then the classes."""
+    names = sorted(qppo_lightning.__all__, key=lambda name: (name[0].isupper(), name.lower()))
+    return "\n\n".join(f"::: qppo_lightning.{name}" for name in names)
 
 
 def _tuned_table() -> str:

@@ -45,8 +45,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=BLOCKS, default=BLOCKS, help="these tables")
     os.environ["WANDB_ERROR_REPORTING"] = "false"
     for name in parser.parse_args().only:
-        print(content := BLOCKS[name](), end="\n\n", flush=True)
-        write_block("docs/speed.md", name, content)
+        write_block("docs/speed.md", name, BLOCKS[name]())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The manual's commands run, and its reference is whole. `make docs` checks its links."""
+"""The manual's commands run. `make docs` checks its links."""
 
 import functools
 import importlib.util
@@ -75,8 +75,7 @@ def test_the_page_on_extending_runs(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("name", qppo.__all__)
-def test_a_public_name_is_in_the_reference_with_a_docstring_of_its_own(name):
-    assert f"::: qppo_lightning.{name}\n" in (ROOT / "docs/api.md").read_text()
+def test_a_public_name_has_a_docstring_of_its_own(name):
     member = getattr(qppo, name)
     assert member.__doc__
     assert not member.__doc__.endswith(")")  # as that which a dataclass makes up
