@@ -120,11 +120,12 @@ def sample(cells: pd.Series) -> list[str]:
     return [array[row].as_py() for row in range(0, len(cells), len(cells) // _SAMPLE)]
 
 
-def samples(cells: pd.DataFrame) -> list[list[str]]:
+def samples(cells: pd.DataFrame) -> dict[int, list[str]]:
     """The `sample` of each column."""
     if cells.shape[1] < len(cells):
-        return [sample(column) for _, column in cells.items()]
-    return by_column(stacked(cells), len(cells))[:, :: max(1, len(cells) // _SAMPLE)].tolist()
+        return {name: sample(column) for name, column in cells.items()}
+    sampled = by_column(stacked(cells), len(cells))[:, :: max(1, len(cells) // _SAMPLE)]
+    return dict(zip(cells, sampled.tolist(), strict=True))
 
 
 def stacked(cells: pd.DataFrame, rows: int | None = None) -> Any:
@@ -132,9 +133,9 @@ def stacked(cells: pd.DataFrame, rows: int | None = None) -> Any:
 
     pandas takes far longer to hand out a short column than Arrow takes to work on it.
     """
-    columns = (pa.array(column.array, pa.string()).slice(0, rows) for _, column in cells.items())
-    chunks = [chunk for own in columns for chunk in getattr(own, "chunks", [own])]
-    return pa.chunked_array(chunks, pa.string())
+    cells = cells if all(kind == _TEXT for kind in cells.dtypes) else cells.astype(_TEXT)
+    columns = (column.array.__arrow_array__().slice(0, rows) for _, column in cells.items())
+    return pa.chunked_array([chunk for own in columns for chunk in own.chunks], pa.string())
 
 
 def by_column(values: Any, rows: int) -> np.ndarray:
@@ -147,11 +148,6 @@ def first_rows(cells: pd.DataFrame, count: int) -> list[tuple[str, ...]]:
     if not (rows := min(count, len(cells))):
         return []
     return list(map(tuple, by_column(stacked(cells, rows), rows).T.tolist()))
-
-
-def without_empty_columns(cells: pd.DataFrame) -> pd.DataFrame:
-    has_text = by_column(pc.not_equal(stacked(cells), ""), len(cells))
-    return cells if (kept := has_text.any(1)).all() else cells.loc[:, kept]
 
 
 def rows_where(cells: pd.DataFrame, wanted: np.ndarray) -> pd.DataFrame:

@@ -52,6 +52,7 @@ def test_a_compiled_update_learns_the_same(algo):
     assert_learns_the_same({**SHORT, "algo": algo})
 
 
+@pytest.mark.filterwarnings("ignore:.*LeafSpec")  # Lightning's, which `warns` would raise again
 def test_hooks_are_called_as_without_compiling(graph_calls):
     class Hooks(lightning.Callback):
         def __init__(self):

@@ -12,11 +12,12 @@ from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.data.grid import (
     EXACT,
     begins_with,
+    filled,
     first_rows,
     matches,
     per_value,
     rows_where,
-    without_empty_columns,
+    samples,
 )
 from qppo_lightning.data.layout.date_columns import TOP, find_dates
 from qppo_lightning.data.parsing.dates import is_date, parse_dates, without_clock
@@ -110,8 +111,10 @@ def find_layout(
     if len(skipped := first + np.flatnonzero(~is_data[first:])):
         _check_skipped(cells.iloc[skipped], above, date_column, notes)
 
-    body = without_empty_columns(rows_where(rest, is_data))
-    numeric = numeric_columns(body)
+    sampled = samples(body := rows_where(rest, is_data))
+    if empty := [c for c in body if not (any(sampled[c]) or filled(body[c]).any())]:
+        body = body.drop(columns=empty)
+    numeric = numeric_columns(body, sampled)
     if not numeric and (date_column is None or kind == "prices"):
         raise InputError("no column holds numbers. If cells are run together, set separator.")
     headers, assets = _headers(above, list(body), numeric or list(body), date_column)
@@ -159,7 +162,7 @@ def _dated_rows(
 
 
 def _undated_rows(cells: pd.DataFrame) -> np.ndarray:
-    numeric = [cells[column] for column in numeric_columns(cells)]
+    numeric = [cells[column] for column in numeric_columns(cells, samples(cells))]
     has_number = np.any([per_value(column, is_number) for column in numeric], 0)
     clean = np.all([per_value(c, lambda t: is_number(t) or is_missing(t)) for c in numeric], 0)
     if not len(rows := np.flatnonzero(has_number & clean)):

@@ -117,7 +117,8 @@ def _period_columns(headers: dict[int, str]) -> Periods | None:
             dates = rewritten[0][[is_date(text) for text in rewritten[0].tolist()]]
             if dates.nunique() >= _FEWEST:
                 return list(dates.index), dates
-    numbers = {c: _number(fold(text)) for c, text in headers.items()}
+    distinct = {text: _number(fold(text)) for text in set(headers.values())}
+    numbers = {column: distinct[text] for column, text in headers.items()}
     pairs = itertools.pairwise(numbers.items())
     steps = [
         (a, b) for (a, n), (b, m) in pairs if n and m and n[0] == m[0] and abs(n[1] - m[1]) == 1

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qppo_lightning.data.grid import EXACT, by_column, sample, samples, stacked
+from qppo_lightning.data.grid import EXACT, by_column, sample, stacked
 from qppo_lightning.data.parsing.vocabulary import CURRENCIES
 from qppo_lightning.errors import InputError
 
@@ -82,11 +82,11 @@ def mostly(cells: pd.Series, test: Callable[[str], bool]) -> bool:
     return _half_pass(given, test)
 
 
-def numeric_columns(cells: pd.DataFrame) -> list[int]:
-    """The columns that are `mostly` numbers."""
+def numeric_columns(cells: pd.DataFrame, sampled: dict[int, list[str]]) -> list[int]:
+    """The columns that are `mostly` numbers, given their `samples`."""
     missing, test, numeric = functools.cache(is_missing), functools.cache(is_number), []
-    for column, sampled in zip(cells, samples(cells), strict=True):
-        given = list(itertools.filterfalse(missing, sampled))
+    for column in cells:
+        given = list(itertools.filterfalse(missing, sampled[column]))
         if _half_pass(given, test) if given else mostly(cells[column], test):
             numeric.append(column)
     return numeric
