@@ -22,7 +22,7 @@ for_algo:
     algo:
       <<: *per_step
       # Less exploration alone lifts the returns, which would hide the plateau that ends the mean.
-      std_power: 5
+      std_power: 3
       mean_start: true
       quantile_floor: true
       final_gae_lambda: 0.3
@@ -36,4 +36,9 @@ for_rare_tail:
   for_algo:
     qppo_gae:
       # Each rare scenario is played more often, and exploration lasts through the few batches.
-      algo: {min_tail_episodes: 3, auto_group_size: 4, tail_std_power: 3, final_gae_lambda: null}
+      algo:
+        min_tail_episodes: 3
+        auto_group_size: 4
+        std_power: 5
+        tail_std_power: 3
+        final_gae_lambda: null
