@@ -21,8 +21,6 @@ for_algo:
   qppo_gae:
     algo:
       <<: *per_step
-      # Less exploration alone lifts the returns, which would hide the plateau that ends the mean.
-      std_power: 3
       mean_start: true
       quantile_floor: true
       final_gae_lambda: 0.3
@@ -39,6 +37,6 @@ for_rare_tail:
       algo:
         min_tail_episodes: 3
         auto_group_size: 4
-        std_power: 5
+        std_power: 5 # shrinking noise lifts the returns, and would keep the run on the mean
         tail_std_power: 3
         final_gae_lambda: null
