@@ -53,7 +53,8 @@ def run_rank_zero(
             with long_step("Opening the W&B run", shown):
                 log = WandbLog(config, folder.path, run_identity(config))
             cleanup.push(functools.partial(_close, log, shown))
-            store_table(module.simulator, folder)
+            stored = stored_config(folder)  # with the folder's copy of any data
+            store_table(module.simulator, folder, stored)
             rules = fit_rules(job, module, own_rules)
             curves, pictures = Curves(folder.metrics), Pictures(folder.figures, log, rules)
             recorded: dict[str, Callback] = {"validation": module.validation, "curves": curves}
@@ -66,8 +67,7 @@ def run_rank_zero(
                 callbacks.append(ProgressBar(curves))
             for logger in job.loggers:
                 logger.log_hyperparams(flatten(config.to_dict()))
-            stored = stored_config(folder).to_dict()  # with the folder's copy of any data
-            module.hyperparameters["env"] = stored["env"]
+            module.hyperparameters["env"] = stored.to_dict()["env"]
             if module.progress_fraction < 1:
                 with workers(job, settings) as cluster:
                     loggers = [log, *job.loggers]

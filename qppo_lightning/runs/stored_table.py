@@ -20,12 +20,10 @@ from qppo_lightning.envs.protocols import DecidesByRule
 from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings
-from qppo_lightning.runs.stored import stored_config
 
 
-def store_table(simulator: Simulator, folder: RunFolder) -> None:
-    """Write the `table` of a shop or a market. Other simulators have none."""
-    config = stored_config(folder)
+def store_table(simulator: Simulator, folder: RunFolder, config: RunConfig) -> None:
+    """Write the `table` of a shop or a market, for the folder's `config`. Others have none."""
     if isinstance(config.env, DataConfig) and isinstance(simulator, DecidesByRule):
         table = _packed(vars(simulator)["table"])
         write_tensors(folder.table, {"of": _origin(config), "table": table})

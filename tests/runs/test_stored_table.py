@@ -51,7 +51,7 @@ def test_the_stored_table_is_the_one_that_was_read(settings):
     config, folder = load_config(settings), RunFolder("run")
     simulator = make_simulator(config.env_name, config.env)
     store_config(config, folder)
-    store_table(simulator, folder)
+    store_table(simulator, folder, stored_config(folder))
     assert_same(stored_table(folder, stored_config(folder)), simulator.table)
 
 
@@ -60,7 +60,8 @@ def test_act_reads_the_runs_own_file_only_if_the_table_cannot_serve(cli, monkeyp
     own, files, read_file = folder.data / "sales.csv", [], reader.read_file
     shutil.copy(own, "latest.csv")
     monkeypatch.setattr(reader, "read_file", lambda *a: files.append(a[0]) or read_file(*a))
-    store_table(make_simulator("replenishment", stored_config(folder).env), folder)
+    config = stored_config(folder)
+    store_table(make_simulator("replenishment", config.env), folder, config)
 
     def act():
         files.clear()
