@@ -18,7 +18,6 @@ from qppo_lightning.errors import InputError, warn
 from qppo_lightning.evaluation.baselines import IN_PYTHON, user_rules
 from qppo_lightning.evaluation.final import evaluate_policy
 from qppo_lightning.files import read_json
-from qppo_lightning.long_steps import long_step
 from qppo_lightning.risk.objectives import Objective
 from qppo_lightning.runs import runner
 from qppo_lightning.runs.advice import assumed_note, warn_if_sampling_wins
@@ -141,11 +140,11 @@ def evaluate(
     check_keys("evaluate", settings, *EVALUATE_KEYS)
     if "episodes" in settings:
         settings["evaluation.episodes"] = settings.pop("episodes")
-    with open_trained(RunFolder.existing(path), settings, env, objective, given_rules) as run:
+    folder = RunFolder.existing(path)
+    with open_trained("Evaluating", folder, settings, env, objective, given_rules) as run:
         objective = objective_of(run.config, objective)
         rules = run.baselines(objective, given_rules)
-        with long_step("Evaluating", run.config.shows_progress):
-            results = evaluate_policy(run.tested, run.policy, rules, run.config, objective).results
+        results = evaluate_policy(run.tested, run.policy, rules, run.config, objective).results
         warn_if_sampling_wins(results)
         return results
 

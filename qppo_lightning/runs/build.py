@@ -42,15 +42,10 @@ class Job:
 
 
 def build_module(job: Job) -> Algorithm:
-    with long_step("Preparing the environment", job.config.shows_progress and is_rank_zero()):
-        return _build_module(job)
-
-
-def _build_module(job: Job) -> Algorithm:
-    config = job.config
-    simulator = make_simulator(config.env_name, config.env, job.env)
-    algorithm = config.algo_class or catalog.entry("algo", config.algo_name).load("class")
-    with contextlib.ExitStack() as on_failure:
+    config, shown = job.config, job.config.shows_progress and is_rank_zero()
+    with long_step("Preparing the environment", shown), contextlib.ExitStack() as on_failure:
+        algorithm = config.algo_class or catalog.entry("algo", config.algo_name).load("class")
+        simulator = make_simulator(config.env_name, config.env, job.env)
         on_failure.callback(simulator.close)
         check_memory(config, simulator)
         if config.policy.body == "lstm" and isinstance(simulator, DecidesByRule):

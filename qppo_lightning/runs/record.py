@@ -16,7 +16,6 @@ from qppo_lightning.evaluation.episodes import play_batches
 from qppo_lightning.evaluation.film import Camera
 from qppo_lightning.evaluation.step_table import step_table
 from qppo_lightning.files import write_atomically, write_csv
-from qppo_lightning.long_steps import long_step
 from qppo_lightning.risk import Objective
 from qppo_lightning.rollout import greedy_actor
 from qppo_lightning.runs.folder import RunFolder
@@ -58,16 +57,15 @@ def record(
         raise InputError("episodes and worst must be at least 1.")
     if count and worst and worst > count:
         raise InputError(f"worst={worst} picks among the episodes, and there are only {count}.")
-    with open_trained(folder, settings, env, objective, rules) as run:
+    with open_trained("Playing", folder, settings, env, objective, rules) as run:
         config, tested = run.config, run.tested
         camera = Camera(tested) if out.suffix.lower() == ".gif" else None
         if worst and not count:
             count = max(config.evaluation.validation_size(tested.horizon, config), 10 * worst)
         count = count or (1 if camera else _EPISODES_IN_A_TABLE)
-        with long_step("Playing", config.shows_progress):
-            episodes = _play(run, count, worst)
-            header, rows = step_table(tested, {own.number: own.steps for own in episodes})
-            film = camera and camera.film([(own.seed, own.steps) for own in episodes])
+        episodes = _play(run, count, worst)
+        header, rows = step_table(tested, {own.number: own.steps for own in episodes})
+        film = camera and camera.film([(own.seed, own.steps) for own in episodes])
         try:
             write_atomically(out, film) if film else write_csv(out, header, rows)
         except OSError as error:

@@ -46,19 +46,23 @@ class Trained(NamedTuple):
 
 @contextlib.contextmanager
 def open_trained(
+    title: str,
     folder: RunFolder,
     settings: dict[str, Any],
     env: Any,
     objective: Objective | None,
     rules: UserRules,
 ) -> Iterator[Trained]:
-    """`env`, `objective` and `rules` are what the run was given in Python."""
+    """`env`, `objective` and `rules` are what the run was given in Python.
+
+    `title` names the work in its progress lines.
+    """
     with quiet_libraries(), contextlib.ExitStack() as stack:
         stack.enter_context(isolate_rng())
         policy = pop_policy(folder, settings := dict(settings))
         trained, config = stored_config(folder), stored_config(folder, settings, training=False)
         stack.enter_context(torch_threads(config.threads))
-        stack.enter_context(long_step("Opening the run", config.shows_progress))
+        stack.enter_context(long_step(title, config.shows_progress))
         same = config.env == trained.env
         if not same:  # a stress test warns of the rows that it does test
             warnings.filterwarnings("ignore", "The held-out", QppoWarning)
