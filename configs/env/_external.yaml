@@ -24,6 +24,8 @@ for_algo:
       mean_start: true
       quantile_floor: true
       final_gae_lambda: 0.3
+      min_trace_share: 0.04
+      min_tail_batches: 100
   pathwise:
     algo: {group_size: 1, lr: 1.0e-2}
     evaluation: {step_share: 1} # a validation needs no gradient, so its steps are cheap

@@ -61,16 +61,34 @@ class Collector:
     @property
     def batch_episodes(self) -> int:
         """Episodes in the next batch, over all processes."""
-        task, config = self.module.task, self.module.config
-        progress, length = self.module.progress, self.episode_length
-        if progress.episodes and not getattr(config, "min_batches", None):
-            length = progress.env_steps / progress.episodes
-        suitable = suitable_batch(self.simulator.horizon, task, length, self._picture_bytes)
         if self.assigned_batch or not (batches := self._min_batches):
-            return self.assigned_batch or config.episodes_per_batch(task.rarest_tail, suitable)
-        budget = task.episodes or self.module.max_steps / self.episode_length
-        size = max(budget / batches, _SMALLEST_BATCH_STEPS / self.episode_length, _FEWEST_FOR_MEAN)
-        return config.batch_episodes or min(int(size), suitable)
+            return self.assigned_batch or self._usual_batch()
+        return self.module.config.batch_episodes or self._suitable(batches, _FEWEST_FOR_MEAN)
+
+    def tail_batches_left(self) -> float:
+        """How many batches for the tail the rest of the budget holds."""
+        left = 1 - self.module.budget_share(self.module.progress)
+        return left * self._budget_episodes / self._usual_batch()
+
+    def _usual_batch(self) -> int:
+        config = self.module.config
+        suitable = self._suitable(getattr(config, "min_tail_batches", None), _FEWEST_EPISODES)
+        return config.episodes_per_batch(self.module.task.rarest_tail, suitable)
+
+    def _suitable(self, batches: int | None, fewest: int) -> int:
+        """`suitable_batch`, or a smaller one of which the budget holds so many `batches`."""
+        module, length = self.module, self.episode_length
+        if module.progress.episodes and not getattr(module.config, "min_batches", None):
+            length = module.progress.env_steps / module.progress.episodes
+        size = suitable_batch(self.simulator.horizon, module.task, length, self._picture_bytes)
+        if not batches:
+            return size
+        fitting = max(self._budget_episodes / batches, _SMALLEST_BATCH_STEPS / self.episode_length)
+        return min(max(int(fitting), fewest), size)
+
+    @property
+    def _budget_episodes(self) -> float:
+        return self.module.task.episodes or self.module.max_steps / self.episode_length
 
     @property
     def _min_batches(self) -> int | None:

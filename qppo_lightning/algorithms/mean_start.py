@@ -6,8 +6,12 @@ settle on a risky way, which no small step for the tail leaves. So a run has thr
 1. MEAN: PPO's updates, for as long as the training returns rise.
 2. TRIAL: the objective's own updates, from the untrained networks again.
 3. OBJECTIVE: the same updates, from whichever of the two policies validated better.
+
+The objective learns from fewer episodes than the mean. So the mean goes on until the objective's
+updates are likely to gain more, and where even the mean is slow to learn, there is no trial.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import Trainer
@@ -23,19 +27,24 @@ from qppo_lightning.risk import Objective
 # Shares of the budget. After the first, a new start could not catch up.
 _LAST_TRIAL, _LAST_ON_MEAN, _LONGEST_TRIAL = 0.5, 0.8, 0.2
 _LONGEST_WINDOW, _PLATEAU_WINDOWS = 0.025, 3
+_FEWEST_TAIL_BATCHES = 15
 MEAN, TRIAL, OBJECTIVE = range(3)
-_SAVED = ("phase", "last_rise", "other", "mean_score", "ends", "from_mean")
+_SAVED = ("phase", "last_rise", "means", "other", "mean_score", "ends", "from_mean")
 
 
 class MeanStart(Validation):
     """Validation that also moves a run through the phases. Every process needs it."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, tail_batches_left: Callable[[], float] | None = None) -> None:
+        """Without `tail_batches_left`, the first phase ends whatever the tail has to gain."""
         super().__init__(task)
+        self._tail_batches_left = tail_batches_left
         self.in_every_process = True
         self.phase = MEAN
         self.last_rise = 0
         """The iteration at which the training returns last rose."""
+        self.means: dict[int, float] = {}
+        """The mean of each validation in the first phase, by the training steps before it."""
         self.other: dict[str, Tensor] = {}
         """The networks that are not in training: the untrained ones, then those of the mean."""
         self.mean_score = (0.0, 0.0)
@@ -56,8 +65,11 @@ class MeanStart(Validation):
         super().on_train_batch_end(trainer, module, *given)
         if module.budget_share(module.progress) >= 1:
             return
-        if self.phase == MEAN and self._mean_is_done(module):
-            self._end_mean(module)
+        if self.phase == MEAN:
+            if self.fresh:
+                self.means = {**self.means, module.progress.env_steps: self.fresh["mean"]}
+            if self._mean_is_done(module) and not self._mean_gains_more(module):
+                self._end_mean(module)
         elif self.phase == TRIAL and self._trial_is_done(module):
             self._end_trial(module)
 
@@ -76,10 +88,29 @@ class MeanStart(Validation):
         plateau = max(_PLATEAU_WINDOWS * window, self.last_rise / 2)
         return iterations - self.last_rise >= plateau or spent >= _LAST_ON_MEAN
 
+    def _mean_was_slow(self, module: RLModule) -> bool:
+        """Whether its rise took longer than a trial lasts."""
+        spent = module.budget_share(module.progress) * self.last_rise / module.progress.iterations
+        return self._tail_batches_left is not None and spent > _LONGEST_TRIAL
+
+    def _mean_gains_more(self, module: RLModule) -> bool:
+        """Whether the tail has too few batches left, or less to gain than the mean gained of late.
+
+        At the same mean, a tail can gain at most its distance from that mean.
+        """
+        if self._tail_batches_left is None or not self.means:
+            return False
+        if self._mean_was_slow(module) and self._tail_batches_left() < _FEWEST_TAIL_BATCHES:
+            return True
+        last, steps = self.recent[-1], max(self.means)
+        halfway = self.means[min(self.means, key=lambda own: abs(own - steps / 2))]
+        gains_more = abs(last.mean() - module.objective.value(last)) < last.mean() - halfway
+        return module.trainer.strategy.reduce_boolean_decision(bool(gains_more))
+
     def _end_mean(self, module: RLModule) -> None:
         untrained, self.other, self.phase = self.other, {}, OBJECTIVE
         self.ends = [module.progress.episodes]
-        if module.budget_share(module.progress) < _LAST_TRIAL:
+        if module.budget_share(module.progress) < _LAST_TRIAL and not self._mean_was_slow(module):
             self.from_mean = False
             self.other, self.phase = module.networks(), TRIAL
             self.mean_score, self.discarded = self._score(module), module.progress

@@ -35,7 +35,8 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
         policy = self.policy
         self.critic = Network(policy.observation_space, len(policy.extras) + 2, 2, policy.config)
         if self.config.mean_start and not self.limits:
-            self.validation = MeanStart(self.task)
+            left = self.collector.tail_batches_left if self.config.min_tail_batches else None
+            self.validation = MeanStart(self.task, left)
 
     @property
     def learns_mean(self) -> bool:
@@ -72,7 +73,8 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
         """Each step's advantage, and what the critic learns from. All are [episode, time]."""
         discount, mask = self.task.discount, episodes["mask"]
         practice = min(self.progress_fraction, int(self.tracker.steps) / _BATCHES_TO_FIT_CRITIC)
-        gae_lambda = self.config.lambda_at(practice) * (self.gamma / discount)
+        gae_lambda = self.config.lambda_at(practice, self.collector.episode_length)
+        gae_lambda *= self.gamma / discount
         returns, quantiles = episodes["next", "return"][:, -1], self.tracker.estimate[0]
         width = smoothing_width(self.config, returns, self.progress_fraction)
         utility = self.objective.utility(returns, quantiles, width)  # [episode]

@@ -312,10 +312,25 @@ class QPPOGAEConfig(QuantileConfig, GAEConfig):
         "deviation, so a run of few batches must explore for longer.",
         above=0,
     )
+    min_tail_batches: int | None = setting(
+        None,
+        "`min_batches` for the tail, whose batches keep `min_tail_episodes`. Set, a "
+        "`mean_start` also goes on while the tail would gain less, and has no trial if it is slow.",
+        least=1,
+    )
+    min_trace_share: float = setting(
+        0.0,
+        "Lambda falls only as far as GAE's trace, 1 / (1 - lambda) steps, spans this share of an "
+        "episode. Over many short traces, the critic's errors add up.",
+        least=0,
+        most=1,
+    )
 
-    def lambda_at(self, fraction: float) -> float:
+    def lambda_at(self, fraction: float, episode_length: float = 1) -> float:
         last = self.gae_lambda if self.final_gae_lambda is None else self.final_gae_lambda
-        return self.gae_lambda - fraction * max(self.gae_lambda - last, 0)
+        least = 1 - 1 / max(self.min_trace_share * episode_length, 1)
+        falling = self.gae_lambda - fraction * max(self.gae_lambda - last, 0)
+        return max(falling, min(least, self.gae_lambda))
 
 
 @dataclass

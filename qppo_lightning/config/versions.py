@@ -7,7 +7,7 @@ from qppo_lightning.errors import InputError
 
 Content = dict[str, Any]
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 EARLIER_VALUES: Content = {
     "algo.mirror_market": False,
     "env.charge_on_sale": False,
@@ -67,6 +67,9 @@ EARLIER_VALUES: Content = {
     "algo.auto_group_size": 2,
     "algo.tail_std_power": 1.0,
     "compile": False,
+    # Added in format 9
+    "algo.min_tail_batches": None,
+    "algo.min_trace_share": 0.0,
 }
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
 

@@ -49,7 +49,7 @@ def print_run(run: Run) -> None:
         f"{results['train_episodes']:,} training episodes in {results['train_seconds']:.0f} s."
     )
     if phases := results.get("mean_start"):
-        print(_mean_start(phases))
+        print(_mean_start(phases, results["train_episodes"]))
     if (delivered := results.get("delivered_episodes")) == 0 and config.init:
         print("Training did not improve on the initial policy, so that one is delivered.")
     elif delivered and delivered != results["train_episodes"]:
@@ -59,7 +59,12 @@ def print_run(run: Run) -> None:
     print(f"Run folder: {run.path}")
 
 
-def _mean_start(phases: dict[str, Any]) -> str:
+def _mean_start(phases: dict[str, Any], episodes: int) -> str:
+    if phases["mean_episodes"] == episodes:
+        return (
+            "All episodes trained for the mean, which learns from more of them than the objective "
+            "does. A larger budget would leave room for the objective's own updates."
+        )
     first = f"The first {phases['mean_episodes']:,} episodes trained for the mean"
     if not phases["trial_episodes"]:
         return f"{first}."

@@ -40,6 +40,32 @@ class LateSuccess(GaussianWalk):
         return qppo.Step(self.state, super().step(action).reward * (self.batches > 8))
 
 
+class Rising(GaussianWalk):
+    """Whatever the action, it pays 1 more each batch up to `top`. One in five also has a `loss`."""
+
+    def __init__(self, loss, top=math.inf):
+        super().__init__(horizon=1)
+        self.loss, self.top, self.level = loss, top, [0]
+
+    def step(self, action):
+        noise, bad = torch.randn(len(action), generator=self.generator), torch.arange(len(action))
+        reward = min(self.level[0], self.top) + noise / 10 - self.loss * (bad % 5 == 0)
+        return qppo.Step(self.state, reward)
+
+
+def phases_on(env, batches, **keys):
+    """How a run of so many batches of 40 episodes spends them."""
+
+    class Raise(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            env.level[0] = module.progress.iterations
+
+    keys = {**QUICK, "algo.batch_episodes": 40, "algo.group_size": 1, **keys}
+    module = qppo.make_module(keys, algo="qppo_gae", env=env, episodes=40 * batches)
+    fit(module, callbacks=[Raise()])
+    return phases(module)["mean_episodes"] // 40, phases(module)["trial_episodes"] // 40
+
+
 def phases(module):
     return module.validation.history(module.progress.episodes)
 
@@ -75,6 +101,49 @@ def test_training_goes_on_from_the_mean_s_policy_if_the_trial_is_worse():
     on_mean = phases(module)["mean_episodes"] // 32
     assert fractions[on_mean] == 0
     assert fractions[-1] == pytest.approx(1 - 32 / (3_200 - phases(module)["trial_episodes"]))
+
+
+@pytest.mark.parametrize(("top", "tried"), [(4, True), (24, False)])
+def test_there_is_no_trial_if_the_mean_rose_for_longer_than_one_lasts(top, tried):
+    on_mean, in_trial = phases_on(Rising(loss=20, top=top), 100)
+    assert (in_trial > 0) == tried
+    assert on_mean < 50
+
+
+@pytest.mark.parametrize(
+    ("loss", "batches", "on_mean"),
+    [(0, 80, 80), (60, 80, 64), (60, 50, 50)],
+    ids=["the tail has less to gain", "it has more", "it has too few batches left"],
+)
+def test_a_rising_mean_goes_on_while_the_tail_would_gain_less(loss, batches, on_mean):
+    assert phases_on(Rising(loss), batches) == (on_mean, 0)
+
+
+def test_a_run_that_only_trained_for_the_mean_says_so(cli):
+    words = "algo=qppo_gae env=tests.toys:Level episodes=40 evaluation.episodes=50"
+    assert "All episodes trained for the mean" in cli("train", *words.split()).out
+
+
+@pytest.mark.parametrize(("max_steps", "size"), [(10**7, 819), (600_000, 300), (50_000, 102)])
+def test_a_small_budget_still_holds_a_hundred_batches_for_the_tail(max_steps, size):
+    """A batch has at most about 16,000 steps and at least 2,048, here 20 to an episode."""
+    keys = {"algo.mean_start": False, "max_steps": max_steps}
+    module = qppo.make_module(keys, algo="qppo_gae", env=GaussianWalk(horizon=20))
+    assert module.collector.batch_episodes == size
+
+
+@pytest.mark.parametrize(("length", "last"), [(10, 0.3), (100, 0.75), (250, 0.9), (1_000, 0.95)])
+def test_lambda_falls_only_until_the_trace_spans_a_25th_of_an_episode(monkeypatch, length, last):
+    keys = {**QUICK, "algo.mean_start": False, "algo.gamma": 1, "algo.batch_episodes": 40}
+    module = qppo.make_module(
+        keys, algo="qppo_gae", env=GaussianWalk(horizon=length), discount=1, episodes=40
+    )
+    fit(module)
+    module.tracker.steps += 100  # the critic has had its practice
+    episodes, used = module.collector.sample(2, torch.Generator()), set()
+    monkeypatch.setattr(module, "gae", lambda _, reward, *rest: used.add(rest[-1]) or reward)
+    module.compute_advantages(episodes)
+    assert list(used) == [pytest.approx(last)]
 
 
 @pytest.mark.parametrize("iteration", [2, 9])  # on the mean, and in the trial

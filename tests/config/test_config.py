@@ -135,7 +135,7 @@ def test_a_guessed_code_page_is_named():
         ("- 1\n", "key: value"),
         ("word", "key: value"),
         ("a: &a [*a]", "not valid YAML"),
-        ("format_version: 9\n", "format version 9"),
+        ("format_version: 99\n", "format version 99"),
     ],
 )
 def test_unusable_yaml_is_named(cli, text, cause):
