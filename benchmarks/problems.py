@@ -1,6 +1,6 @@
 """Trains on the problems with known answers, and writes their table into docs/results.md.
 
-Finished runs of the same source are skipped. Rows that are not asked for stay as they are.
+Finished runs of the same source are skipped. Cells that are not asked for stay as they are.
 """
 
 import argparse
@@ -18,8 +18,7 @@ from qppo_lightning.studies.pool import run_locally
 
 PAGE, PEER = "docs/results.md", "sb3"
 ALGORITHMS = ("qppo_gae", "ppo", "qppo", PEER)
-HEADER = ["Problem", "Objective", "Best known", "Algorithm", "Median", "Seeds"]
-HEADER += ["Million steps", "Seconds"]
+HEADER = ["Problem", "Best known", "`qppo_gae`", "`ppo`", "`qppo`", "SB3's PPO"]
 _USUAL_PEER_STEPS = {"Hopper": 10**6}
 _TUNED_PEER = ("Newsvendor", "Betting", "Guarded maze", "Hedging", "Lunar lander")
 Result = dict[str, float]
@@ -48,28 +47,32 @@ def peer(name: str, out: Path) -> list[Result]:
     ]
 
 
-def row(name: str, algo: str, results: list[Result]) -> list[str]:
-    def median(key: str, form: str, unit: float = 1) -> str:
-        known = [result[key] / unit for result in results if key in result]
-        return format(statistics.median(known), form) if known else ""
-
-    problem, seeds = PROBLEMS[name], ", ".join(f"{own['value']:.4g}" for own in results)
-    objective = f"{problem.objective.replace('cvar', 'CVaR')} {problem.alpha}"
-    best = "" if problem.best_known is None else f"{problem.best_known:g}"
-    costs = [median("steps", ".1f", 1e6), median("seconds", ".0f")]
-    return [name, objective, best, _label(algo), median("value", ".4g"), seeds, *costs]
-
-
-def _label(algo: str) -> str:
-    return "SB3 PPO" if algo == PEER else f"`{algo}`"
+def cell(results: list[Result]) -> str:
+    """The median, then each seed, then the median cost."""
+    values = [result["value"] for result in results]
+    lines = [f"**{statistics.median(values):.4g}**", ", ".join(f"{own:.4g}" for own in values)]
+    if "steps" in results[0]:
+        steps, seconds = (
+            statistics.median(r[key] for r in results) for key in ("steps", "seconds")
+        )
+        lines.append(f"{steps / 1e6:.1f} M, {seconds:.0f} s")
+    return "<br>".join(lines)
 
 
-def write_rows(new: list[list[str]]) -> None:
+def write_cell(name: str, algo: str, content: str) -> None:
+    """The table's other cells stay as they are."""
     block = (ROOT / PAGE).read_text("utf-8").split("<!-- problems -->\n")[1].split("<!--")[0]
-    old = [[cell.strip() for cell in line.split("|")[1:-1]] for line in block.splitlines()[2:]]
-    rows = {(cells[0], cells[3]): cells for cells in [*old, *new]}
-    order = [(name, _label(algo)) for name in PROBLEMS for algo in ALGORITHMS]
-    write_block(PAGE, "problems", table(HEADER, [rows[key] for key in order if key in rows]))
+    lines = ([own.strip() for own in line.split("|")[1:-1]] for line in block.splitlines()[2:])
+    old = {line[0].split("<br>")[0]: line[2:] for line in lines}
+    rows = []
+    for own, problem in PROBLEMS.items():
+        cells = dict(zip(ALGORITHMS, old.get(own, [""] * len(ALGORITHMS)), strict=True))
+        if own == name:
+            cells[algo] = content
+        objective = f"{problem.objective.replace('cvar', 'CVaR')} {problem.alpha}"
+        best = "" if problem.best_known is None else f"{problem.best_known:g}"
+        rows.append([f"{own}<br>{objective}", best, *cells.values()])
+    write_block(PAGE, "problems", table(HEADER, rows))
 
 
 def main() -> None:
@@ -85,10 +88,10 @@ def main() -> None:
     runs = iter(run_locally(planned, options.out / source_digest(), options.jobs, "benchmark"))
     for name, algo in cells:
         own = [next(runs) for _ in words(PROBLEMS[name], algo, options.seeds)]
-        write_rows([row(name, algo, [ours(PROBLEMS[name], run) for run in own])])
+        write_cell(name, algo, cell([ours(PROBLEMS[name], run) for run in own]))
     for name in options.only if PEER in options.algos else ():
         if results := peer(name, options.out / PEER):
-            write_rows([row(name, PEER, results)])
+            write_cell(name, PEER, cell(results))
 
 
 if __name__ == "__main__":

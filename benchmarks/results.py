@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.pages import ROOT, table, write_block
-from benchmarks.targets import EPISODES, TARGETS, measured
+from benchmarks.targets import TARGETS
 from qppo_lightning import evaluate
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import parse_words
@@ -70,6 +70,10 @@ def rules(group: Group) -> list[str]:
     return list(group.runs[0].results["baselines"])
 
 
+def best_rule(group: Group) -> str:
+    return max(rules(group), key=lambda rule: group.figure("baselines", rule, "quantile").mean())
+
+
 def with_rules(groups: dict[str, Group]) -> list[list[str]]:
     first = groups["qppo"]
     rows = [[f"`{name}`", *cells(group)] for name, group in groups.items()]
@@ -81,10 +85,6 @@ def kept(path: Path, measure: Callable[[], Any]) -> Any:
     if not path.exists():
         write_atomically(path, json.dumps(measure()))
     return json.loads(path.read_text())
-
-
-def on_target_episodes(run: StoredRun, episodes: int = EPISODES) -> float:
-    return kept(run.path / "target.json", lambda: measured(run.path, episodes))
 
 
 def on_longer_episodes(run: StoredRun) -> dict[str, Any]:
@@ -105,19 +105,6 @@ def past_the_horizon(find: Studies, envs: list[str]) -> str:
     return table(["Environment", *(f"`{algo}`" for algo in THREE), "Best rule"], rows)
 
 
-def time_to_train(find: Studies) -> str:
-    def median_and_seconds(env: str, algo: str) -> str:
-        found = np.median([on_target_episodes(run) for run in find(env, algo).runs[:3]])
-        return f"{number(found)} in {np.median(find(env, algo).figure('train_seconds')):.0f} s"
-
-    algos = ("qppo", "qppo_gae", "pathwise")
-    rows = [
-        [f"`{env}`", *(median_and_seconds(env, a) if a in TARGETS[env] else "" for a in algos)]
-        for env in TARGETS
-    ]
-    return table(["Environment", *(f"`{algo}`" for algo in algos)], rows)
-
-
 def headline(find: Studies) -> str:
     def pair(group: Group, *where: str) -> str:
         return " / ".join(number(group.figure(*where, key).mean()) for key in ("quantile", "cvar"))
@@ -125,7 +112,7 @@ def headline(find: Studies) -> str:
     rows = []
     for env in TARGETS:
         group = find(env, "qppo")
-        best = max(rules(group), key=lambda r: group.figure("baselines", r, "quantile").mean())
+        best = best_rule(group)
         learned = [pair(find(env, algo)) for algo in THREE]
         name = f"`{env}`" + " *" * (env in RUN_DOWN)
         rows.append([name, *learned, f"{pair(group, 'baselines', best)} ({best})"])
@@ -135,9 +122,15 @@ def headline(find: Studies) -> str:
 def comparison(find: Studies, envs: list[str]) -> str:
     rows = []
     for env in envs:
-        own = with_rules({algo: find(env, algo) for algo in THREE})
+        groups = {algo: find(env, algo) for algo in ("ppo", *TARGETS[env])}
+        own = [
+            [f"`{algo}`", *cells(group), f"{np.median(group.figure('train_seconds')):.0f}"]
+            for algo, group in groups.items()
+        ]
+        rule = best_rule(groups["qppo"])
+        own.append([rule, *cells(groups["qppo"], "baselines", rule), ""])
         rows += [[f"`{env}`" if index == 0 else "", *row] for index, row in enumerate(own)]
-    return table(["Environment", "Policy", *TITLES], rows)
+    return table(["Environment", "Policy", *TITLES, "Seconds"], rows)
 
 
 def beside_the_paper(find: Studies) -> str:
@@ -255,7 +248,6 @@ def write_pages(
     blocks: dict[str, Callable[[Studies], str]] = {
         "headline": headline,
         "observe": lambda find: observing(find, observed),
-        "time-to-train": time_to_train,
         "paper": beside_the_paper,
         "inventory": inventories,
         "past-the-horizon": lambda find: past_the_horizon(find, sorted([*INVENTORIES, *ON_SALE])),

@@ -89,6 +89,16 @@ PROBLEMS = {
     "Guarded maze": Problem(f"{_OURS}GuardedMaze-v0", "cvar", 0.2, -4, -4, 2_000),
     "Hedging": Problem(f"{_OURS}Hedging-v0", "cvar", 0.05, -1.32, -1.50, 50_000),
     "Lunar lander": Problem("LunarLander-v3", "quantile", 0.1, None, 230, 1_000),
+    "Double pendulum": Problem(
+        "InvertedDoublePendulum-v5",
+        "quantile",
+        0.1,
+        None,
+        None,
+        200,
+        algorithms=(),
+        keys=("discount=1", "max_steps=300000"),
+    ),
     # These two played no part in choosing the defaults, and have no target.
     "Slippery cliff": Problem(
         _CLIFF,
@@ -100,15 +110,15 @@ PROBLEMS = {
         keys=("discount=1", "env.horizon=200"),
         model=functools.partial(exact.toy_text, _CLIFF, 200),
     ),
-    "Double pendulum": Problem(
-        "InvertedDoublePendulum-v5",
-        "quantile",
+    "Dam": Problem(
+        f"{_OURS}Dam-v0",
+        "cvar",
         0.1,
         None,
         None,
-        200,
+        5_000,
         algorithms=(),
-        keys=("discount=1", "max_steps=300000"),
+        keys=("discount=1", "max_steps=1000000"),
     ),
 }
 

@@ -205,6 +205,28 @@ def delta_hedge(observation: np.ndarray) -> list[float]:
     return [(1 + math.erf(d1 / math.sqrt(2))) / 2]
 
 
+class Dam(gymnasium.Env):
+    """Released water earns more from a fuller lake, but a rare storm may then flood the valley."""
+
+    CAPACITY, STORM_CHANCE, FLOOD_COST = 10.0, 0.002, 20.0
+    observation_space = spaces.Box(0, CAPACITY, (1,))
+    action_space = spaces.Box(0, 1, (1,))
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Reset:
+        super().reset(seed=seed)
+        self.level = 5.0
+        return np.float32([self.level]), {}
+
+    def step(self, action: np.ndarray) -> Outcome:
+        rain, storm, size = self.np_random.random(3)
+        release = min(float(action[0]), self.level)
+        revenue = release * self.level / self.CAPACITY
+        level = self.level - release + 0.6 * rain + 8 * size * (storm < self.STORM_CHANCE)
+        self.level = min(level, self.CAPACITY)
+        reward = revenue - self.FLOOD_COST * (level - self.level)
+        return np.float32([self.level]), reward, False, False, {}
+
+
 gymnasium.register("Newsvendor-v0", Newsvendor, max_episode_steps=1)
 gymnasium.register("LevelCheck-v0", LevelCheck, max_episode_steps=1)
 gymnasium.register("Betting-v0", Betting, max_episode_steps=6)
@@ -212,3 +234,4 @@ gymnasium.register("GuardedMaze-v0", GuardedMaze, max_episode_steps=100)
 gymnasium.register("SlipperyMaze-v0", SlipperyMaze, max_episode_steps=64)
 gymnasium.register("Deductible-v0", Deductible, max_episode_steps=10)
 gymnasium.register("Hedging-v0", Hedging, max_episode_steps=30)
+gymnasium.register("Dam-v0", Dam, max_episode_steps=400)
