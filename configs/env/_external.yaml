@@ -17,7 +17,13 @@ settings:
   policy: {final_std: 0.005}
 for_algo:
   ppo:
-    algo: &per_step {epochs: null, gamma: null, min_batches: 500, log_barrier: 0.1, std_power: 2}
+    algo: &per_step
+      epochs: null
+      gamma: null
+      min_batches: 500
+      log_barrier: 0.1
+      std_power: 2
+      scaler_power: 3
   qppo_gae:
     algo:
       <<: *per_step

@@ -157,7 +157,7 @@ class Collector:
         """
         module, before = self.module, self.module.progress
         returns = module.gather(episodes["next", "return"][:, -1])
-        self._update_scaler(episodes)
+        self._update_scaler(episodes, module.decay**module.config.scaler_power)
         steps = int(module.all_reduce_sum(episodes["mask"].sum()))
         self.episode_length = steps / len(returns)
         module.progress = Progress(
@@ -183,10 +183,10 @@ class Collector:
         unit = multiple * self.module.config.linked_episodes()
         return unit * math.ceil(episodes / (unit * self.module.trainer.world_size))
 
-    def _update_scaler(self, episodes: TensorDict) -> None:
+    def _update_scaler(self, episodes: TensorDict, weight: float = 1.0) -> None:
         if self.policy.config.scale_observations:
             stride = math.ceil(episodes.numel() / _SCALER_ROWS)
             keys = ("observation", "time", "return")
             features = self.policy.features(*(episodes[key][::stride] for key in keys))
             valid = features[episodes["mask"][::stride]]
-            self.policy.scaler.update(valid, self.module.all_reduce_sum)
+            self.policy.scaler.update(valid, self.module.all_reduce_sum, weight)

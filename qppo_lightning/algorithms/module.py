@@ -54,6 +54,8 @@ class RLModule(LightningModule):
     """What the algorithm maximises: the objective, or the mean if it knows no other."""
     progress: Progress
     max_steps: int
+    decay: float
+    """The policy's step size in this iteration, over its first."""
     hyperparameters: dict[str, Any]
     """The arguments as plain values, from which `load_from_checkpoint` rebuilds the module."""
 

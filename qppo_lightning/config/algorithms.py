@@ -68,6 +68,12 @@ class AlgorithmConfig(Section):
     auto_group_size: int = setting(
         2, "The `group_size` that a reproducible environment gets while that is unset.", least=2
     )
+    scaler_power: float = setting(
+        0.0,
+        "A batch counts in the observations' statistics by the decay of `lr` to this power. "
+        "Their drift moves the policy, and late in a run its own small steps cannot undo that.",
+        least=0,
+    )
 
     def episodes_per_batch(self, alpha: float, suitable: int = 256) -> int:
         """`suitable` stands in where `batch_episodes` is unset."""

@@ -70,6 +70,7 @@ EARLIER_VALUES: Content = {
     # Added in format 9
     "algo.min_tail_batches": None,
     "algo.min_trace_share": 0.0,
+    "algo.scaler_power": 0.0,
 }
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
 

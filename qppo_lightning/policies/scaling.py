@@ -37,14 +37,18 @@ class Scaler(nn.Module):
 
     @torch.no_grad()
     def update(
-        self, rows: Tensor, all_reduce_sum: Callable[[Tensor], Tensor] = lambda sums: sums
+        self,
+        rows: Tensor,
+        all_reduce_sum: Callable[[Tensor], Tensor] = lambda sums: sums,
+        weight: float = 1.0,
     ) -> None:
-        """Add rows to the statistics."""
+        """Add rows to the statistics, each with this `weight`."""
         if not len(self.mean):
             return
         rows = (rows if self.only is None else rows[:, self.only]).double()
         count = torch.full_like(self.sums[0], len(rows))
-        self.sums += all_reduce_sum(torch.stack([count, rows.sum(0), rows.square().sum(0)]))
+        sums = all_reduce_sum(torch.stack([count, rows.sum(0), rows.square().sum(0)]))
+        self.sums += weight * sums
         mean, mean_square = self.sums[1:] / self.sums[0]
         variance = mean_square - mean.square()
         varies = variance > 1e-11 * mean_square  # anything less is rounding

@@ -106,3 +106,22 @@ def test_a_discount_that_hides_most_of_an_episode_is_named(cli):
 def test_a_budget_too_small_to_tune_the_constant_is_named():
     with pytest.warns(qppo.QppoWarning, match="only 0 constant actions"):
         qppo.make_module(env="gym:Pendulum-v1", max_steps=1_000, base_rule="best_constant")
+
+
+@pytest.mark.parametrize("algo", ["ppo", "qppo_gae"])
+def test_the_observations_statistics_come_to_rest_with_the_policy(algo):
+    """In batch k of 4 the observation is k, and counts by (1 - k / 4)^3. The warm-up sees 0."""
+
+    class Drifting(GaussianWalk):
+        def reset(self, episodes, generator, group_size=1):
+            return super().reset(episodes, generator) + batch[0]
+
+    class Follow(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            batch[0] = module.progress.iterations
+
+    batch, keys = [0], {"algo.batch_episodes": 64, "algo.epochs": 1, "policy.widths": [4]}
+    module = qppo.make_module(keys, algo=algo, env=Drifting(), alpha=0.5, episodes=256)
+    fit(module, callbacks=[Follow()])
+    expected = (1 * 27 + 2 * 8 + 3 * 1) / (64 + 64 + 27 + 8 + 1)
+    assert module.policy.scaler.mean.item() == pytest.approx(expected)
