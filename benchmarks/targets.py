@@ -114,7 +114,7 @@ PROBLEMS = {
         f"{_OURS}Dam-v0",
         "cvar",
         0.1,
-        None,
+        31.5,
         None,
         5_000,
         algorithms=(),
