@@ -61,9 +61,11 @@ class Collector:
     @property
     def batch_episodes(self) -> int:
         """Episodes in the next batch, over all processes."""
-        if self.assigned_batch or not (batches := self._min_batches):
-            return self.assigned_batch or self._usual_batch()
-        return self.module.config.batch_episodes or self._suitable(batches, _FEWEST_FOR_MEAN)
+        if self.assigned_batch:
+            return self.assigned_batch
+        if batches := self._min_batches:
+            return self.module.config.batch_episodes or self._suitable(batches, _FEWEST_FOR_MEAN)
+        return self._usual_batch()
 
     def tail_batches_left(self) -> float:
         """How many batches for the tail the rest of the budget holds."""
