@@ -49,13 +49,30 @@ def test_the_deductible_s_optimum_by_a_linear_programme():
     assert value == pytest.approx(PROBLEMS["Deductible"].best_known, abs=0.01)
 
 
+def returns_under(rule, name, episodes):
+    env = gymnasium.make(PROBLEMS[name].env_id, disable_env_checker=True)
+    returns = np.zeros(episodes)
+    for episode in range(episodes):
+        (observation, _), ended = env.reset(seed=episode), False
+        while not ended:
+            observation, reward, *ends, _ = env.step(rule(observation))
+            returns[episode], ended = returns[episode] + reward, any(ends)
+    return returns
+
+
+@pytest.mark.slow
+def test_the_dam_s_best_known_is_the_release_down_to_a_tuned_level():
+    def cvar(level):
+        returns = returns_under(lambda seen: [min(max(seen[0] - level, 0), 1)], "Dam", 2_000)
+        return np.sort(returns)[:200].mean()
+
+    lower, tuned, higher = map(cvar, (2.3, 2.65, 3.0))
+    assert tuned > max(lower, higher)
+    assert tuned == pytest.approx(PROBLEMS["Dam"].best_known, abs=0.7)
+
+
 @pytest.mark.parametrize(("name", "action"), [("Slippery maze", 1), ("Deductible", [0.5])])
 def test_a_model_gives_the_returns_that_its_environment_does(name, action):
-    env, returns = gymnasium.make(PROBLEMS[name].env_id, disable_env_checker=True), np.zeros(3_000)
-    for episode in range(len(returns)):
-        ended = not env.reset(seed=episode)
-        while not ended:
-            _, reward, *ends, _ = env.step(action)
-            returns[episode], ended = returns[episode] + reward, any(ends)
+    returns = returns_under(lambda _: action, name, 3_000)
     mean = exact.exact_cvar(PROBLEMS[name].model(), lambda _: action, 1, alpha=1)
     assert returns.mean() == pytest.approx(mean, abs=4 * returns.std() / len(returns) ** 0.5)
