@@ -80,7 +80,7 @@ def test_ppo_goes_for_the_highest_drift(env, seed):
     assert qppo.load_policy(run.path).predict(start.numpy())[:, -1].mean() > 0.9
 
 
-@pytest.mark.filterwarnings("ignore:All .* returns")
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 @pytest.mark.parametrize(
     ("env", "least"), [("CartPole-v1", 99), ("Pendulum-v1", -250), ("Acrobot-v1", -75)]
 )

@@ -213,6 +213,7 @@ def test_a_bad_body_is_refused_before_training(cli, keys, cause):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("env", "body", "episodes"), [("TMaze", "lstm", 10_000), ("Spot", "cnn", 8_000)]
