@@ -210,11 +210,13 @@ def observing(find: Studies, lines: tuple[str, ...]) -> str:
 
 def paper_in_full(find: Studies, envs: tuple[str, ...]) -> str:
     rows = []
-    for env, algo in itertools.product(envs, ("ppo", "qppo")):
+    for env, (index, algo) in itertools.product(envs, enumerate(("ppo", "qppo"))):
         group = find(env, algo, "preset=paper")
+        published = " / ".join(map(number, PAPER[env][index])) if env in PAPER else ""
+        sampled = " / ".join(cells(group, "sampled")[:2])
         minutes = f"{group.figure('train_seconds')[0] / 60:.0f}"
-        rows.append([f"`{env}`", f"`{algo}`", *cells(group, "sampled"), minutes])
-    return table(["Environment", "Algorithm", *TITLES, "Minutes"], rows)
+        rows.append([f"`{env}`", f"`{algo}`", published, sampled, *cells(group), minutes])
+    return table(["Environment", "Algorithm", "In the paper", "Sampled", *TITLES, "Minutes"], rows)
 
 
 def real_prices(find: Studies, prices: Path) -> str:
