@@ -32,8 +32,8 @@ def equal_work() -> str:
     saved = statistics.median(1 / rate(r["`ppo`"]) - 1 / rate(r[_COMPILED]) for r in one)
     pays = "It gains nothing here."
     if saved > 0:
-        pays = f"At one epoch it pays from {cold / saved / 1e6:.0f} and {cached / saved / 1e6:.0f}"
-        pays += " million steps."
+        pays = f"At one epoch it pays from {cold / saved / 1e6:,.0f} million steps the first time, "
+        pays += f"and from {cached / saved / 1e6:,.0f} million after that."
     for_rejax = statistics.median(found["rejax"]["compiling"] for found in one)
     return (
         f"{table(header, rows)}\n\nrejax first compiles for {for_rejax:.0f} s. `compile=true` "
