@@ -60,11 +60,21 @@ def returns_under(rule, name, episodes):
     return returns
 
 
+def cvar_of_the_dam(rule):
+    return np.sort(returns_under(rule, "Dam", 2_000))[:200].mean()
+
+
+@pytest.mark.slow
+def test_the_dam_s_best_constant_is_a_full_release():
+    *smaller, full = (cvar_of_the_dam(lambda _, r=r: [r]) for r in (0.3, 0.4, 0.7, 1))
+    assert full > max(smaller)
+    assert full == pytest.approx(6, abs=0.5)
+
+
 @pytest.mark.slow
 def test_the_dam_s_best_known_is_the_release_down_to_a_tuned_level():
     def cvar(level):
-        returns = returns_under(lambda seen: [min(max(seen[0] - level, 0), 1)], "Dam", 2_000)
-        return np.sort(returns)[:200].mean()
+        return cvar_of_the_dam(lambda seen: [min(max(seen[0] - level, 0), 1)])
 
     lower, tuned, higher = map(cvar, (2.3, 2.65, 3.0))
     assert tuned > max(lower, higher)
