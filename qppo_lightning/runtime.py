@@ -34,9 +34,11 @@ def quiet_libraries(own_warnings: bool = True) -> Iterator[None]:
     reported = logging.raiseExceptions
     with warnings.catch_warnings():
         logging.raiseExceptions = False  # W&B's debug log would print a traceback on a full disk
-        wanted = own_warnings and not _silenced()
+        ignored = _ignored_messages() if own_warnings else [""]
         warnings.filterwarnings("ignore", module=_LIBRARIES)
-        warnings.simplefilter("default" if wanted else "ignore", QppoWarning)
+        warnings.simplefilter("default", QppoWarning)
+        for pattern in ignored:
+            warnings.filterwarnings("ignore", pattern, QppoWarning)
         for logger in loggers:
             logger.setLevel(logging.ERROR)
         try:
@@ -47,12 +49,17 @@ def quiet_libraries(own_warnings: bool = True) -> Iterator[None]:
                 logger.setLevel(level)
 
 
-def _silenced() -> bool:
-    """Whether the caller ignores QppoWarning by name. A blanket filter does not hide ours."""
+def _ignored_messages() -> list[str]:
+    """Patterns of our warnings that the caller ignores. A blanket filter does not hide ours."""
+    patterns = []
     for action, message, category, module, _ in warnings.filters:
-        if issubclass(QppoWarning, category) and not (message or module):
-            return action == "ignore" and category is QppoWarning
-    return False
+        if module or not issubclass(QppoWarning, category):
+            continue
+        if action == "ignore" and (message or category is QppoWarning):
+            patterns.append(message.pattern if message else "")
+        if not message:  # it decides for all other messages
+            break
+    return patterns
 
 
 @contextlib.contextmanager
