@@ -52,7 +52,7 @@ test: $(DEV) ## Run the tests
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 test-learning: $(DEV) ## Check that the algorithms learn, at full size (hours)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow $(ARGS)
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
 
 test-lowest: ## Run the tests on the lowest versions that the package admits
 	$(MAKE) test VENV=.venv-lowest PINS=constraints-lowest.txt EXTRAS=test
@@ -69,7 +69,7 @@ wheel: $(DEV) ## Build the wheel into dist/
 bench: $(DEV) ## Measure speed and memory beside rejax and Stable-Baselines3; needs an idle machine
 	@$(call pip,-c $(PINS) -e '.[bench]')
 	$(BIN)/python -m benchmarks.speed $(ARGS)
-	$(BIN)/python -m benchmarks.reading
+	$(if $(ARGS),,$(BIN)/python -m benchmarks.reading)
 
 reproduce: $(DEV) ## Run the paper's experiments with SEEDS=5 seeds and write docs/results.md
 	$(BIN)/python -m benchmarks.reproduce --seeds $(SEEDS) $(ARGS)
