@@ -28,6 +28,7 @@ from qppo_lightning.risk import Objective
 _LAST_TRIAL, _LAST_ON_MEAN, _LONGEST_TRIAL = 0.5, 0.8, 0.2
 _LONGEST_WINDOW, _PLATEAU_WINDOWS = 0.025, 3
 _FEWEST_TAIL_BATCHES = 15
+_LEAST_GAIN = 0.1  # of the returns' deviation
 MEAN, TRIAL, OBJECTIVE = range(3)
 _SAVED = ("phase", "last_rise", "means", "other", "mean_score", "ends", "from_mean")
 
@@ -107,10 +108,26 @@ class MeanStart(Validation):
         gains_more = abs(last.mean() - module.objective.value(last)) < last.mean() - halfway
         return module.trainer.strategy.reduce_boolean_decision(bool(gains_more))
 
+    def _trial_could_catch_up(self, module: RLModule) -> bool:
+        """Whether the mean was quick to learn, by its training returns or else by validation.
+
+        The training returns alone may rise for long just because exploration shrinks.
+        """
+        spent = module.budget_share(module.progress)
+        if spent < _LAST_TRIAL and not self._mean_was_slow(module):
+            return True
+        trial_steps = module.progress.env_steps * _LONGEST_TRIAL / spent
+        early = [mean for steps, mean in self.means.items() if steps <= trial_steps]
+        if self._tail_batches_left is None or not 0 < len(early) < len(self.means):
+            return False
+        last = self.recent[-1]
+        settled = last.mean() - early[-1] < _LEAST_GAIN * last.std(correction=0)
+        return module.trainer.strategy.reduce_boolean_decision(bool(settled))
+
     def _end_mean(self, module: RLModule) -> None:
         untrained, self.other, self.phase = self.other, {}, OBJECTIVE
         self.ends = [module.progress.episodes]
-        if module.budget_share(module.progress) < _LAST_TRIAL and not self._mean_was_slow(module):
+        if self._trial_could_catch_up(module):
             self.from_mean = False
             self.other, self.phase = module.networks(), TRIAL
             self.mean_score, self.discarded = self._score(module), module.progress

@@ -110,6 +110,19 @@ def test_there_is_no_trial_if_the_mean_rose_for_longer_than_one_lasts(top, tried
     assert on_mean < 50
 
 
+@pytest.mark.parametrize(("top", "late"), [(24, False), (40, True)])
+def test_a_long_rise_that_validation_does_not_share_keeps_the_trial(top, late):
+    """So it is where exploration has a cost, and shrinks."""
+
+    class RisingInTraining(Rising):
+        def for_validation(self):
+            return Rising(self.loss)
+
+    on_mean, in_trial = phases_on(RisingInTraining(loss=20, top=top), 100)
+    assert on_mean > top
+    assert (on_mean >= 50, in_trial > 0) == (late, True)
+
+
 @pytest.mark.parametrize(
     ("loss", "batches", "on_mean"),
     [(0, 80, 80), (60, 80, 64), (60, 50, 50)],
