@@ -45,6 +45,8 @@ def test_a_stored_run_gives_what_it_gave(cli, fixture):
     decision = cli("act", run, *recorded["act_words"]).json if "act" in recorded else {}
     for key, value in recorded.get("act", {}).items():
         assert decision[key] == close_to(value)
+    for column, values in recorded.get("sheet", {}).items():
+        assert pd.read_csv(decision["file"])[column].tolist() == close_to(values)
     assert cli("report", run).status == 0
     assert "1 finished run" in Path("report.html").read_text()
     assert cli("resume", run).status == 0  # finished, so it only prints the stored results
@@ -57,6 +59,15 @@ def test_a_stored_run_gives_what_it_gave(cli, fixture):
     bias = qppo.load_policy(run).network.output.bias.tolist()
     assert bias[first:] == close_to(recorded["resumed_bias"][first:])
     assert (run / "metrics.csv").read_text().startswith(rows)
+
+
+def test_a_run_that_stopped_in_mid_phase_ends_as_it_did():
+    run = shutil.copytree(FIXTURES / "format_9/mid_phase", Path("run"))
+    recorded, results = json.loads((run / "finished.json").read_text()), qppo.resume(run).results
+    assert results["mean_start"] == recorded["mean_start"]
+    assert figures(results) == close_to(recorded["resumed"])
+    bias = qppo.load_policy(run, best=False).network.output.bias.tolist()
+    assert bias == close_to(recorded["resumed_bias"])
 
 
 def test_a_run_that_lacks_later_settings_opens_whole(cli):
