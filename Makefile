@@ -11,7 +11,7 @@ ENV := $(if $(findstring /,$(ENV)),,$(ENV))
 SWEEP ?= seeds
 SEEDS ?= 5
 
-.PHONY: help install train sweep test test-learning test-lowest lint wheel bench reproduce docs
+.PHONY: help install train sweep test test-gpu test-learning test-lowest lint wheel bench reproduce docs
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-14s %s\n", $$1, $$2}' Makefile
@@ -53,6 +53,11 @@ test: $(DEV) ## Run the tests
 
 test-learning: $(DEV) ## Check that the algorithms learn, at full size (hours)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
+
+test-gpu: $(DEV) ## Check every algorithm, both mixed precisions and two devices on CUDA
+	@$(BIN)/python -c 'import sys, torch; torch.cuda.is_available() or sys.exit( \
+		f"No GPU: torch {torch.__version__} finds no CUDA device, so nothing was checked.")'
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m gpu -rs $(ARGS)
 
 test-lowest: ## Run the tests on the lowest versions that the package admits
 	$(MAKE) test VENV=.venv-lowest PINS=constraints-lowest.txt EXTRAS=test

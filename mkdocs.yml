@@ -24,7 +24,7 @@ nav:
       - Work in Python: python.md
       - Sweep and report: sweeps.md
       - Scale and resume: scaling.md
-      - Upgrade: upgrading.md
+      - Upgrade: changelog.md
   - Reference:
       - Commands and the run folder: usage.md
       - Settings: settings.md

@@ -1,4 +1,4 @@
-"""MkDocs hooks: the settings, the public names, and a page for each example that is linked."""
+"""MkDocs hooks: the settings, the public names, the changelog, and each linked example."""
 
 import json
 import re
@@ -22,6 +22,8 @@ def on_files(files: Files, config: Any) -> Files:
         source = _ROOT / name
         page = f"# `{name}`\n\n````{source.suffix[1:]}\n{source.read_text('utf-8')}````\n"
         files.append(File.generated(config, f"{name}.md", content=page))
+    changes = (_ROOT / "CHANGELOG.md").read_text("utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "changelog.md", content=changes))
     return files
 
 
@@ -30,6 +32,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     for name, make in blocks.items():
         if (place := f"<!-- {name} -->") in markdown:
             markdown = markdown.replace(place, make())
+    markdown = markdown.replace("](../CHANGELOG.md", "](changelog.md")
     return _EXAMPLE_LINK.sub(r"](\1\2.md)", markdown)
 
 

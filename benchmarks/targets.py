@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 from benchmarks import exact
 from qppo_lightning import load_policy
-from qppo_lightning.config.load import load_config
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.evaluation.episodes import play
 from qppo_lightning.files import read_json
 from qppo_lightning.risk.objectives import make_objective
 from qppo_lightning.rollout import greedy_actor
+from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.stored import stored_config
 from qppo_lightning.seeding import Stream
 
 EPISODES = 100_000
@@ -39,7 +40,7 @@ class Problem(NamedTuple):
     episodes: int = EPISODES
     algorithms: tuple[str, ...] = ("qppo_gae",)
     """Those that must reach the target."""
-    keys: tuple[str, ...] = ("discount=1",)
+    keys: tuple[str, ...] = ()
     model: Callable[[], exact.Model] | None = None
     seeds: int = 3
 
@@ -53,7 +54,7 @@ class Problem(NamedTuple):
         """The problem's objective for a run's policy, whatever that trained for."""
         if self.model is None:
             return measured(run, self.episodes, self.objective)
-        discount = load_config({"config": run / "config.yaml"}).discount
+        discount = stored_config(RunFolder(run)).discount
         return exact.exact_cvar(self.model(), load_policy(run).predict, discount, self.alpha)
 
 
@@ -64,8 +65,8 @@ def _table(env_id: str, alpha: float, best: float, target: float | None, *keys: 
 
 _OURS, _CLIFF = "examples.problems:", "CliffWalkingSlippery-v1"
 PROBLEMS = {
-    "Taxi": _table("Taxi-v4", 0.1, 1.971, 1.7, "env.action_masks=false"),
-    "Frozen lake": _table("FrozenLake8x8-v1", 0.25, 0.134, 0.11),
+    "Taxi": _table("Taxi-v4", 0.1, 1.971, 1.7, "discount=0.99", "env.action_masks=false"),
+    "Frozen lake": _table("FrozenLake8x8-v1", 0.25, 0.134, 0.11, "discount=0.99"),
     "Slippery maze": Problem(
         f"{_OURS}SlipperyMaze-v0", "cvar", 0.1, -4.294, -4.5, model=exact.slippery_maze
     ),
@@ -79,7 +80,7 @@ PROBLEMS = {
         None,
         1_800,
         200,
-        keys=("discount=1", "max_steps=1000000"),
+        keys=("max_steps=1000000",),
         seeds=2,
     ),
     "Newsvendor": Problem(
@@ -97,7 +98,7 @@ PROBLEMS = {
         None,
         200,
         algorithms=(),
-        keys=("discount=1", "max_steps=300000"),
+        keys=("max_steps=300000",),
     ),
     # These two played no part in choosing the defaults, and have no target.
     "Slippery cliff": Problem(
@@ -107,7 +108,7 @@ PROBLEMS = {
         -116.6,
         None,
         algorithms=(),
-        keys=("discount=1", "env.horizon=200"),
+        keys=("env.horizon=200",),
         model=functools.partial(exact.toy_text, _CLIFF, 200),
     ),
     "Dam": Problem(
@@ -118,14 +119,14 @@ PROBLEMS = {
         None,
         5_000,
         algorithms=(),
-        keys=("discount=1", "max_steps=1000000"),
+        keys=("max_steps=1000000",),
     ),
 }
 
 
 def measured(run: Path, episodes: int, objective: str | None = None) -> float:
     """An objective of a run's policy, by default its own, on this many evaluation episodes."""
-    config, results = load_config({"config": run / "config.yaml"}), read_json(run / "results.json")
+    config, results = stored_config(RunFolder(run)), read_json(run / "results.json")
     if results["episodes"] >= episodes:
         return results[objective or "objective_value"]
     actor, simulator = greedy_actor(load_policy(run)), make_simulator(config.env_name, config.env)

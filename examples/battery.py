@@ -1,6 +1,6 @@
 """A `Simulator` of your own, with a rule to beat. From the checkout:
 
-qppo train algo=qppo_gae env=examples.battery:Battery objective=cvar discount=1
+qppo train env=examples.battery:Battery objective=cvar
 """
 
 import math

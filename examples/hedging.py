@@ -1,6 +1,6 @@
 """Option hedging with costs, by gradients through the simulator. From the checkout:
 
-qppo train algo=pathwise env=examples.hedging:Hedging objective=cvar alpha=0.05 discount=1
+qppo train algo=pathwise env=examples.hedging:Hedging objective=cvar alpha=0.05
 """
 
 import math

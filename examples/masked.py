@@ -35,7 +35,7 @@ class Cargo(gymnasium.Env):
 
 
 def main(**settings: Any) -> int:
-    run = qppo.train({"env.horizon": 10}, algo="qppo_gae", env=Cargo, discount=1, **settings)
+    run = qppo.train({"env.horizon": 10}, env=Cargo, **settings)
     constant = run.results["baselines"]["best_constant"]["quantile"]
     print(f"The 0.1-quantile is {run.results['quantile']:.2f}; a constant has {constant:.2f}.")
     one_place_left = np.array([1, 5, 1], np.float32)

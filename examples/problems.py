@@ -1,6 +1,6 @@
 """Small Gymnasium problems whose best policies are known. From the checkout:
 
-qppo train algo=qppo_gae env=gym:examples.problems:Newsvendor-v0 discount=1 alpha=0.05
+qppo train env=gym:examples.problems:Newsvendor-v0 alpha=0.05
 """
 
 import math

@@ -1,6 +1,6 @@
 """Withdraw as much as possible in retirement, within a limit on ruin. From the checkout:
 
-qppo train algo=pathwise env=examples.retirement:Retirement objective=mean discount=1 alpha=0.05 \\
+qppo train algo=pathwise env=examples.retirement:Retirement objective=mean alpha=0.05 \\
   limit.of=final_wealth limit.measure=cvar limit.floor=-205
 
 The market is Forsyth's: stock and bills follow jump diffusions, in real terms.

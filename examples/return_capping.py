@@ -1,7 +1,7 @@
 """Return capping (Mead and others, 2025). From the checkout:
 
 qppo train algo=examples.return_capping:ReturnCapping env=gym:examples.problems:GuardedMaze-v0 \
-  objective=cvar alpha=0.2 discount=1 algo.min_cap=-20
+  objective=cvar alpha=0.2 algo.min_cap=-20
 
 With each return capped at the optimal value at risk, the best mean is also the best CVaR. So PPO
 can learn from every episode, not only from the tail.

@@ -9,7 +9,7 @@ set -euo pipefail
 
 out=${OUT:-runs/cluster}
 if [ -f "$out/config.yaml" ]; then
-    srun qppo resume "$out"
+    srun qppo resume "$out" trust_code=true
 else
     srun qppo train env=inventory_uniform episodes=60000 "$@" out="$out"
 fi

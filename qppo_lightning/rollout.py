@@ -19,9 +19,9 @@ from torch import Tensor
 from qppo_lightning.envs.base import Rule, Simulator, Step
 from qppo_lightning.envs.checks import (
     allowed_actions,
-    as_float32,
     check_first_observation,
     first_step,
+    observed_mask_columns,
 )
 from qppo_lightning.errors import NonFiniteError
 from qppo_lightning.packing import Packing
@@ -44,7 +44,12 @@ def rule_actor(rule: Rule) -> Actor:
 
 def base_actor(policy: Policy, simulator: Simulator | None) -> Callable[..., Tensor | None]:
     """The actor of the rule that a policy corrects. Without one, it gives None."""
-    return rule_actor(policy.base_rule.on(simulator)) if policy.base_rule else lambda *_: None
+    if policy.base_rule is None:
+        return lambda *_: None
+    act = rule_actor(policy.base_rule.on(simulator))
+    if simulator and simulator.runs_on_gpu:
+        return act
+    return lambda seen, *rest: act(seen.cpu(), *rest).to(seen.device)
 
 
 def greedy_actor(policy: Policy, simulator: Simulator | None = None) -> Actor:
@@ -156,9 +161,22 @@ def rollout(
     group_size: int = 1,
     steps: int | None = None,
     gradients: bool = False,
+    exactly: bool = False,
 ) -> TensorDict:
-    """Run episodes to their end, or for `steps` steps. Rewards past an end are zero."""
+    """Run episodes to their end, or for `steps` steps. Rewards past an end are zero.
+
+    Observations become float32 or packed, unless they are kept `exactly` as they came.
+    """
     from tensordict import TensorDict  # `qppo act` plays no episodes, and is spared the import
+
+    if (device := generator.device).type != "cpu" and not simulator.runs_on_gpu:
+        on_cpu = torch.Generator().manual_seed(draw_seeds(generator, 1)[0])
+
+        def act(*state: Tensor) -> Tensor:
+            return actor(*(own.to(device) for own in state)).cpu()
+
+        options = (discount, group_size, steps, gradients, exactly)
+        return rollout(simulator, act, episodes, on_cpu, *options).apply(lambda x: x.to(device))
 
     # Inference mode is faster, but would freeze tensors that a user's environment keeps.
     inference = simulator.fixed_length and not gradients
@@ -167,6 +185,7 @@ def rollout(
         check_first_observation(simulator, given, episodes)
         packing = Packing(simulator.observation_space)
         packs = packing.has_pictures and (simulator.packs_pictures or given.dtype == torch.uint8)
+        packs, columns = packs and not exactly, observed_mask_columns(simulator)
         keep = packing.pack if packs else lambda rows: rows
         latest, observations = given, [keep(given)]
         times = torch.arange(steps or simulator.horizon, device=generator.device).float()
@@ -175,7 +194,9 @@ def rollout(
         never = ~running
         actions, rewards, flags, infos, masks = [], [], [], [], []
         for index, time in enumerate(times):
-            allowed = allowed_actions(simulator, running, index)
+            allowed = allowed_actions(
+                simulator, latest[:, columns] if columns else None, running, index
+            )
             masks += allowed
             actions.append(actor(latest.float(), time, returns[-1], *allowed))
             if index:
@@ -211,7 +232,7 @@ def rollout(
         terminated, truncated = running.new_zeros((2, *shape))
         (terminated if shape[1] == simulator.horizon else truncated)[:, -1] = True
     seen = torch.stack(observations)
-    seen = (seen if packs else as_float32(seen)).transpose(0, 1)
+    seen = (seen if packs or exactly else seen.float()).transpose(0, 1)
     earned = torch.stack(returns, 1)
     following = {
         "observation": seen[:, 1:],
@@ -238,7 +259,15 @@ def rollout(
 
 def episode_totals(simulator: Simulator, episodes: TensorDict) -> dict[str, Tensor]:
     """What `limit.of` can name: each episode's `return`, and the simulator's metrics."""
-    return {"return": episodes["next", "return"][:, -1], **simulator.metrics(episodes)}
+    return {"return": episodes["next", "return"][:, -1], **episode_metrics(simulator, episodes)}
+
+
+def episode_metrics(simulator: Simulator, episodes: TensorDict) -> dict[str, Tensor]:
+    """The simulator's `metrics`, on the episodes' device."""
+    if (device := episodes["mask"].device).type == "cpu" or simulator.runs_on_gpu:
+        return simulator.metrics(episodes)
+    metrics = simulator.metrics(episodes.apply(Tensor.cpu))
+    return {key: values.to(device) for key, values in metrics.items()}
 
 
 def valid_steps(values: Tensor, mask: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ from qppo_lightning.errors import InputError
 
 Path = tuple[str | int, ...]
 _ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+_WIDE = ("float64", "int64", "int32", "uint64", "uint32")  # float32 rounds these
+_MOST_CELLS = 2**24
 
 
 def check_spaces(observation_space: Space[Any], action_space: Space[Any]) -> None:
@@ -27,6 +29,16 @@ def check_spaces(observation_space: Space[Any], action_space: Space[Any]) -> Non
                     f"{name}_space to Box, Discrete, MultiDiscrete or MultiBinary, or a Tuple or "
                     f"Dict of them, for example with gymnasium.wrappers.Transform{name.title()}."
                 )
+        if (cells := sum(_cells(leaf) for _, leaf in leaves(space))) > _MOST_CELLS:
+            raise InputError(
+                f"The {name} space has {cells:,} cells or choices, and the limit is "
+                f"{_MOST_CELLS:,}. Describe a large range of numbers as a Box."
+            )
+
+
+def _cells(leaf: Space[Any]) -> int:
+    """At most what a network needs for it. A choice takes a cell for each of its options."""
+    return math.prod(shape_of(leaf)) * (int(choices(leaf)[0].max()) if is_categorical(leaf) else 1)
 
 
 def describe(space: Space[Any]) -> dict[str, Any]:
@@ -80,6 +92,16 @@ def choice_counts(space: Space[Any]) -> list[int]:
     return [count for leaf in discrete for count in choices(leaf)[0].ravel().tolist()]
 
 
+def mask_columns(observed: Space[Any], acted: Space[Any]) -> list[int]:
+    """Where a flat observation holds an `action_mask`, as those of RLlib and PettingZoo do."""
+    columns, first = list[int](), 0
+    for path, leaf in leaves(observed):
+        own = range(first, first := first + spaces.flatdim(leaf))
+        if "action_mask" in path:
+            columns += own[1::2] if is_categorical(leaf) else own  # one-hot flags are [no, yes]
+    return columns if choice_counts(acted) else []
+
+
 def check_mask(mask: Tensor, space: Space[Any], rows: int) -> Tensor:
     """An action mask as booleans of shape [rows, choices], if it has that size."""
     if not (wanted := sum(choice_counts(space))):
@@ -121,15 +143,12 @@ class ObservationEncoder(nn.Module):
         super().__init__()
         self.leaves = list(leaves(space))
         self.features = sum(spaces.flatdim(leaf) for _, leaf in self.leaves)
-        wide = any(
-            isinstance(leaf, spaces.Box) and not np.can_cast(leaf.dtype, np.float32)
-            for _, leaf in self.leaves
-        )
-        self.dtype = np.float64 if wide else np.float32
-        """The type that holds the space's values without rounding."""
 
-    def split(self, observation: Any, dtype: Any = np.float32) -> tuple[list[Tensor], bool]:
-        """A batched tensor for each leaf of the space, and whether the input was a batch."""
+    def split(self, observation: Any, exactly: bool = False) -> tuple[list[Tensor], bool]:
+        """A batched tensor for each leaf of the space, and whether the input was a batch.
+
+        It is float32, or float64 if that is needed to hold a Box's values `exactly`.
+        """
         parts, batches = [], set()
         for path, leaf in self.leaves:
             shape = shape_of(leaf)
@@ -137,7 +156,9 @@ class ObservationEncoder(nn.Module):
                 value = observation
                 for key in path:
                     value = value[key]
-                array = np.array(np.asarray(value), dtype)  # a tensor takes no `copy`
+                array = np.asarray(value)
+                wide = exactly and isinstance(leaf, spaces.Box) and array.dtype.name in _WIDE
+                array = array.astype(np.float64 if wide else np.float32)
             except (LookupError, TypeError, ValueError) as error:
                 raise InputError(f"The observation does not fit its space: {error!r}.") from None
             if shape not in (array.shape, array.shape[1:]):
@@ -159,11 +180,12 @@ class ObservationEncoder(nn.Module):
         return self.exactly(*(part.float() for part in parts))
 
     def exactly(self, *parts: Tensor) -> Tensor:
-        """The same in float64 if a part comes in it, so that a rollout can see what it rounds."""
+        """The same in float64 if a part comes in it, so that `vet` can see what is rounded."""
         columns = []
         for (_, leaf), part in zip(self.leaves, parts, strict=True):
             flat = part.reshape(-1, math.prod(shape_of(leaf)))
-            flat = flat if flat.dtype == torch.float64 else flat.float()
+            wide = isinstance(leaf, spaces.Box) and str(flat.dtype).removeprefix("torch.") in _WIDE
+            flat = flat.double() if wide else flat.float()
             if not is_categorical(leaf):
                 columns.append(flat)
                 continue
@@ -222,6 +244,18 @@ def from_space(action: Any, space: Space[Any]) -> np.ndarray:
     """One action, as Gymnasium takes it, as a flat row."""
     parts = (functools.reduce(operator.getitem, path, action) for path, _ in leaves(space))
     return np.concatenate([np.asarray(part, float).ravel() for part in parts])
+
+
+def stack(observations: list[Any], space: Space[Any]) -> Any:
+    """Observations of a Tuple or a Dict as one, whose parts are lists. Nothing is rounded."""
+
+    def part(path: Path) -> list[Any]:
+        return [functools.reduce(operator.getitem, path, own) for own in observations]
+
+    try:
+        return assemble(space, (part(path) for path, _ in leaves(space)).__next__)
+    except (LookupError, TypeError) as error:
+        raise InputError(f"The observation does not fit its space: {error!r}.") from None
 
 
 def member_of(batch: Any, index: int) -> Any:

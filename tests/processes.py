@@ -70,6 +70,12 @@ def endless_sweep():
     pool.run_locally([["env=zero_mean", "episodes=1e9", "wandb.mode=disabled"]], Path("all"))
 
 
+def hanging_run():
+    from qppo_lightning.runs.api import make_module
+
+    make_module({"env.horizon": 5, "env.workers": 2}, env="tests.light_envs:Hanging")
+
+
 def _pausing(*arguments):
     from qppo_lightning.cli import main
     from qppo_lightning.tracking.checkpoints import Checkpoints

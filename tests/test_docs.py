@@ -81,7 +81,7 @@ def test_a_public_name_has_a_docstring_of_its_own(name):
     assert not member.__doc__.endswith(")")  # as that which a dataclass makes up
 
 
-@pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md"])
+@pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md", "CHANGELOG.md"])
 def test_links_outside_the_site_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", (ROOT / page).read_text()):
         assert (ROOT / target).exists(), target

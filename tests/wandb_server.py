@@ -17,7 +17,7 @@ class StandIn(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.runs = {}  # (project, id) -> what was last said of it
-        self.history = defaultdict(list)
+        self.history, self.summaries = defaultdict(list), {}
         self.sweeps, self.jobs, self.views, self.asked = [], [], [], []
         self.accepts_key = True
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
@@ -117,8 +117,12 @@ class _Handler(BaseHTTPRequestHandler):
         elif given.get("project") == MISSING_PROJECT:
             self.send({"errors": [{"message": "project not found"}]}, 404)
         elif self.path.endswith("file_stream"):
-            lines = body.get("files", {}).get("wandb-history.jsonl", {}).get("content", [])
-            server.history[tuple(self.path.split("/")[-3:-1])] += map(json.loads, lines)
+            run, files = tuple(self.path.split("/")[-3:-1]), body.get("files", {})
+            if history := files.get("wandb-history.jsonl"):  # lines replace those at their offset
+                first, rows = history["offset"], list(map(json.loads, history["content"]))
+                server.history[run][first : first + len(rows)] = rows
+            if summary := files.get("wandb-summary.json"):
+                server.summaries[run] = json.loads(summary["content"][-1])
             self.send({})
         else:
             self.send({"data": server.answer(body.get("query", ""), given)})

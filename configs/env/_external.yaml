@@ -1,6 +1,8 @@
 schema: qppo_lightning.config.environments:ExternalConfig
+algo: qppo_gae
 # One set of values for every problem that users bring. What is null adapts to the problem.
 settings:
+  discount: 1
   episodes: null
   evaluation: {episodes: null, validation_episodes: null, step_share: 0.5}
   algo:

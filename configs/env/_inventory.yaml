@@ -2,6 +2,7 @@ class: qppo_lightning.envs.paper.inventory.simulated:Inventory
 schema: qppo_lightning.envs.paper.inventory.settings:InventoryConfig
 settings:
   episodes: 200000
+  discount: 0.99
   algo: {group_size: 8, smoothing: 0.6, gae_lambda: 0.97, min_tail_episodes: 3, last_lengths: 5}
   policy: {initial_std: 0.3, final_std: 0.05}
 for_algo:

@@ -2,6 +2,7 @@ class: qppo_lightning.envs.paper.portfolio.dynamics:Portfolio
 schema: qppo_lightning.envs.paper.portfolio.settings:PortfolioConfig
 settings:
   episodes: 150000
+  discount: 0.99
   # The observations are mostly noise, and reacting to noise costs fees, so the output bias does
   # most of the learning. The gradient is too noisy to survive clipping, so a batch is one step.
   algo:

@@ -4,6 +4,7 @@ schema: qppo_lightning.envs.paper.zero_mean.settings:ZeroMeanConfig
 gym_id: ZeroMean-v0
 settings:
   alpha: 0.25
+  discount: 0.99
   episodes: 50000
   # Without the bonus, the softmax saturates before the rarer orders of the levels are learned.
   algo: {entropy_bonus: 0.1, smoothing: 0.15, group_size: 8, min_tail_episodes: 3, last_lengths: 5}

@@ -103,11 +103,13 @@ class ActorCritic(Algorithm[Config]):
         mask, state = episodes["mask"], self.mean_state(episodes["inputs"], episodes["time"])
         mean, std = self.return_to_go_scale(episodes)
         value = mean + std * self.at_every_step(self.critic, state, mask)[..., 0]
-        reward = episodes["next", "reward"] + self.value_past_truncation(episodes)
+        reward = episodes["next", "reward"]
+        if goes_on := self.config.bootstrap and not self.simulator.fixed_length:
+            reward = reward + self.value_past_truncation(episodes)
         advantage = self.gae(episodes, reward, value, self.gamma, self.config.gae_lambda)
         target = value + advantage
         self.log_explained_variance(value, target, mask)
-        if self.simulator.fixed_length:  # as in the objective, later steps count for less
+        if not goes_on:  # as in the objective, later steps count for less
             advantage = advantage * self.task.discount ** episodes["time"]
         return advantage, {"state": state, "target": bounded((target - mean) / std)}
 
@@ -119,7 +121,7 @@ class ActorCritic(Algorithm[Config]):
         """The discounted value of what a time limit cut off. A terminal state has none."""
         cut = episodes["next", "truncated"] & ~episodes["next", "terminated"]
         value = torch.zeros_like(episodes["next", "reward"])
-        if not self.simulator.fixed_length and cut.any():
+        if cut.any():
             time, following = episodes["time"][cut], episodes["next"][cut]
             features = self.policy.features(following["observation"], time, following["return"])
             state = self.mean_state(self.policy.compact(self.policy.scale(features)), time)

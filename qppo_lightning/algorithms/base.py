@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from lightning.pytorch import Callback
@@ -26,11 +26,12 @@ from qppo_lightning.config.algorithms import AlgorithmConfig, PolicyGradientConf
 from qppo_lightning.config.run import PolicyConfig, Task
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.errors import NonFiniteError, warn
+from qppo_lightning.evaluation.vetting import vet
 from qppo_lightning.policies.base_rule import BaseRule
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk import MeanCVaR, Objective, make_limits, quantile
 from qppo_lightning.risk.objectives import make_objective
-from qppo_lightning.rollout import episode_totals
+from qppo_lightning.rollout import episode_metrics, episode_totals
 from qppo_lightning.seeding import Stream, derive_seed, make_generator
 
 Config = TypeVar("Config", bound=AlgorithmConfig)
@@ -41,8 +42,8 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
 
     `env` is a built-in name, `gym:ID`, `module:Class`, a function that makes a Gymnasium
     environment, a vector or a batched TorchRL environment, a `Simulator`, or a mapping of a `name`
-    and its keys. `load_from_checkpoint` needs `env=` again only for one that was made in Python,
-    and `body=` for a policy with a body of your own.
+    and its keys. `load_from_checkpoint` needs `env=` again for one that was made in Python, `body=`
+    for a policy with a body of your own, and `trust_code=True` to import any other module.
 
     A subclass writes `training_step`: it calls `collect`, `optimize` and `finish_iteration`.
     """
@@ -68,7 +69,7 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         env = hyperparameters.restore_env(env, stored)
         self.simulator = as_simulator(env)
         config = hyperparameters.section(self.config_class, config)
-        self.task = task = hyperparameters.section(Task, task)
+        self.task = task = hyperparameters.with_discount(hyperparameters.section(Task, task), env)
         policy = hyperparameters.restore_policy(policy, body)
         objective = hyperparameters.restore_objective(objective)
         self.hyperparameters = hyperparameters.describe(env, config, task, policy, objective)
@@ -93,6 +94,7 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
             torch.default_generator.manual_seed(derive_seed(Stream.WEIGHTS, task.seed))
             spaces = (self.simulator.observation_space, self.simulator.action_space)
             self.policy = Policy(*spaces, self.simulator.action_kind, policy)
+            vet(self.simulator, self.policy.head)
             self.collector = Collector(self, config)
             self.config = dataclasses.replace(config, group_size=self.collector.groups.size)
             self.build()
@@ -100,6 +102,14 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
                 generator = make_generator(Stream.WARMUP)
                 trial = self.collector.sample(self.config.linked_episodes(), generator)
                 self.limits.totals(episode_totals(self.simulator, trial))
+
+    @classmethod
+    def load_from_checkpoint(
+        cls, checkpoint_path: Any, *args: Any, trust_code: bool = False, **kwargs: Any
+    ) -> Self:
+        """Lightning's, but a module that the checkpoint names is imported only if you trust it."""
+        arguments = hyperparameters.from_checkpoint(checkpoint_path, kwargs, trust_code)
+        return super().load_from_checkpoint(checkpoint_path, *args, **arguments)
 
     @property
     def lagrangian(self) -> Lagrangian | None:
@@ -162,7 +172,8 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         first = episodes.select("inputs", "action_mask", strict=False)[:, 0]
         output = self.policy.output(first["inputs"], first.get("action_mask", None))
         figures = {**self.diagnostics.with_losses(), "entropy": self.policy.head.entropy(output)}
-        figures.update({key: own.mean() for key, own in self.simulator.metrics(episodes).items()})
+        own_metrics = episode_metrics(self.simulator, episodes)
+        figures.update({key: values.mean() for key, values in own_metrics.items()})
         means = self.all_reduce_mean(torch.stack(list(figures.values())))
         if not (means.sum() + sum(p.sum() for p in self.parameters())).isfinite():
             raise NonFiniteError(
@@ -227,6 +238,7 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
             "fixed_length": self.simulator.fixed_length,
             "episode_length": self.collector.episode_length,
             "base_rule": self.policy.base_rule and self.policy.base_rule.stored(),
+            "unseen": [own.of for own in self.limits if self.simulator.never_gave(own.of)],
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
@@ -234,6 +246,7 @@ class Algorithm(ReleasedNames, PolicyGradient, Generic[Config]):
         self.warmed_up = state["warmed_up"]
         self.simulator.fixed_length &= state.get("fixed_length", True)  # saved since format 4
         self.collector.episode_length = state.get("episode_length", self.simulator.horizon)
+        self.simulator.note_seen({own.of for own in self.limits} - {*state.get("unseen", ())})
         if state.get("base_rule") and not self.policy.base_rule:
             self.policy.base_rule = BaseRule(**state["base_rule"])
         if "budget" in state:  # format 1 had neither, also in a Trainer's own checkpoints

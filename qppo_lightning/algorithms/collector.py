@@ -12,7 +12,7 @@ from qppo_lightning.algorithms.module import RLModule
 from qppo_lightning.algorithms.schedules import Progress
 from qppo_lightning.config.algorithms import AlgorithmConfig
 from qppo_lightning.config.run import Task
-from qppo_lightning.errors import warn
+from qppo_lightning.errors import suggest, warn
 from qppo_lightning.policies.networks import picture_bytes
 from qppo_lightning.rollout import join, sample_episodes
 from qppo_lightning.seeding import Stream, make_generator
@@ -150,6 +150,13 @@ class Collector:
         counters = (Stream.WARMUP, module.task.seed, module.global_rank)
         episodes = self.collect(count, make_generator(*counters, device=module.device))
         self._update_scaler(episodes)
+        for key in filter(self.simulator.never_gave, (own.of for own in module.task.all_limits)):
+            hint = suggest(key, ["return", *(self.simulator.reported_keys or ())])
+            self._warn_once(
+                key,
+                f"limit.of={key} was in no info of the first episodes. It counts as 0 where it is "
+                f"missing, and the limit as unverified if it never appears. {hint}",
+            )
         return episodes
 
     def count(self, episodes: TensorDict) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator
+from qppo_lightning.envs.checks import observed_mask_columns
 from qppo_lightning.errors import InputError
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.rollout import part_sizes, rollout
@@ -35,6 +36,7 @@ def find_groups(
         if choice_counts(simulator.action_space):
             simulator.reset(1, make_generator(Stream.WARMUP), 1)
             policy.masked = simulator.action_masks() is not None
+            policy.observes_mask = not policy.masked and bool(observed_mask_columns(simulator))
         if size is not None:
             return Groups(size)
         if not _trial(simulator, policy, 1).equal(_trial(simulator, policy, 1)):

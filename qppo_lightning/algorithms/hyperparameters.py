@@ -2,14 +2,21 @@
 
 import dataclasses
 from collections.abc import Mapping
+from contextlib import nullcontext
+from pathlib import Path
 from typing import Any, TypeVar
+
+import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 
 from qppo_lightning.config import catalog
 from qppo_lightning.config.fields import Section
-from qppo_lightning.config.parse import nest
-from qppo_lightning.config.run import PolicyConfig, Task
+from qppo_lightning.config.parse import flatten, nest
+from qppo_lightning.config.run import PolicyConfig, Task, UnsetDiscount
+from qppo_lightning.config.trust import Trust, named_code
 from qppo_lightning.config.typed import build
 from qppo_lightning.config.versions import EARLIER_VALUES
+from qppo_lightning.envs.adapters.factory import name_and_source
 from qppo_lightning.errors import InputError
 from qppo_lightning.policies.extractors import with_body
 from qppo_lightning.risk import CVaR, MeanCVaR, Objective, Quantile
@@ -23,9 +30,7 @@ def describe(
 ) -> dict[str, Any]:
     """What Python made, and only Python can make again, is recorded by its name alone."""
     values: dict[str, Any] = {
-        "env": nest({"env": env})["env"]
-        if isinstance(env, str | Mapping)
-        else {"name": f"python:{type(env).__name__}"},
+        "env": _env_settings(env),
         "config": dataclasses.asdict(config),
         "task": {f.name: dataclasses.asdict(task)[f.name] for f in dataclasses.fields(Task)},
         "policy": dataclasses.asdict(policy),
@@ -42,11 +47,49 @@ def describe(
     return values
 
 
+def _env_settings(env: Any) -> dict[str, Any]:
+    if isinstance(env, str | Mapping):
+        return nest({"env": env})["env"]
+    return {"name": f"python:{type(env).__name__}"}
+
+
+def with_discount(task: Task, env: Any) -> Task:
+    """A task that names no discount takes the one that `qppo.train` gives this environment."""
+    if not isinstance(task.discount, UnsetDiscount):
+        return task
+    name = name_and_source(_env_settings(env).get("name"))[0]
+    return dataclasses.replace(
+        task, discount=float(catalog.entry("env", name).settings()["discount"])
+    )
+
+
 def section(schema: type[S], given: S | Mapping[str, Any] | None) -> S:
     """Settings from an instance, a mapping such as an OmegaConf config, or nothing."""
     if isinstance(given, Mapping):
         return build(schema, nest(given))
     return given or schema()
+
+
+def from_checkpoint(file: Any, given: dict[str, Any], trust_code: bool) -> dict[str, Any]:
+    """The arguments that go before a checkpoint's own, once the code that it names is trusted."""
+    is_path = isinstance(file, str | Path)
+    with get_filesystem(file).open(file, "rb") if is_path else nullcontext(file) as opened:
+        start = opened.tell()
+        weights_only = given.get("weights_only") is not False
+        stored = torch.load(opened, "cpu", weights_only=weights_only).get("hyper_parameters", {})
+        opened.seek(start)
+    left = {key: own for key, own in stored.items() if key not in given}
+    named = flatten(nest({"env": left.get("env", {}), **left.get("task", {})}))
+    keys = ["env", *["objective"] * ({**left, **given}.get("objective") is None)]
+    source = Path(file if is_path else "The checkpoint")
+    Trust({"trust_code": trust_code}).require(source, named_code(named, keys))
+    if trust_code and ":" in (body := left.get("policy", {}).get("body", "")):
+        given = {"body": body, **given}
+    if "gae_lambda" in left.get("config", {}):
+        earlier = {"bootstrap": EARLIER_VALUES["algo.bootstrap"]}
+        given = {"config": {**earlier, **left["config"]}, **given}
+    # Lightning would fill what is missing from older keys, which were not checked.
+    return {**{key: None for key in ("env", "task") if key not in left}, **given}
 
 
 def restore_policy(

@@ -15,10 +15,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from qppo_lightning.config.typed import convert
 from qppo_lightning.data.holdout import Split
 from qppo_lightning.data.table import Table
-from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.envs.base import BuiltIn, Rule
 from qppo_lightning.envs.protocols import Facts, Predict
 from qppo_lightning.envs.tuning import (
     Point,
@@ -74,7 +73,7 @@ class BacktestReport:
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
 
-class HistoricalEnv(Simulator):
+class HistoricalEnv(BuiltIn):
     """A decision is made at the close of a row, from that row and earlier ones.
 
     The last part of the training `rows` is kept for validation, and later rows are held out.
@@ -272,19 +271,3 @@ class Decision(dict[str, Any]):
         self.table = table
         if out:
             write_csv(out, list(table), table.astype(object).itertuples(index=False))
-
-
-def output_path(given: dict[str, Any], default: str, inputs: tuple[str, ...]) -> Path | None:
-    """Where `qppo act` writes, unless `out` is None. It is never one of the files that it reads."""
-    if given.get("out", default) is None:
-        return None
-    out = Path(convert(given.get("out", default), str, "out")).expanduser()
-    if out.is_dir() or out.suffix.lower() in (".xls", ".xlsx", ".parquet"):
-        raise InputError(f"out={out} must name a CSV file, such as {default}.")
-    for key in inputs:
-        source = Path(str(given.get(key, ""))).expanduser()
-        if out.exists() and source.is_file() and out.samefile(source):
-            raise InputError(
-                f"out={out} is the file of {key}, which would be lost. Choose another."
-            )
-    return out

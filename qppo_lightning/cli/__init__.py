@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from qppo_lightning import __version__
 from qppo_lightning.cli.commands import COMMANDS
+from qppo_lightning.config.trust import own_runs
 from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.runs.ranks import is_rank_zero
 from qppo_lightning.runtime import TALLY_VARIABLE, exit_status_of
@@ -18,6 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """0 if done, 2 for bad input, and another status for a failed or interrupted run."""
     words = list(sys.argv[1:] if argv is None else argv)
     status = 1
+    own_runs.clear()  # a command trusts only what it names itself
     try:
         status = exit_status_of(lambda: _dispatch(words), is_rank_zero())
     finally:

@@ -13,16 +13,19 @@ from qppo_lightning.cli import printing
 from qppo_lightning.config.environments import READ_KEYS, ReadOptions
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import Untyped, check_keys, parse_words
+from qppo_lightning.config.trust import Trust
 from qppo_lightning.config.typed import build, convert
 from qppo_lightning.errors import InputError
 from qppo_lightning.long_steps import long_step
 from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.outputs import check_output
 from qppo_lightning.runs.ranks import is_rank_zero
 from qppo_lightning.runs.stored import (
     EVALUATE_KEYS,
     POLICY_KEYS,
     RESUME_KEYS,
     ROLLOUT_KEYS,
+    TRUST_KEYS,
     stored_config,
 )
 from qppo_lightning.runs.summary import print_run
@@ -55,9 +58,10 @@ def resume(words: list[str]) -> None:
     Go on from the last checkpoint, to the old budget or a larger one.
 
     It also takes patience, threads, compile, checkpoint_seconds, trainer.* and wandb.*.
+    A run that names modules needs trust_code=true, or each named again, as in env=module:Class.
     """
     folder, settings = _run_and_keys("resume", words, *RESUME_KEYS)
-    stored_config(folder, {k: v for k, v in settings.items() if k not in ("algo", *POLICY_KEYS)})
+    _check_values(folder, settings)
     with _importing_for_a_run():
         from qppo_lightning.runs import api
     print_run(api.resume(folder.path, **settings))
@@ -69,11 +73,11 @@ def evaluate(words: list[str]) -> None:
     Print the policy's results on fresh episodes as JSON. env.* keys stress-test it.
 
     best=false takes the last policy in place of the best one. alpha= reports another tail.
-    A network of your own needs policy.body=module:Class, as for rollout, act and export.
+    A run that names modules needs trust_code=true, or each named again, as in env=module:Class
+    or policy.body=module:Class. The same holds for rollout, act and export.
     """
     folder, settings = _run_and_keys("evaluate", words, *EVALUATE_KEYS)
-    changed = {key: value for key, value in settings.items() if key not in POLICY_KEYS}
-    stored_config(folder, changed, training=False)
+    _check_values(folder, settings, training=False)
     with _importing_for_a_run():
         from qppo_lightning.runs import api
     _print_json(lambda: api.evaluate(folder.path, **settings))
@@ -137,7 +141,8 @@ def report(words: list[str]) -> None:
     check_keys("report", settings, "out", "figures")
     from qppo_lightning.studies.report import write_report
 
-    out, figures = Path(settings.get("out", "report.html")), settings.get("figures")
+    out = check_output(settings.get("out", "report.html"), ".html", ".htm")
+    figures = settings.get("figures")
     write_report([Path(folder) for folder in folders], out, Path(figures) if figures else None)
     print(out)
 
@@ -201,12 +206,14 @@ def act(words: list[str]) -> None:
     echelons it is a list for each.
 
     A policy trained with policy.observe also needs time= or return_so_far=. best=false takes the
-    last policy in place of the best one. The reading keys of `qppo inspect` apply to FILE.
+    last policy in place of the best one. ignore_limits=true accepts a run that clearly missed a
+    limit. The reading keys of `qppo inspect` apply to FILE.
     """
     (path,), settings = _split("act", words, "RUN")
     folder = RunFolder.existing(path)
     if keys := stored_config(folder).env.act_keys:
-        check_keys("act", settings, *dict.fromkeys([*keys, *POLICY_KEYS, "time", "return_so_far"]))
+        shared = (*POLICY_KEYS, *TRUST_KEYS, "time", "return_so_far")
+        check_keys("act", settings, *dict.fromkeys([*keys, *shared]))
     with _importing_for_a_run():
         from qppo_lightning.runs.act import decide
     _print_json(lambda: decide(folder, settings))
@@ -217,14 +224,18 @@ def export(words: list[str]) -> None:
 
     Write the deterministic policy as ONNX, with scaling and action mapping inside.
 
-    best=false takes the last policy in place of the best one.
+    best=false takes the last policy in place of the best one. ignore_limits=true accepts a run
+    that clearly missed a limit.
     """
-    folder, settings = _run_and_keys("export", words, "out", *POLICY_KEYS)
+    folder, settings = _run_and_keys("export", words, "out", "trust_code", *POLICY_KEYS)
+    out = check_output(settings.get("out", folder.path / "policy.onnx"), ".onnx")
     from qppo_lightning.policies.export import export_onnx, output_names
-    from qppo_lightning.runs.policies import pop_policy
+    from qppo_lightning.runs.policies import check_limits, pop_policy
 
-    policy = pop_policy(folder, settings)
-    out, names = Path(settings.get("out", folder.path / "policy.onnx")), output_names(policy)
+    policy = pop_policy(folder, settings, Trust(settings))
+    if not convert(settings.get("ignore_limits", False), bool, "ignore_limits"):
+        check_limits(folder)
+    names = output_names(policy)
     output = names[0] if len(names) == 1 else names
     export = long_step("Exporting")(export_onnx)
     _print_json(lambda: {"file": str(out), "inputs": export(policy, out), "output": output})
@@ -261,6 +272,12 @@ def _run_and_keys(command: str, words: list[str], *keys: str) -> tuple[RunFolder
     (path,), settings = _split(command, words, "RUN")
     check_keys(command, settings, *keys)
     return RunFolder.existing(path), settings
+
+
+def _check_values(folder: RunFolder, settings: dict[str, Any], training: bool = True) -> None:
+    """Name a bad value before the libraries load."""
+    apart = ("algo", *POLICY_KEYS, *TRUST_KEYS)
+    stored_config(folder, {k: v for k, v in settings.items() if k not in apart}, training)
 
 
 def _print_json(compute: Callable[[], dict[str, Any]]) -> None:

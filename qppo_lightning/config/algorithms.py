@@ -227,6 +227,11 @@ class GAEConfig(ClippedConfig):
         above=0,
         most=1,
     )
+    bootstrap: bool = setting(
+        False,
+        "In training for the mean, add the value of the steps that a time limit cut off. It suits "
+        "a task that goes on, and no longer maximises the return that is reported.",
+    )
     log_barrier: float = setting(
         0.0,
         "In training for the mean, the weight of a penalty on the log-probability of choices that "

@@ -21,6 +21,8 @@ class EnvConfig(Section):
     """Costs and prices whose defaults cannot be right for a user's own data."""
     act_keys: ClassVar[tuple[str, ...]] = ()
     """The keys that `qppo act` takes here, if it can refuse others before it loads anything."""
+    act_output: ClassVar[str | None] = None
+    """The file that `qppo act` writes, unless `out` names another."""
 
 
 @dataclass

@@ -8,10 +8,10 @@ import yaml
 
 from qppo_lightning.config import catalog, subclasses
 from qppo_lightning.config.environments import FILE_KEYS
-from qppo_lightning.config.parse import merge, nest, read_yaml
+from qppo_lightning.config.parse import flatten, merge, nest, read_yaml
 from qppo_lightning.config.passthrough import WANDB_TEXT_KEYS
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.config.trust import import_named, refuse_code_in, refuse_modules_in
+from qppo_lightning.config.trust import Code, Trust, import_named, named_code, refuse_code_in
 from qppo_lightning.config.typed import build, convert, keys_of
 from qppo_lightning.config.versions import (
     EARLIER_VALUES,
@@ -22,27 +22,36 @@ from qppo_lightning.config.versions import (
 from qppo_lightning.errors import InputError
 
 
-def load_config(overrides: Mapping[str, Any], import_algo: bool = True) -> RunConfig:
+def load_config(
+    overrides: Mapping[str, Any], import_algo: bool = True, is_stored: bool = False
+) -> RunConfig:
     """Resolve and validate a run's settings. Keys may be dotted or nested.
 
-    Without `import_algo`, a stored run of a user's algorithm can be read, but not trained.
+    Without `import_algo`, nothing is imported. A stored run can then be read, but not trained.
+    A `config` file that a run wrote, or that `is_stored` in one, is not trusted to name code.
     """
-    given, folder = nest(overrides), None
+    given, stored = nest(overrides), None
     if isinstance(kind := given.get("algo", {}).get("name"), type):
         given["algo"]["name"] = subclasses.name_of(kind)
+    trust = Trust(flatten(given)) if import_algo else None
+    given.pop("trust_code", None)
     if path := convert(given.pop("config", None), str | None, "config"):
-        given = merge(_from_file(Path(path).expanduser(), given), given)
-        if (Path(path).expanduser().parent / "checkpoints").is_dir():
-            folder = Path(path).expanduser().parent
+        file = Path(path).expanduser()
+        values = nest(read_yaml(file))
+        in_run = (file.parent / "policy.pt").exists()
+        stored = file if is_stored or in_run or "format_version" in values else None
+        given = merge(_from_file(file, values, given), given)
+    # All that is plain to see is named at once. The resolved settings are checked again below.
+    _check_code(stored, named_code(flatten(given)), trust)
 
     env = catalog.entry("env", _pop_name(given, "env", RunConfig.env_name))
-    name = _pop_name(given, "algo", env.get("algo") or RunConfig.algo_name)
+    preset = convert(given.get("preset"), str | None, "preset")
+    as_in_paper = preset and catalog.is_external(env.name)
+    name = _pop_name(given, "algo", (not as_in_paper and env.get("algo")) or RunConfig.algo_name)
     if ":" not in name:
         kind, algo = None, catalog.entry("algo", name)
         algo_schema = algo.load("schema")
     elif import_algo:
-        if folder:
-            refuse_modules_in(folder, name)
         kind = kind if isinstance(kind, type) else import_named("algo", name)
         algo, algo_schema = subclasses.imported(name, kind, given["algo"])
     else:
@@ -50,7 +59,7 @@ def load_config(overrides: Mapping[str, Any], import_algo: bool = True) -> RunCo
     for key in given.keys() & env.get("short_keys").split():
         given.setdefault("env", {})[key] = given.pop(key)
     layers = [algo, env]
-    if preset := convert(given.get("preset"), str | None, "preset"):
+    if preset:
         layers.append(catalog.entry("preset", preset))
 
     alpha = convert(given.get("alpha"), float | None, "alpha")
@@ -79,9 +88,16 @@ def load_config(overrides: Mapping[str, Any], import_algo: bool = True) -> RunCo
         grown = config.algo.episodes_per_batch(config.rarest_tail)
         config.episodes = config.episodes * grown // config.algo.batch_episodes
     config.assumed = [key for key in config.env.money_keys if key not in given.get("env", {})]
-    if folder:
-        refuse_code_in(folder, config)
+    _check_code(stored, named_code(flatten(config.to_dict())), trust)
     return config
+
+
+def _check_code(stored: Path | None, code: list[Code], trust: Trust | None) -> None:
+    """Refuse the modules of a `stored` config. With no `trust`, none is going to be imported."""
+    if stored and any((stored.parent / name).exists() for name in ("checkpoints", "policy.pt")):
+        refuse_code_in(stored.parent, code)
+    if stored and trust:
+        trust.require(stored, code)
 
 
 def _tails(alpha: float) -> list[str]:
@@ -107,8 +123,7 @@ class _Dumper(yaml.SafeDumper):
         return super().represent_data(data)
 
 
-def _from_file(path: Path, overrides: dict[str, Any]) -> dict[str, Any]:
-    values = nest(read_yaml(path))
+def _from_file(path: Path, values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     migrate_config(values, stored_version(values, path))
     for group in ("algo", "env"):
         # Settings written for one algorithm or environment do not carry over to another.

@@ -176,12 +176,22 @@ class LimitConfig(Section):
             raise InputError("A limit needs its bound. Set limit.floor or limit.ceiling.")
 
 
+class UnsetDiscount(float):
+    """The plain sum, until the environment is known: the paper's have a discount of their own."""
+
+
 @dataclass
 class Task(Section):
     """What to maximise, and the budget."""
 
     alpha: float = setting(0.1, "The share of the return's lower tail.", above=0, below=1)
-    discount: float = setting(0.99, "The reward discount.", above=0, most=1)
+    discount: float = setting(
+        UnsetDiscount(1),
+        "The discount of the return that is trained for and reported. The paper's environments "
+        "have 0.99.",
+        above=0,
+        most=1,
+    )
     objective: str = setting(
         "quantile", "`quantile`, `cvar`, `mean_cvar`, `mean` or `module:Class`."
     )

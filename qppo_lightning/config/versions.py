@@ -7,7 +7,7 @@ from qppo_lightning.errors import InputError
 
 Content = dict[str, Any]
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 EARLIER_VALUES: Content = {
     "algo.mirror_market": False,
     "env.charge_on_sale": False,
@@ -71,6 +71,8 @@ EARLIER_VALUES: Content = {
     "algo.min_tail_batches": None,
     "algo.min_trace_share": 0.0,
     "algo.scaler_power": 0.0,
+    # Added in format 10
+    "algo.bootstrap": True,
 }
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
 

@@ -31,7 +31,7 @@ class Step(NamedTuple):
 
 
 class Simulator(Batching, Holdout, LimitAware, Deployable, abc.ABC):
-    """Many episodes at once, as tensors on the device of the generator given to `reset`.
+    """Many episodes at once, as tensors. They lie on the CPU, unless it `runs_on_gpu`.
 
     Only `reset` and `step` are required. The spaces describe one episode, as Gymnasium users see
     it. Observations are flat here. Rarer needs are met by the classes in `envs.protocols`.
@@ -87,6 +87,12 @@ class Simulator(Batching, Holdout, LimitAware, Deployable, abc.ABC):
 
     def close(self) -> None:
         """Release whatever the environment holds."""
+
+
+class BuiltIn(Simulator):
+    """A simulator of this package, which its tests vouch for."""
+
+    runs_on_gpu = is_built_in = True
 
 
 def lines(labels: list[str], values: Tensor) -> dict[str, list[float]]:

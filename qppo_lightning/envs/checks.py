@@ -9,10 +9,8 @@ from gymnasium import Space, spaces
 from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator, Step
-from qppo_lightning.errors import InputError, RunError, warn
-from qppo_lightning.spaces import allows_nothing, check_mask, check_spaces
-
-_NEGLIGIBLE = 1e-4  # a standard deviation that may be float64's own rounding
+from qppo_lightning.errors import InputError, RunError
+from qppo_lightning.spaces import allows_nothing, check_mask, check_spaces, mask_columns
 
 
 def check_declarations(simulator: Simulator) -> None:
@@ -61,25 +59,21 @@ def first_step(simulator: Simulator, observation: Tensor, action: Tensor) -> Ste
     return step
 
 
-def as_float32(observations: Tensor) -> Tensor:
-    """Observations of shape [time, episodes, features], with a warning if that erases a feature."""
-    if observations.dtype in (torch.float64, torch.int64, torch.int32):
-        rows = observations.detach().flatten(0, 1).double()
-        mean, std = rows.mean(0), rows.std(0, correction=0)
-        resolution = torch.finfo(torch.float32).eps * mean.abs()
-        if len(erased := ((std > _NEGLIGIBLE) & (std < 2 * resolution)).nonzero()):
-            feature = int(erased[0])
-            warn(
-                f"Feature {feature} of the observation is about {float(mean[feature]):.2g} "
-                "and varies so little beside that size that float32, in which the policy works, "
-                "erases its changes. Subtract its usual value in the environment."
-            )
-    return observations.float()
+def observed_mask_columns(simulator: Simulator) -> list[int]:
+    """The columns of the observation that are obeyed as an action mask."""
+    found = mask_columns(simulator.observation_space, simulator.action_space)
+    return found if simulator.obeys_observed_mask else []
 
 
-def allowed_actions(simulator: Simulator, running: Tensor, step: int) -> list[Tensor]:
-    """The simulator's action mask, in a list if it has one. Ended episodes may take any action."""
-    if (given := simulator.action_masks()) is None:
+def allowed_actions(
+    simulator: Simulator, observed: Tensor | None, running: Tensor, step: int
+) -> list[Tensor]:
+    """The simulator's action mask or else the `observed` one, in a list if there is either.
+
+    Ended episodes may take any action.
+    """
+    given = simulator.action_masks()
+    if (given := observed if given is None else given) is None:
         return []
     mask = check_mask(
         torch.as_tensor(given, device=running.device), simulator.action_space, len(running)

@@ -3,7 +3,7 @@
 `Simulator` inherits their defaults, which opt out. So it overrides only the methods that it needs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NotRequired, Protocol, Self, TypedDict, runtime_checkable
 
 from qppo_lightning.envs.rule import Rule
@@ -12,6 +12,8 @@ from qppo_lightning.risk.limits import Limit, Limits
 
 Predict = Callable[[Any], Any]
 """A policy's `predict`."""
+Generators = dict[str, tuple[int, bytes]]
+"""The identity and the state of each random generator, by the attributes that lead to it."""
 
 
 class HoldoutFacts(TypedDict, total=False):
@@ -43,6 +45,19 @@ class Batching:
     """The most episodes that an evaluation runs at once."""
     packs_pictures = False
     """Whether episodes keep pictures as uint8, even if `reset` gives them as floats."""
+
+    runs_on_gpu = False
+    """Whether it and its rules follow the generator's device. Else they stay on the CPU."""
+    obeys_observed_mask = True
+    """Whether a part of the observation that is called `action_mask` is taken as one."""
+    is_built_in = False
+    """Whether it is one of ours, which need no vetting."""
+    copy_period = 1
+    """If episodes are played by copies of one environment: how far apart such copies are."""
+
+    def copies_generators(self) -> list[Generators]:
+        """The random generators that two of those copies hold, if they can be seen."""
+        return []
 
     def most_at_once(self, training: bool) -> int | None:
         """The most episodes that `reset` should start. A larger batch is played in parts."""
@@ -88,6 +103,18 @@ class LimitAware:
 
     tunes_within_limit = False
     """Whether `baselines` keeps the limit by itself, with no penalty in the objective."""
+
+    reported_keys: set[str] | None = None
+    """Where totals are summed from an `info` that may lack them: the keys that it has had."""
+
+    def note_seen(self, keys: Iterable[str]) -> None:
+        """Learn of keys that an earlier part of the run met."""
+        if self.reported_keys is not None:
+            self.reported_keys.update(keys)
+
+    def never_gave(self, total: str) -> bool:
+        """Whether a limited total is a key that no `info` has had so far."""
+        return self.reported_keys is not None and total not in {"return", *self.reported_keys}
 
     def note_limit(self, limit: Limit) -> None:
         """Learn of a limit of the run, so as to record its total or to tune the rules within it."""

@@ -39,7 +39,10 @@ class Rule:
 def checked_rule(
     name: str, rule: Rule | Callable[[Any], Any], observed: Space[Any], acted: Space[Any]
 ) -> Rule:
-    """A `Rule` serves a batch. A plain function takes one observation, as Gymnasium gives it."""
+    """A `Rule` serves a batch. A plain function takes one observation, as Gymnasium gives it.
+
+    Either runs on the CPU, wherever the policy does.
+    """
     shape = shape_of(acted)
     whole = not (is_composite(acted) or np.issubdtype(acted.dtype, np.floating))
 
@@ -51,7 +54,9 @@ def checked_rule(
 
     def act(seen: Tensor, *time: int, **mask: Tensor) -> Tensor:
         if isinstance(rule, Rule):
-            actions = torch.as_tensor(rule.act(seen, *time, **mask))
+            actions = torch.as_tensor(
+                rule.act(seen.cpu(), *time, **{key: own.cpu() for key, own in mask.items()})
+            )
         else:
             rows = (spaces.unflatten(observed, row) for row in seen.detach().cpu().numpy())
             actions = torch.as_tensor(np.array([flat(rule(row)) for row in rows], float))

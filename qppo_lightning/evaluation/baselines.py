@@ -10,7 +10,7 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.trust import import_named
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.envs.rule import checked_rule
-from qppo_lightning.errors import InputError, warn
+from qppo_lightning.errors import InputError
 from qppo_lightning.evaluation.constant_action import CONSTANT, Report, best_constant
 from qppo_lightning.evaluation.episodes import play
 from qppo_lightning.risk import Limit, MeanCVaR, Objective, make_limits
@@ -31,7 +31,10 @@ def user_rules(simulator: Simulator, config: RunConfig, given: UserRules) -> dic
         if not name.startswith(IN_PYTHON):
             found[name.partition(":")[2]] = import_named("baselines", name)
         elif name.removeprefix(IN_PYTHON) not in given:
-            warn(f"The baseline {name} is left out. Pass it again, as baselines={{...}}.")
+            raise InputError(
+                f"The baseline {name} was made in Python, and a run folder holds no code. Pass it "
+                "again, as baselines={...}, or leave it out of the verdict with baselines=[]."
+            )
     rules = {name: _as_rule(simulator, name, rule) for name, rule in found.items()}
     for rule in rules.values():
         episodes = part_sizes(simulator, 2, training=False)[0]

@@ -12,7 +12,7 @@ from torch import Tensor
 from qppo_lightning.config.run import PolicyConfig, RunConfig
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.envs.tuning import Point, Poll, Score, pattern_search, replaced, score_totals
-from qppo_lightning.errors import NonFiniteError, warn
+from qppo_lightning.errors import NonFiniteError
 from qppo_lightning.evaluation.episodes import play_counting
 from qppo_lightning.policies.heads import CategoricalHead, CompositeHead, Head, make_head
 from qppo_lightning.risk import Objective, make_limits
@@ -28,12 +28,14 @@ _USUAL_TRIALS, _FEWEST_TRIALS, _PROBE_EPISODES, _SMALLEST_ALLOWANCE = 30, 10, 2,
 
 
 class _Trials:
-    """Plays constant actions on the same episodes, within a tenth of the run's steps."""
+    """Plays constant actions on the same episodes, within a tenth of the run's steps.
+
+    The first few are tried whatever they cost, or a verdict would be against an untuned baseline.
+    """
 
     def __init__(self, simulator: Simulator, config: RunConfig, head: Head, report: Report) -> None:
         self.simulator, self.config, self.head, self.report = simulator, config, head, report
         self.played: dict[Point, Totals | None] = {}
-        self.refused = False
         self.steps, self.length, self.allowance = 0, 1.0, math.inf
         self.episodes = config.evaluation.tuning_size(simulator.horizon, config)
         if config.evaluation.step_share is None:
@@ -55,8 +57,8 @@ class _Trials:
 
     def totals(self, point: Point, count: int) -> Totals | None:
         """None, if the episodes would overrun the allowance or the action breaks the simulator."""
-        if self.steps + count * self.length > self.allowance:
-            self.refused = True
+        enough = len(self.played) >= _FEWEST_TRIALS
+        if enough and self.steps + count * self.length > self.allowance:
             return None
         actor = rule_actor(_constant(self.head, point))
         try:
@@ -93,12 +95,6 @@ def best_constant(
         # On the bound, the few tuning episodes' error would show as a miss. More measure it.
         rooms = [limits.rooms(own, tuned_on) for own in (few, many)]
         best = search(bias=rooms[0] - rooms[1])
-    tried = sum(totals is not None for totals in trial.played.values())
-    if trial.refused and tried < _FEWEST_TRIALS / 2:
-        warn(
-            f"A tenth of the budget allowed only {tried} constant actions to be tried, so the "
-            "baseline may be weak. Raise max_steps, or compare with baselines of your own."
-        )
     return _constant(head, best)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -112,12 +113,13 @@ def play(
     stream: Stream,
     device: torch.device | str = "cpu",
     part: int = 0,
+    watch: Callable[[TensorDict], None] = lambda _: None,
 ) -> dict[str, Tensor]:
     """Each episode's `return`, `undiscounted` total and metrics.
 
-    Each `part` of a stream has episodes of its own.
+    Each `part` of a stream has episodes of its own. `watch` is shown each batch.
     """
-    return play_counting(simulator, actor, task, episodes, stream, device, part)[0]
+    return play_counting(simulator, actor, task, episodes, stream, device, part, watch)[0]
 
 
 def play_counting(
@@ -128,10 +130,12 @@ def play_counting(
     stream: Stream,
     device: torch.device | str = "cpu",
     part: int = 0,
+    watch: Callable[[TensorDict], None] = lambda _: None,
 ) -> tuple[dict[str, Tensor], Tensor]:
     """What `play` gives, and each episode's number of steps."""
     columns, lengths = defaultdict(list), []
     for batch in play_batches(simulator, actor, task, episodes, stream, device, part):
+        watch(batch)
         totals = episode_totals(simulator, batch)
         for key, values in {"undiscounted": batch["next", "reward"].sum(1), **totals}.items():
             columns[key].append(values.to("cpu", copy=True))
@@ -163,9 +167,9 @@ def trace_episode(
     simulator: Simulator, policy: Policy, rules: dict[str, Rule], task: Task
 ) -> dict[str, Trace]:
     """One episode of the policy, and the same episode under the leading classical rule."""
-    traces = {}
+    traces, policy = {}, copy.deepcopy(policy).cpu()
     for name, actor in list(actors_of(simulator, policy, rules).items())[:2]:
         # The same episode for every seed, so that a report can set policies side by side.
-        generator = make_generator(Stream.PICTURES, device=policy.scaler.mean.device)
+        generator = make_generator(Stream.PICTURES)
         traces[name] = simulator.trace(rollout(simulator, actor, 1, generator, task.discount)[0])
     return traces

@@ -1,17 +1,19 @@
 """A run's final figures: the policy beside its baselines, and the verdict."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Rule, Simulator
-from qppo_lightning.evaluation.episodes import actors_of, overlap_of, play, summarise
+from qppo_lightning.evaluation.episodes import actors_of, play, summarise
+from qppo_lightning.evaluation.repeats import Sample, independent_episodes
 from qppo_lightning.evaluation.verdict import LimitOutcomes, Outcomes, best_baseline, judge
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk import MeanCVaR, Objective, make_limits, quantile
-from qppo_lightning.rollout import sampling_actor
+from qppo_lightning.rollout import Actor, sampling_actor
 from qppo_lightning.seeding import Stream, make_generator, seed_globals
 
 
@@ -39,10 +41,21 @@ def evaluate_policy(
     first, *others = actors_of(simulator, policy, rules).items()
     actors = dict([first, ("sampled", sampling_actor(policy, noise, simulator)), *others])
     facts = simulator.describe()
-    independent = facts.get("holdout", {}).get("independent_windows")
+
+    def play_fresh(actor: Actor, count: int, part: int, watch: Any) -> dict[str, Tensor]:
+        return play(simulator, actor, config, count, Stream.EVALUATION, device, part, watch)
+
+    samples = {name: Sample(partial(play_fresh, own), episodes) for name, own in actors.items()}
+    windows = facts.get("holdout", {}).get("independent_windows")
+    of_rules = [samples[name] for name in rules]
+    independent = windows or independent_episodes(samples["policy"], of_rules)
+    no_chance = independent == 1 and not windows
+    counts = dict.fromkeys(actors, independent)
+    if no_chance:  # the sampled policy makes its own
+        counts["sampled"] = episodes
     returns, figures, limited_totals = {}, dict[str, dict[str, Any]](), {}
-    for name, actor in actors.items():
-        played = play(simulator, actor, config, episodes, Stream.EVALUATION, device)
+    for name, sample in samples.items():
+        played = sample.totals
         limited_totals[name] = limits.totals(played)
         returns[name] = played.pop("return")
         totals = played.pop("undiscounted")
@@ -50,27 +63,32 @@ def evaluate_policy(
         value = float(objective.value(returns[name].double()))
         figures[name] = {
             "objective_value": value,
-            **summarise(returns[name], config.alpha, independent),
+            **summarise(returns[name], config.alpha, counts[name]),
             **own,
             "undiscounted_quantile": float(quantile(totals, config.alpha)),
             "undiscounted_mean": float(totals.double().mean()),
         }
-    outcomes, limited = Outcomes(returns, overlap_of(facts, episodes)), None
+    outcomes, beside_sampled = (
+        Outcomes(returns, max(episodes / counts[name], 1)) for name in ("policy", "sampled")
+    )
+    limited = None
     if limits:
         limited = LimitOutcomes(limits, limited_totals, outcomes.overlap)
+        limited.settle(simulator, certain=no_chance)
         for name in actors:
             figures[name].update(limited.figures(name))
     best = best_baseline(objective, {name: returns[name] for name in rules}, limited)
     shared = {"alpha": config.alpha, "episodes": episodes}
     results: dict[str, Any] = {
         **shared,
+        "independent_episodes": min(independent, episodes),
         "objective": config.judged_on,
         **figures["policy"],
         "comparison": {"baseline": best, **judge(objective, outcomes, best, limited)},
         "sampled": {
             **shared,
             **figures["sampled"],
-            "comparison": judge(objective, outcomes, "sampled"),
+            "comparison": judge(objective, beside_sampled, "sampled"),
         },
         "baselines": {
             name: {**shared, **figures[name], **rule.parameters} for name, rule in rules.items()

@@ -1,10 +1,12 @@
 """The policy against the baselines, with or without limits: for runs and backtests alike."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from qppo_lightning.envs.protocols import LimitAware
 from qppo_lightning.risk.comparison import compare
 from qppo_lightning.risk.limits import Limits
 from qppo_lightning.risk.objectives import Objective
@@ -29,6 +31,14 @@ class LimitOutcomes:
             name: [limit.report(x, overlap) for limit, x in zip(limits, own, strict=True)]
             for name, own in totals.items()
         }
+
+    def settle(self, simulator: LimitAware, certain: bool) -> None:
+        """A miss is `certain` where chance plays no part. A total never given proves nothing."""
+        for report in itertools.chain(*self.reports.values()):
+            if simulator.never_gave(report["of"]):
+                report.update(met=False, clearly_missed=False, unverified=True)
+            elif certain:
+                report["clearly_missed"] = not report["met"]
 
     def figures(self, name: str) -> dict[str, Any]:
         """An actor's `limits` for the results, and its `limit` if there is only one."""

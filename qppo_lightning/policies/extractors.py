@@ -144,6 +144,7 @@ class Extractor(nn.Module):
         try:
             inspect.signature(kind).bind(space, **kwargs)
             self.module = kind(space, **kwargs)
+            self._recurrent = [x for x in self.module.modules() if isinstance(x, nn.RNNBase)]
             with torch.no_grad():
                 found = self(torch.zeros(3, sum(self.sizes)))
         except InputError:
@@ -172,7 +173,10 @@ class Extractor(nn.Module):
             part = part if is_categorical(leaf) else part.reshape(-1, *shape_of(leaf))
             parts.append(part / float(top) if top else part)
         try:
-            return self.module.eval()(assemble(self.space, iter(parts).__next__))
+            self.module.eval()
+            for layer in self._recurrent:  # cuDNN has no backward pass in evaluation mode
+                layer.train().dropout = 0.0
+            return self.module(assemble(self.space, iter(parts).__next__))
         finally:
             self.module.train(self.training)
 
@@ -198,7 +202,7 @@ def with_body(stored: PolicyConfig, body: type | str | None, how: str) -> Policy
     if body is None:
         raise InputError(
             f"This policy has a body of your own, {stored.body}, and a stored file never imports "
-            f"code. Pass the class: {how}"
+            f"code unasked. Pass {how}"
         )
     if isinstance(body, str) and ":" not in body:
         raise InputError(f"This policy has the body {stored.body}, not {body}.")

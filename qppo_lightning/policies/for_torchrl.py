@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from tensordict.nn import TensorDictModule
 from torch import Tensor, nn
-from torchrl.data import OneHot
 
+from qppo_lightning.envs.adapters.one_hot import from_one_hot, to_one_hot
 from qppo_lightning.spaces import is_composite, leaves, shape_of, split_actions
 
 _EXTRA_KEYS = {"time": "step_count", "return": "return_so_far"}
@@ -18,7 +18,7 @@ def tensordict_module(policy: Any, env: Any) -> TensorDictModule:
         tuple(".".join(map(str, path)).split(".")) if path else "observation"
         for path, _ in policy.encoder.leaves
     ]
-    one_hot, action_key, action_spec = [False] * len(keys), "action", None
+    specs, action_key, action_spec = [None] * len(keys), "action", None
     if env is not None and not is_composite(policy.action_space):
         known = [
             key
@@ -26,11 +26,10 @@ def tensordict_module(policy: Any, env: Any) -> TensorDictModule:
             if key not in ("step_count", "action_mask")
         ]
         keys = known if len(keys) == len(known) == 1 else keys
-        one_hot = [isinstance(env.observation_spec[key], OneHot) for key in keys]
+        specs = [env.observation_spec[key] for key in keys]
         action_key, action_spec = env.action_key, env.full_action_spec[env.action_key]
     keys += [_EXTRA_KEYS[name] for name in policy.extras] + ["action_mask"] * policy.masked
-    options = action_spec.shape[-1] if isinstance(action_spec, OneHot) else 0
-    actor = _Actor(policy, one_hot, options, None if action_spec is None else action_spec.dtype)
+    actor = _Actor(policy, specs, action_spec)
     parts: list[Any] = [
         (action_key, *map(str, path)) for path, _ in leaves(policy.action_space) if path
     ]
@@ -40,18 +39,14 @@ def tensordict_module(policy: Any, env: Any) -> TensorDictModule:
 class _Actor(nn.Module):
     """Takes any leading dimensions, or none."""
 
-    def __init__(
-        self, policy: Any, one_hot: list[bool], options: int, dtype: torch.dtype | None
-    ) -> None:
+    def __init__(self, policy: Any, specs: list[Any], action_spec: Any) -> None:
         super().__init__()
-        self.policy, self.one_hot, self.options, self.dtype = policy, one_hot, options, dtype
+        self.policy, self.specs, self.action_spec = policy, specs, action_spec
 
     @torch.no_grad()
     def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
-        policy, count = self.policy, len(self.one_hot)
-        parts = [
-            x.long().argmax(-1) if hot else x for x, hot in zip(inputs, self.one_hot, strict=False)
-        ]
+        policy, count = self.policy, len(self.specs)
+        parts = list(map(from_one_hot, inputs, self.specs))
         batch = parts[0].shape[: parts[0].ndim - len(shape_of(policy.encoder.leaves[0][1]))]
         flat = policy.encoder(*parts)
         extras = [x.reshape(len(flat), -1) for x in inputs[count:]]
@@ -61,5 +56,4 @@ class _Actor(nn.Module):
             split = split_actions(action, policy.action_space)
             return tuple(part.reshape((*batch, *part.shape[1:])) for part in split)
         action = action.reshape((*batch, *shape_of(policy.action_space)))
-        action = nn.functional.one_hot(action, self.options) if self.options else action
-        return action.to(self.dtype)
+        return to_one_hot(action, self.action_spec).to(getattr(self.action_spec, "dtype", None))

@@ -24,7 +24,9 @@ from qppo_lightning.spaces import (
     ObservationEncoder,
     allows_nothing,
     check_mask,
+    check_spaces,
     is_picture,
+    mask_columns,
     member_of,
     to_space,
 )
@@ -47,12 +49,16 @@ class Policy(nn.Module):
         config: PolicyConfig,
     ) -> None:
         super().__init__()
+        check_spaces(observation_space, action_space)
         self.observation_space = observation_space
         self.action_space = action_space
         self.action_kind = action_kind
         self.config = config
         self.masked = False
         """Whether it was trained under action masks, which its exports then take as an input."""
+        self.observes_mask = False
+        """Whether it obeys an `action_mask` within the observation, and so needs no other."""
+        self._mask_columns = mask_columns(observation_space, action_space)
         self.base_rule: BaseRule | None = None
         """The rule whose actions it corrects, if there is one."""
         self.extras = [name for name in EXTRA_ARGUMENTS if name in config.observe]
@@ -117,7 +123,7 @@ class Policy(nn.Module):
         base_action: Tensor | None = None,
     ) -> Tensor:
         """The deterministic action for each row of unscaled features."""
-        output = self.output(self.scale(features), action_mask, memory)
+        output = self.output(self.scale(features), self._allowed(features, action_mask), memory)
         return self.action(self.head.mode(output), base_action)
 
     def sample(
@@ -129,8 +135,13 @@ class Policy(nn.Module):
         base_action: Tensor | None = None,
     ) -> Tensor:
         """A random action for each row of unscaled features."""
-        output = self.output(self.scale(features), action_mask, memory)
+        output = self.output(self.scale(features), self._allowed(features, action_mask), memory)
         return self.action(self.head.sample(output, generator, antithetic=False), base_action)
+
+    def _allowed(self, features: Tensor, action_mask: Tensor | None) -> Tensor | None:
+        if action_mask is None and self.observes_mask:
+            return features[:, self._mask_columns] != 0
+        return action_mask
 
     def clear_output(self) -> None:
         """Make the raw action zero in every state, which is no correction at all."""
@@ -223,6 +234,7 @@ class Policy(nn.Module):
         features = self.features(flat, *extras).to(device)
         if not features.isfinite().all():
             raise InputError("The observation holds a NaN or an infinite number.")
+        action_mask = self._allowed(flat, action_mask)
         mask = None if action_mask is None else self._mask(action_mask, len(flat)).to(device)
         base = None
         if self.base_rule and base_action is None:

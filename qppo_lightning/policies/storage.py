@@ -19,6 +19,7 @@ from qppo_lightning.policies.policy import Policy
 
 POLICY_FILE, BEST_POLICY_FILE = "policy.pt", "best_policy.pt"
 LAST_POLICY_FILE = "last_policy.pt"
+RUN_POLICY_FILES = (POLICY_FILE, BEST_POLICY_FILE, LAST_POLICY_FILE)
 
 
 def save_policy(
@@ -30,6 +31,7 @@ def save_policy(
         "action_space": spaces.describe(policy.action_space),
         "action_kind": policy.action_kind,
         "masked": policy.masked,
+        "observes_mask": policy.observes_mask,
         "base_rule": policy.base_rule and policy.base_rule.stored(),
         "config": dataclasses.asdict(policy.config),
         "state": {key: value.cpu() for key, value in (state or policy.state_dict()).items()},
@@ -38,7 +40,11 @@ def save_policy(
 
 
 def load_policy(
-    path: str | os.PathLike[str], best: bool | None = None, *, body: type | str | None = None
+    path: str | os.PathLike[str],
+    best: bool | None = None,
+    *,
+    body: type | str | None = None,
+    trust_code: bool = False,
 ) -> Policy:
     """`qppo.load_policy`, but for the code of any rule that the policy corrects."""
     file = Path(path)
@@ -51,7 +57,11 @@ def load_policy(
     earlier = nest(EARLIER_VALUES).get("policy", {})
     try:
         config = PolicyConfig(**{**earlier, **content["config"]})
-        how = f"policy.body={config.body} to a command, or body=CLASS to load_policy()."
+        body = body or (config.body if trust_code else None)
+        how = (
+            f"policy.body={config.body} or trust_code=true to a command, or body=CLASS to "
+            "load_policy()."
+        )
         with torch.random.fork_rng(devices=[]):
             policy = Policy(
                 spaces.rebuild(content["observation_space"]),
@@ -61,6 +71,7 @@ def load_policy(
             )
         policy.load_state_dict(content["state"])
         policy.masked = content.get("masked", False)
+        policy.observes_mask = content.get("observes_mask", False)
         if rule := content.get("base_rule"):
             policy.base_rule = BaseRule(rule["name"], rule["parameters"])
     except (KeyError, TypeError, RuntimeError) as error:

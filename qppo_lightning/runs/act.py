@@ -5,19 +5,20 @@ import warnings
 from typing import Any
 
 from qppo_lightning.config.run import AUTO
+from qppo_lightning.config.trust import Trust
 from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.protocols import DecidesByRule
 from qppo_lightning.errors import InputError, QppoWarning, suggest, warn
-from qppo_lightning.evaluation.baselines import user_rules
 from qppo_lightning.files import read_json
 from qppo_lightning.long_steps import long_step
 from qppo_lightning.policies.policy import EXTRA_ARGUMENTS, Policy
 from qppo_lightning.runs.advice import rule_won
 from qppo_lightning.runs.base_rule import with_code
 from qppo_lightning.runs.folder import RunFolder
-from qppo_lightning.runs.policies import pop_policy
-from qppo_lightning.runs.stored import stored_config
+from qppo_lightning.runs.outputs import check_output
+from qppo_lightning.runs.policies import check_limits, own_base_rule, pop_policy
+from qppo_lightning.runs.stored import TRUST_KEYS, check_same_code, require_trust, stored_config
 from qppo_lightning.runs.stored_table import stored_table
 
 
@@ -25,20 +26,32 @@ from qppo_lightning.runs.stored_table import stored_table
 def decide(folder: RunFolder, settings: dict[str, Any], write: bool = True) -> dict[str, Any]:
     """Unless it is to `write`, a table of orders or trades goes to a file only if `out` is set."""
     given = dict(settings)
-    policy = pop_policy(folder, given)
+    trust = Trust(given)
+    policy = pop_policy(folder, given, trust)
+    ignore_limits = convert(given.pop("ignore_limits", False), bool, "ignore_limits")
     if policy.network.recurrent:
         policy.check_self_contained("`qppo act`")
     config = stored_config(folder)
+    check_same_code(config, {key: given.pop(key) for key in TRUST_KEYS if key in given})
+    require_trust(folder, config, trust, "env")
     with warnings.catch_warnings(action="ignore", category=QppoWarning):  # about the training file
         simulator = make_simulator(config.env_name, config.env, table=stored_table(folder, config))
     if base := policy.base_rule:
-        base = policy.base_rule = with_code(base, simulator, user_rules(simulator, config, {}))
+        own = own_base_rule(folder, config, base, simulator, {}, trust)
+        base = policy.base_rule = with_code(base, simulator, own)
     predict = functools.partial(policy.predict, **_pop_extras(policy, given))
+    name, parameters = "policy", dict[str, Any]()
+    if isinstance(simulator, DecidesByRule):
+        rule = convert(given.pop("rule", None), str | None, "rule")
+        name, parameters = _chosen_rule(folder, rule)
+    if not ignore_limits:
+        check_limits(folder, name)
     if not isinstance(simulator, DecidesByRule):
         return simulator.decide(predict, given)
-    if not write:
-        given.setdefault("out", None)
-    name, parameters = _chosen_rule(folder, convert(given.pop("rule", None), str | None, "rule"))
+    out = given.pop("out", config.env.act_output if write else None)
+    if out is not None:
+        out = check_output(out, ".csv", inputs=given.values(), runs=[folder])
+    given["out"] = out
     if name == "policy" and base and base.rule is None:
         decision = simulator.decide_by_rule(base.name, base.parameters, given, predict)
     elif name == "policy":

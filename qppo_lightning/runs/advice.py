@@ -10,6 +10,7 @@ from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.errors import warn
 from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.summary import rests_on_one_episode
 from qppo_lightning.text import number
 
 _LONG_EPISODE = 20
@@ -36,6 +37,8 @@ def learning_failed(
     """A sentence, if the tail never moved or a constant action does as well."""
     found = results["comparison"]
     no_better = found["verdict"] != "better" and not found["too_few"]
+    if rests_on_one_episode(results):
+        no_better = found["difference"] <= 0
     first, *later = training_quantiles
     stayed = no_better or math.isclose(results["objective_value"], first, rel_tol=1e-5)
     if stayed and set(later) == {first}:

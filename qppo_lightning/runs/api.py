@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,13 @@ from lightning.pytorch.loggers import Logger
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import check_keys, flatten, join_settings, merge, nest
+from qppo_lightning.config.trust import note_own_run
 from qppo_lightning.envs.adapters.factory import name_and_source
 from qppo_lightning.errors import InputError, warn
 from qppo_lightning.evaluation.baselines import IN_PYTHON, user_rules
 from qppo_lightning.evaluation.final import evaluate_policy
 from qppo_lightning.files import read_json
+from qppo_lightning.policies.storage import POLICY_FILE, RUN_POLICY_FILES
 from qppo_lightning.risk.objectives import Objective
 from qppo_lightning.runs import runner
 from qppo_lightning.runs.advice import assumed_note, warn_if_sampling_wins
@@ -25,11 +28,13 @@ from qppo_lightning.runs.build import Job, build_module
 from qppo_lightning.runs.devices import process_count, resolve_devices
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_name
-from qppo_lightning.runs.initial_policy import adopt_network
+from qppo_lightning.runs.initial_policy import adopt_network, refuse_seen_dates
 from qppo_lightning.runs.ranks import is_rank_zero
 from qppo_lightning.runs.stored import (
+    BUDGET_KEYS,
     EVALUATE_KEYS,
     RESUME_KEYS,
+    names_to_settings,
     pop_rules,
     resumed_config,
     store_config,
@@ -58,7 +63,8 @@ def train(*words: dict[str, Any] | str, **settings: Any) -> Run:
     """
     with quiet_libraries(is_rank_zero()):
         job = _make_job(words, settings, sweep_values())
-        devices, module = resolve_devices(job.config.trainer), build_module(job)
+        devices = resolve_devices(job.config.trainer, job.config.policy.body)
+        module = build_module(job)
         with contextlib.closing(module.simulator):
             return _start(job, module, devices)
 
@@ -77,6 +83,7 @@ def _start(job: Job, module: Algorithm, devices: dict[str, Any]) -> Run:
     if process_count(devices) > 1:
         config.trainer.update(devices=devices["devices"], num_nodes=devices["num_nodes"])
     rules = user_rules(module.simulator, config, job.rules)
+    refuse_seen_dates(config, module.simulator)
     if config.assumed:
         warn(assumed_note(config))
     folder = RunFolder.create(config.out, run_name(config))
@@ -84,33 +91,39 @@ def _start(job: Job, module: Algorithm, devices: dict[str, Any]) -> Run:
     with folder.locked():
         folder.check_unused()  # another process may have come and gone
         store_config(config, folder)
+        note_own_run(folder.path, flatten(config.to_dict()))
         runner.run_rank_zero(job, module, devices, folder, rules)
     return Run(folder.path, config, read_json(folder.results))
 
 
 def resume(
-    path: PathLike, *, env: Any = None, objective: Objective | None = None, **settings: Any
+    path: PathLike, *, env: Any = None, objective: Objective | str | None = None, **settings: Any
 ) -> Run:
     """Go on from the last checkpoint, to the old budget or to a larger `episodes`.
 
     An environment, objective, baselines, callbacks or loggers that were Python objects must
-    be passed again, and so must an `algo` or a `body` that cannot be imported.
+    be passed again, and so must an `algo` or a `body` that cannot be imported. Modules that the
+    run names need `trust_code=True`, unless this program trained it.
     """
+    env, own_objective = names_to_settings(settings, env, objective)
     given_rules, hooks = pop_rules(settings), _pop_hooks(settings)
-    check_keys("resume", flatten(settings), *RESUME_KEYS)
+    check_keys("resume", settings := flatten(settings), *RESUME_KEYS)
     folder, rank_zero = RunFolder.existing(path), is_rank_zero()
     with quiet_libraries(rank_zero), contextlib.ExitStack() as stack:
         if rank_zero:
             stack.enter_context(folder.locked())
         old, config = stored_config(folder), resumed_config(folder, settings)
+        checkpoint = latest_checkpoint(folder.checkpoints)
+        budget = {key: settings[key] for key in BUDGET_KEYS if key in settings}
+        if folder.results.exists() and stored_config(folder, budget) == old:
+            return Run(folder.path, old, read_json(folder.results) if rank_zero else {})
         if (config.episodes or math.inf) < (old.episodes or 0):
             raise InputError(f"episodes cannot be lowered: the run's budget is {old.episodes:,}.")
-        objective, checkpoint = (
-            objective_of(config, objective),
-            latest_checkpoint(folder.checkpoints),
-        )
-        job = Job(config, env, objective, checkpoint, given_rules, **hooks)
-        devices, module = resolve_devices(config.trainer), build_module(job)
+        if checkpoint is None:
+            _refuse_to_replace(folder)
+        own_objective = objective_of(config, own_objective)
+        job = Job(config, env, own_objective, checkpoint, given_rules, **hooks)
+        devices, module = resolve_devices(config.trainer, config.policy.body), build_module(job)
         stack.callback(module.simulator.close)
         if not rank_zero:
             runner.run_worker(job, module, devices)
@@ -120,31 +133,41 @@ def resume(
         if module.progress_fraction < 1 or not folder.results.exists():
             rules = user_rules(module.simulator, config, given_rules)
             if folder.results.exists():
+                folder.keep(folder.results.name, *RUN_POLICY_FILES)
                 folder.results.replace(folder.path / "previous_results.json")
             store_config(config, folder)
             runner.run_rank_zero(job, module, devices, folder, rules)
     return Run(folder.path, config, read_json(folder.results))
 
 
+def _refuse_to_replace(folder: RunFolder) -> None:
+    """With no checkpoint, training would start again, over whatever the run has delivered."""
+    if folder.results.exists() or (folder.path / POLICY_FILE).exists():
+        start = shlex.join([f"config={folder.config}", f"init={folder.path}"])
+        raise InputError(
+            f"{folder.path} has no checkpoint to go on from, and training anew would replace its "
+            f"policy. Start another run from that policy: qppo train {start}"
+        )
+
+
 def evaluate(
-    path: PathLike, *, env: Any = None, objective: Objective | None = None, **settings: Any
+    path: PathLike, *, env: Any = None, objective: Objective | str | None = None, **settings: Any
 ) -> dict[str, Any]:
     """A run's policy on fresh episodes. The settings are those of `qppo evaluate`.
 
     Under changed `env.*` keys, the baselines stay as fitted for training, like the policy.
     """
-    if isinstance(env, Mapping):
-        settings["env"], env = env, None
+    env, own_objective = names_to_settings(settings, env, objective)
     given_rules = pop_rules(settings)
     settings = flatten(settings)
     check_keys("evaluate", settings, *EVALUATE_KEYS)
     if "episodes" in settings:
         settings["evaluation.episodes"] = settings.pop("episodes")
-    folder = RunFolder.existing(path)
-    with open_trained("Evaluating", folder, settings, env, objective, given_rules) as run:
-        objective = objective_of(run.config, objective)
-        rules = run.baselines(objective, given_rules)
-        results = evaluate_policy(run.tested, run.policy, rules, run.config, objective).results
+    folder, given = RunFolder.existing(path), (env, own_objective, given_rules)
+    with open_trained("Evaluating", folder, settings, *given, judged=True) as run:
+        own_objective = objective_of(run.config, own_objective)
+        rules = run.baselines(own_objective, given_rules)
+        results = evaluate_policy(run.tested, run.policy, rules, run.config, own_objective).results
         warn_if_sampling_wins(results)
         return results
 

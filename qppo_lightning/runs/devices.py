@@ -27,26 +27,26 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from qppo_lightning.errors import InputError, RunError, warn
 from qppo_lightning.runs.build import Job
 from qppo_lightning.runs.clusters import LocalCluster, SrunCluster
-from qppo_lightning.runs.ranks import launched_processes, srun_tasks
+from qppo_lightning.runs.ranks import launched_processes, slurm_grants_gpu, srun_tasks, wants_gpu
 
 READY = b"ready"
-_SLURM_GPUS = ("SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_PER_TASK")
+GPU_ADVICE = "Free it, run fewer jobs at a time, or set trainer.accelerator=cpu."
 
 
-def resolve_devices(settings: dict[str, Any]) -> dict[str, Any]:
+def resolve_devices(settings: dict[str, Any], body: str = "mlp") -> dict[str, Any]:
     """The `trainer.*` settings with a working accelerator and a definite number of devices."""
     launched = launched_processes()
     devices = settings.get("devices", launched[0] if launched else 1)
     nodes = settings.get("num_nodes", launched[1] if launched else 1)
-    accelerator = settings.get("accelerator", "auto")
+    accelerator = settings.get("accelerator", "auto") if wants_gpu(settings, body) else "cpu"
     gpus = 0 if accelerator == "cpu" else _working_gpus(devices)
     if devices in ("auto", -1):
-        devices = max(gpus, 1) if accelerator != "cpu" else 1
+        devices = max(gpus, 1)
     count = len(devices) if isinstance(devices, list) else devices
     needed = 1 if srun_tasks() > 1 else count  # a task may see only the GPU that it was given
     if accelerator == "auto":
         accelerator = "cuda" if gpus >= needed else "cpu"
-        if accelerator == "cpu" and (gpus or any(os.environ.get(key) for key in _SLURM_GPUS)):
+        if accelerator == "cpu" and (gpus or slurm_grants_gpu()):
             warn(f"This run uses the CPU: {gpus} CUDA devices work, and it needs {needed}.")
     if accelerator != "cpu" and gpus < needed:
         raise InputError(
@@ -84,16 +84,21 @@ def make_trainer(
         options[key] = any(isinstance(callback, kind) for callback in callbacks)  # a user's own
     if settings.get("deterministic") and settings["accelerator"] != "cpu":
         options["deterministic"] = "warn"  # CUDA has no deterministic cumsum, and would raise
+    backend = None
     if srun_tasks() > 1:
         rank, on_cpu = int(os.environ.get("SLURM_LOCALID", 0)), settings["accelerator"] == "cpu"
         own = 1 if on_cpu else [rank % torch.cuda.device_count()]
+        if on_cpu or torch.cuda.device_count() < srun_tasks():
+            backend = "gloo"  # the tasks may share a GPU, which NCCL refuses
         cluster = SrunCluster()
         options.update(devices=own, num_nodes=srun_tasks())
     elif cluster is None and launched_processes():
         cluster = TorchElasticEnvironment()
     if process_count(settings) > 1:
         # The modules keep their own buffers equal, so DDP need not broadcast them.
-        options["strategy"] = DDPStrategy(cluster_environment=cluster, broadcast_buffers=False)
+        options["strategy"] = DDPStrategy(
+            cluster_environment=cluster, process_group_backend=backend, broadcast_buffers=False
+        )
     else:  # a lone process is no SLURM or MPI job, wherever it runs
         options["plugins"] = [LightningEnvironment()]
     try:
@@ -177,5 +182,20 @@ def _working_gpus(devices: Any) -> int:
     own = devices[rank % len(devices)] if isinstance(devices, list) and devices else rank
     try:
         return count if torch.ones(1, device=f"cuda:{own % count}").sum() else 0
-    except RuntimeError:
+    except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise RunError(f"GPU {own % count} is full. {GPU_ADVICE}") from None
         return 0
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether a GPU is. Only torch's own allocator raises a class of its own."""
+    cuda = isinstance(error, RuntimeError) and "CUDA error: out of memory" in str(error)
+    return cuda or isinstance(error, torch.OutOfMemoryError)
+
+
+def describe_device(settings: dict[str, Any]) -> dict[str, Any]:
+    """For a run's results."""
+    if settings["accelerator"] == "cpu":
+        return {"device": "cpu"}
+    return {"device": "cuda", "device_name": f"cuda ({torch.cuda.get_device_name()})"}

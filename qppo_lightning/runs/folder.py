@@ -15,9 +15,20 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from qppo_lightning.errors import InputError
+from qppo_lightning.files import write_atomically
 from qppo_lightning.text import safe_name
 
 _LOCK = ".lock"
+_WANDB = ("wandb", "wandb_id.txt", "wandb_project.json")
+_RUN_FILES = {
+    *("config.yaml", "metrics.csv", "results.json", "samples.json", "previous_results.json"),
+    *("policy.pt", "best_policy.pt", "last_policy.pt", "table.pt"),
+    *("checkpoints", "figures", "data", "previous", *_WANDB),
+}
+BACKTEST_FILES = {
+    *("backtest.json", "decisions.csv", "periods.csv", "report.html"),
+    *("folds", "figures", "previous", *_WANDB),
+}
 
 
 class RunFolder:
@@ -31,6 +42,8 @@ class RunFolder:
         self.figures = self.path / "figures"
         self.data = self.path / "data"
         self.table = self.path / "table.pt"
+        self.needs_trust = False
+        """Whether this is the user's own run, and names code. Advice then says how to trust it."""
 
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> RunFolder:
@@ -66,7 +79,14 @@ class RunFolder:
 
     @property
     def resume_command(self) -> str:
-        return f"qppo resume {shlex.quote(str(self.path))}"
+        return f"qppo resume {shlex.quote(str(self.path))}" + " trust_code=true" * self.needs_trust
+
+    def keep(self, *names: str) -> None:
+        """Copy those of the files that exist to `previous/N`, before new results replace them."""
+        places = (self.path / "previous" / str(number) for number in itertools.count(1))
+        place = next(own for own in places if not own.exists())
+        for file in filter(Path.exists, (self.path / name for name in names)):
+            write_atomically(place / file.name, file.read_bytes())
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -91,6 +111,18 @@ class RunFolder:
             header, *rows = csv.reader(file)
         table = np.array([[float(cell or "nan") for cell in row] for row in rows])
         return dict(zip(header, table.T, strict=True))
+
+
+def holder_of(path: Path) -> Path | None:
+    """The run or the backtest to whose own files a path belongs, whether it exists yet or not."""
+    place = path.resolve()
+    for folder in place.parents:
+        name, config = place.relative_to(folder).parts[0].lower(), folder / "config.yaml"
+        if name in _RUN_FILES and config.is_file() and b"format_version" in config.read_bytes():
+            return folder
+        if name in BACKTEST_FILES and (folder / "backtest.json").is_file():
+            return folder
+    return None
 
 
 def _unwritable(path: Path, error: OSError) -> InputError:

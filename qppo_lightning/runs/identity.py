@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.environments import FILE_KEYS
 from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import RunConfig
@@ -26,6 +27,8 @@ def learning_settings(values: dict[str, Any]) -> dict[str, Any]:
             flat[key] = ", ".join(f"{path.name} ({_digest(path)})" for path in paths)
     if (policy := RunConfig(init=flat.get("init")).initial_policy_file) and policy.is_file():
         flat["init"] = _digest(policy)
+    if not is_external(flat.get("env", "")):  # no built-in episode is cut off
+        flat.pop("algo.bootstrap", None)
     return {k: v for k, v in flat.items() if k not in _NOT_LEARNING and not k.startswith("wandb.")}
 
 

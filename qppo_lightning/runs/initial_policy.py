@@ -8,10 +8,12 @@ from qppo_lightning.config.environments import DataConfig
 from qppo_lightning.config.run import AUTO, RunConfig
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.errors import InputError, warn
+from qppo_lightning.files import read_json
 from qppo_lightning.policies.heads import make_head
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import load_policy
-from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.folder import RunFolder, holder_of
+from qppo_lightning.runs.identity import learning_settings
 from qppo_lightning.runs.stored import stored_config
 from qppo_lightning.spaces import ObservationEncoder, shape_of
 
@@ -64,9 +66,36 @@ def initial_policy(config: RunConfig, simulator: Simulator) -> Policy:
         )
     if acted != policy.action_space:
         warn(f"init={config.init} acted in {policy.action_space}. Its actions now span {acted}.")
-    if isinstance(config.env, DataConfig):
-        warn(f"The held-out figures hold only if init={config.init} never trained on those dates.")
     return policy
+
+
+def refuse_seen_dates(config: RunConfig, simulator: Simulator) -> None:
+    """The rows that a run holds out must all be later than those that trained its `init`."""
+    ours = simulator.for_evaluation().describe().get("holdout") if config.init else None
+    if not (isinstance(config.env, DataConfig) and ours) or ours["trained_rows"]:
+        return
+    home = holder_of(config.initial_policy_file or Path())
+    if home and (folder := RunFolder(home)).results.exists():
+        trained, theirs = stored_config(folder), read_json(folder.results).get("holdout")
+        if not isinstance(trained.env, DataConfig) or _same_split(config, trained):
+            return
+        if theirs and (first := ours["first_date"]) and theirs["first_date"]:
+            held_nothing_out = theirs.get("trained_rows")
+            if first > theirs["last_date"] if held_nothing_out else first >= theirs["first_date"]:
+                return
+            raise InputError(
+                f"init={config.init} trained on dates that this run holds out, from {first} on. "
+                "Begin env.holdout after them, or leave out init."
+            )
+    raise InputError(
+        f"Whether init={config.init} trained on the rows that this run holds out cannot be told. "
+        "Give the folder of its finished run, and files with dates."
+    )
+
+
+def _same_split(*configs: RunConfig) -> bool:
+    first, second = (learning_settings(config.to_dict()) for config in configs)
+    return all(first[key] == second[key] for key in ("env.file", "env.holdout"))
 
 
 def _load(config: RunConfig) -> Policy:

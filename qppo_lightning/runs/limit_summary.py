@@ -43,14 +43,17 @@ def limit_sentences(results: dict[str, Any]) -> list[str]:
 
 
 def _sentence(label: str, limit: Report, if_clearly_missed: str) -> str:
+    if limit.get("unverified"):
+        return (
+            f"{label}: UNVERIFIED. The key {limit['of']} never appeared in the environment's info. "
+            "Either that event is very rare, or limit.of is mistyped."
+        )
     side = "floor" if "floor" in limit else "ceiling"
     found = f"{number(limit['value'])} (95% interval {span(limit['interval'])})"
     against = f"against a {side} of {limit[side]:g}"
     if limit["met"]:
         return f"{label}: met. The {limit_name(limit)} is {found}, {against}."
-    inside = limit["interval"][0] <= limit[side] <= limit["interval"][1]
-    clear = limit.get("clearly_missed", not inside)
-    remark = if_clearly_missed if clear else " The miss is within the noise."
+    remark = if_clearly_missed if _clearly_missed(limit) else " The miss is within the noise."
     return (
         f"{label}: NOT MET. The nearest {limit_name(limit)} reached is {found}, {against}.{remark}"
     )
@@ -64,8 +67,19 @@ def _contradict(low: Report, high: Report) -> bool:
 
 
 def _clearly_missed(limit: Report) -> bool:
-    """Before format 4, every miss counted."""
-    return limit.get("clearly_missed", not limit["met"])
+    """Before format 4, the results did not say."""
+    low, high = limit["interval"]
+    inside = low <= limit.get("floor", limit.get("ceiling")) <= high
+    return limit.get("clearly_missed", not (limit["met"] or inside))
+
+
+def clear_misses(figures: dict[str, Any]) -> list[str]:
+    """Each limit that an actor missed by more than the noise, with its value and its bound."""
+    return [
+        f"the {limit_name(limit)} is {number(limit['value'])}, against a bound of "
+        f"{limit.get('floor', limit.get('ceiling')):g}"
+        for limit in filter(_clearly_missed, limits_of(figures))
+    ]
 
 
 def by_limits(verdict: str, ours: list[Report], theirs: list[Report]) -> str:
@@ -92,5 +106,6 @@ def limit_cell(figures: dict[str, Any]) -> str:
     cells = []
     for limit in limits_of(figures):
         miss = " (missed)" if _clearly_missed(limit) else " (missed within the noise)"
-        cells.append(number(limit["value"]) + miss * (not limit["met"]))
+        cell = number(limit["value"]) + miss * (not limit["met"])
+        cells.append("unverified" if limit.get("unverified") else cell)
     return "; ".join(cells)

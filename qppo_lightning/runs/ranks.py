@@ -1,9 +1,12 @@
-"""What torchrun or SLURM says about this process.
+"""What torchrun or SLURM says about this process, and whether it takes a GPU.
 
 Lightning's cluster environments know the same, but importing them loads torch.
 """
 
 import os
+from typing import Any
+
+_SLURM_GPUS = ("SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_PER_TASK")
 
 
 def launched_processes() -> tuple[int, int] | None:
@@ -27,3 +30,17 @@ def srun_tasks() -> int:
 def is_rank_zero() -> bool:
     rank = os.environ.get("SLURM_PROCID" if srun_tasks() > 1 else "RANK")
     return launched_processes() is None or int(rank or 0) == 0
+
+
+def wants_gpu(trainer: dict[str, Any], body: str) -> bool:
+    """Small networks are no faster on a GPU, and it may be someone else's. So it takes a reason."""
+    if accelerator := trainer.get("accelerator"):
+        return bool(accelerator != "cpu")
+    if srun_tasks() > 1:
+        return slurm_grants_gpu()
+    asks_for_devices = "devices" in trainer or launched_processes() is not None
+    return slurm_grants_gpu() or asks_for_devices or body == "cnn"
+
+
+def slurm_grants_gpu() -> bool:
+    return any(os.environ.get(key) for key in _SLURM_GPUS)

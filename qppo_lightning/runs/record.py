@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import sys
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,12 +19,14 @@ from qppo_lightning.risk import Objective
 from qppo_lightning.rollout import greedy_actor
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_identity
-from qppo_lightning.runs.stored import ROLLOUT_KEYS, pop_rules, stored_config
+from qppo_lightning.runs.outputs import check_output
+from qppo_lightning.runs.stored import ROLLOUT_KEYS, names_to_settings, pop_rules, stored_config
 from qppo_lightning.runs.trained import Trained, open_trained
 from qppo_lightning.seeding import Stream, seed_globals
 from qppo_lightning.tracking.wandb_log import WandbLog
 
 _EPISODES_IN_A_TABLE = 10
+_SUFFIXES = (".csv", ".gif")
 
 
 class _Episode(NamedTuple):
@@ -40,24 +41,26 @@ def record(
     path: str | os.PathLike[str],
     *,
     env: Any = None,
-    objective: Objective | None = None,
+    objective: Objective | str | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
     """Write a policy's episodes as CSV or as a film. The settings are those of `qppo rollout`.
 
     Returns the file, and the number, return and length of each episode in it.
     """
-    if isinstance(env, Mapping):
-        settings["env"], env = env, None
+    env, own_objective = names_to_settings(settings, env, objective)
     rules, folder = pop_rules(settings), RunFolder.existing(path)
     check_keys("rollout", settings := flatten(settings), *ROLLOUT_KEYS)
-    out = _output(settings.pop("out", "rollout.csv"), folder)
+    out = settings.pop("out", "rollout.csv")
+    out = check_output(out, *_SUFFIXES, inputs=settings.values(), runs=[folder])
+    if out.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"out={out} must name a .csv file for the steps, or a .gif for a film.")
     count, worst = (convert(settings.pop(k, None), int | None, k) for k in ("episodes", "worst"))
     if any(own is not None and own < 1 for own in (count, worst)):
         raise InputError("episodes and worst must be at least 1.")
     if count and worst and worst > count:
         raise InputError(f"worst={worst} picks among the episodes, and there are only {count}.")
-    with open_trained("Playing", folder, settings, env, objective, rules) as run:
+    with open_trained("Playing", folder, settings, env, own_objective, rules) as run:
         config, tested = run.config, run.tested
         camera = Camera(tested) if out.suffix.lower() == ".gif" else None
         if worst and not count:
@@ -76,16 +79,6 @@ def record(
         {"episode": own.number, "return": own.total, "steps": len(own.steps)} for own in episodes
     ]
     return {"file": str(out), "played": count, "episodes": shown}
-
-
-def _output(given: Any, folder: RunFolder) -> Path:
-    out = Path(convert(given, str, "out")).expanduser()
-    if out.is_dir() or out.suffix.lower() not in (".csv", ".gif"):
-        raise InputError(f"out={out} must name a .csv file for the steps, or a .gif for a film.")
-    place = out.resolve()
-    if place == folder.metrics.resolve() or place.is_relative_to(folder.data.resolve()):
-        raise InputError(f"out={out} is a part of the run, which would be lost. Choose another.")
-    return out
 
 
 def _play(run: Trained, count: int, worst: int | None) -> list[_Episode]:

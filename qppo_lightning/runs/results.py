@@ -41,9 +41,12 @@ def write_results(
     config: RunConfig,
     folder: RunFolder,
     pictures: Pictures,
-    train_seconds: float,
+    cost: dict[str, Any],
 ) -> dict[str, Any]:
-    """`results.json` comes last: a folder that has it is complete."""
+    """`results.json` comes last: a folder that has it is complete.
+
+    `cost` holds the training's seconds and its device.
+    """
     validation, simulator = module.validation, module.simulator.for_evaluation()
     save_policy(module.policy.cpu(), folder.path / LAST_POLICY_FILE)
     seed_globals(config.seed)
@@ -75,7 +78,7 @@ def write_results(
         **evaluation.results,
         "train_episodes": module.progress.episodes,
         "train_steps": module.progress.env_steps,
-        "train_seconds": round(train_seconds, 3),
+        **cost,
         "delivered_episodes": delivered_episodes,
         "still_improving": validation.still_improving(module),
     }

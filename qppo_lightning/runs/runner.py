@@ -15,13 +15,20 @@ from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import OBJECTIVES
+from qppo_lightning.config.trust import named_code
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.errors import NonFiniteError, RunError, RunInterrupted
 from qppo_lightning.long_steps import long_step
 from qppo_lightning.policies.storage import BEST_POLICY_FILE, POLICY_FILE
 from qppo_lightning.runs.build import Job, fit_rules
 from qppo_lightning.runs.clusters import LocalCluster
-from qppo_lightning.runs.devices import make_trainer, workers
+from qppo_lightning.runs.devices import (
+    GPU_ADVICE,
+    describe_device,
+    is_out_of_memory,
+    make_trainer,
+    workers,
+)
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_identity
 from qppo_lightning.runs.results import write_results
@@ -48,6 +55,7 @@ def run_rank_zero(
 ) -> None:
     """Train and evaluate as rank zero, which alone writes the folder and logs to W&B."""
     config, stop, shown = job.config, GracefulStop(), job.config.shows_progress
+    folder.needs_trust = bool(named_code(flatten(config.to_dict())))
     with _explained(folder), _isolated(job, module), contextlib.ExitStack() as cleanup:
         with stop.listening():
             with long_step("Opening the W&B run", shown):
@@ -81,7 +89,8 @@ def run_rank_zero(
         curves.rewrite()  # a run resumed after its last step has not trained here
         with long_step("Evaluating", shown):
             seconds = checkpoints.train_seconds
-            results = write_results(module, rules, config, folder, pictures, seconds)
+            cost = {"train_seconds": round(seconds, 3), **describe_device(settings)}
+            results = write_results(module, rules, config, folder, pictures, cost)
             log.log_results(results, folder.path / POLICY_FILE)
 
 
@@ -144,6 +153,11 @@ def _explained(folder: RunFolder) -> Iterator[None]:
         kept = any(folder.checkpoints.glob("*.ckpt"))
         where = f"The last good checkpoint is in {folder.checkpoints}." if kept else ""
         raise NonFiniteError(f"{error} Training stopped. {where}".strip()) from None
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        go_on = f"Then go on with: {folder.resume_command}"
+        raise RunError(f"The GPU ran out of memory. {GPU_ADVICE} {go_on}") from None
     except OSError as error:
         if errno.errorcode.get(error.errno or 0) not in _DISK_ERRORS:
             raise

@@ -10,25 +10,40 @@ from qppo_lightning.config.fields import class_name
 from qppo_lightning.config.load import dump_config, load_config
 from qppo_lightning.config.parse import flatten, read_yaml
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.config.trust import refuse_code_in, refuse_modules_in
+from qppo_lightning.config.trust import Trust, named_code
 from qppo_lightning.errors import InputError
 from qppo_lightning.files import write_atomically
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.text import list_files
 
+BUDGET_KEYS = ("episodes", "max_steps", "patience")
+TRUST_KEYS = ("trust_code", "env", "objective", "baselines")
+"""The ways to trust a run's code: all of it, or each module by naming it again."""
 RESUME_KEYS = (
-    *("episodes", "max_steps", "patience"),
+    *BUDGET_KEYS,
     *("threads", "compile", "env.workers", "checkpoint_seconds", "trainer.*", "wandb.*"),
-    *("algo", "policy.body", "body"),
+    *("algo", "policy.body", "body", *TRUST_KEYS),
 )
-POLICY_KEYS = ("best", "policy.body", "body")
-EVALUATE_KEYS = ("episodes", "seed", "alpha", "baselines", "env.*", *POLICY_KEYS)
-ROLLOUT_KEYS = ("out", "episodes", "worst", "seed", "env.*", "wandb.*", *POLICY_KEYS)
+POLICY_KEYS = ("best", "policy.body", "body", "ignore_limits")
+EVALUATE_KEYS = ("episodes", "seed", "alpha", "env.*", *POLICY_KEYS, *TRUST_KEYS)
+ROLLOUT_KEYS = (
+    *("out", "episodes", "worst", "seed", "env.*", "wandb.*"),
+    *(*POLICY_KEYS, *TRUST_KEYS),
+)
 
 
 def pop_rules(settings: dict[str, Any]) -> Mapping[str, Any]:
     """Take out `baselines` if it holds Python objects, which no config can."""
     return settings.pop("baselines") if isinstance(settings.get("baselines"), Mapping) else {}
+
+
+def names_to_settings(settings: dict[str, Any], env: Any, objective: Any) -> tuple[Any, Any]:
+    """Move `env` and `objective` into the settings, and leave those that are Python objects."""
+    if isinstance(env, str | Mapping):
+        settings["env"], env = env, None
+    if isinstance(objective, str):
+        settings["objective"], objective = objective, None
+    return env, objective
 
 
 def store_config(config: RunConfig, folder: RunFolder) -> None:
@@ -56,26 +71,33 @@ def _copy(source: Path, copy: Path, folder: RunFolder) -> str:
 def stored_config(
     folder: RunFolder, overrides: Mapping[str, Any] | None = None, training: bool = True
 ) -> RunConfig:
-    """A stored run's settings. They may name installed modules, but none inside the folder."""
+    """A stored run's settings. Reading them imports nothing."""
     values = {"config": folder.config, **(overrides or {})}
     if not training and "min_length" in read_yaml(folder.config).get("algo", {}):
         values["algo.min_length"] = None  # T0 must not bar a stress test on a shorter horizon
-    config = load_config(values, import_algo=False)
-    refuse_code_in(folder.path, config)
-    return config
+    return load_config(values, import_algo=False, is_stored=True)
 
 
 def resumed_config(folder: RunFolder, overrides: Mapping[str, Any]) -> RunConfig:
     """The same to train on, with the user's classes. Those may be passed again, or have moved."""
-    stored, values = stored_config(folder), flatten(overrides)
+    values = flatten(overrides)
     if "body" in values:
         values["policy.body"] = values.pop("body")
-    for key, name in (("algo", stored.algo_name), ("policy.body", stored.policy.body)):
-        given = values.get(key, name)
-        given = class_name(given) if isinstance(given, type) else str(given)
-        if given.rpartition(":")[2] != name.rpartition(":")[2] or (":" in given) != (":" in name):
-            raise InputError(f"This run has {key}={name}, and cannot go on with {given}.")
-    refuse_modules_in(folder.path, stored.algo_name)
-    config = load_config({"config": folder.config, **values})
-    refuse_code_in(folder.path, config)
-    return config
+    check_same_code(stored_config(folder), values)
+    return load_config({"config": folder.config, **values}, is_stored=True)
+
+
+def check_same_code(stored: RunConfig, given: Mapping[str, Any]) -> None:
+    """Refuse flat settings that name another problem or learner. A class may have moved."""
+    settings = flatten(stored.to_dict())
+    for key in given.keys() & {"env", "objective", "algo", "policy.body"}:
+        name, new = settings[key], given[key]
+        new = class_name(new) if isinstance(new, type) else str(new)
+        moved = ":" in name and ":" in new and name.split(":")[-1] == new.split(":")[-1]
+        if new != name and not (moved and key in ("algo", "policy.body")):
+            raise InputError(f"This run has {key}={name}, and cannot go on with {new}.")
+
+
+def require_trust(folder: RunFolder, config: RunConfig, trust: Trust, *keys: str) -> None:
+    """Call this before anything is imported that these `keys` of a stored config name."""
+    trust.require(folder.path, named_code(flatten(config.to_dict()), keys))

@@ -14,12 +14,14 @@ import torch
 from qppo_lightning.config import catalog
 from qppo_lightning.config.environments import DataConfig
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.config.versions import FORMAT_VERSION
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.envs.protocols import DecidesByRule
 from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings
+
+_READER = 9
+"""Raise it whenever the same files and settings come to be read as another table."""
 
 
 def store_table(simulator: Simulator, folder: RunFolder, config: RunConfig) -> None:
@@ -42,8 +44,8 @@ def stored_table(folder: RunFolder, config: RunConfig) -> Any:
 
 
 def _origin(config: RunConfig) -> str:
-    """It changes with the files' content, the settings, and the release that reads them."""
-    return f"{FORMAT_VERSION} {fingerprint(learning_settings({'env': config.to_dict()['env']}))}"
+    """It changes with the files' content, the settings, and the reader."""
+    return f"{_READER} {fingerprint(learning_settings({'env': config.to_dict()['env']}))}"
 
 
 def _packed(value: Any) -> Any:

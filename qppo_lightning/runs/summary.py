@@ -20,6 +20,10 @@ _COMMON = (
     *("quantile", "quantile_ci", "quantile_ci_unbounded"),
     *("undiscounted_quantile", "undiscounted_mean"),
 )
+_ONE_EPISODE = (
+    "Every episode was the same, so the figures rest on one episode. They are exact if the problem "
+    "has no chance in it, and say nothing of other data if it replays one history."
+)
 _VERDICTS = {
     "better": "better than",
     "level": "no significant difference from",
@@ -44,10 +48,7 @@ def print_run(run: Run) -> None:
     print_table(*_table(results, config.algo_name, config.discount))
     for line in [*conclusion(results), *results.get("advice", ())]:
         print(line)
-    print(
-        f"Discounted return on {results['episodes']:,} fresh episodes of {config.env_name}, after "
-        f"{results['train_episodes']:,} training episodes in {results['train_seconds']:.0f} s."
-    )
+    print(_method(results, config))
     if phases := results.get("mean_start"):
         print(_mean_start(phases, results["train_episodes"]))
     if (delivered := results.get("delivered_episodes")) == 0 and config.init:
@@ -88,7 +89,8 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
 
 def conclusion(results: dict[str, Any]) -> list[str]:
     """The sentences on the limits, on a corrected rule and on the best baseline."""
-    sentences = [*limit_sentences(results), _base_rule(results), verdict(results)]
+    one_episode = _ONE_EPISODE if rests_on_one_episode(results) else None
+    sentences = [one_episode, *limit_sentences(results), _base_rule(results), verdict(results)]
     return list(filter(None, sentences))
 
 
@@ -116,6 +118,11 @@ def verdict(results: dict[str, Any]) -> str | None:
     if (found := results.get("comparison")) is None:
         return None
     opening = f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}."
+    if rests_on_one_episode(results) and not found.get("tied"):
+        return (
+            f"No verdict. On that episode, the policy differs from the best baseline, "
+            f"{found['baseline']}, by {number(found['difference'])}."
+        )
     if found.get("by_limit"):
         baseline = results["baselines"][found["baseline"]]
         reason = by_limits(found["verdict"], limits_of(results), limits_of(baseline))
@@ -134,6 +141,26 @@ def verdict(results: dict[str, Any]) -> str | None:
     return (
         f"{opening} The difference in {title(results['objective'], results['alpha'])} is "
         f"{number(found['difference'])} ({_doubt(found)})."
+    )
+
+
+def rests_on_one_episode(results: dict[str, Any]) -> bool:
+    return results.get("independent_episodes") == 1 and "holdout" not in results
+
+
+def _method(results: dict[str, Any], config: RunConfig) -> str:
+    episodes = f"{results['episodes']:,} fresh episodes of {config.env_name}"
+    independent = results.get("independent_episodes", results["episodes"])
+    if independent < results["episodes"] and "holdout" not in results:
+        episodes = (
+            f"{results['episodes']:,} episodes of {config.env_name}, which repeat "
+            f"{independent:,} independent one{'s' * (independent > 1)}"
+        )
+    device = results.get("device_name", results.get("device"))
+    return (
+        f"{'Discounted return' if config.discount < 1 else 'Return'} on {episodes}, after "
+        f"{results['train_episodes']:,} training episodes in {results['train_seconds']:.0f} s"
+        + (f" on {device}." if device else ".")
     )
 
 

@@ -7,18 +7,22 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.trust import Trust
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.evaluation.baselines import IN_PYTHON, UserRules, fit_baselines, user_rules
+from qppo_lightning.evaluation.vetting import vet
+from qppo_lightning.files import read_json
 from qppo_lightning.long_steps import long_step
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk.objectives import Objective, make_objective
 from qppo_lightning.runs.base_rule import beside, with_code
 from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.limit_summary import limits_of
 from qppo_lightning.runs.memory import check_memory
-from qppo_lightning.runs.policies import pop_policy
-from qppo_lightning.runs.stored import stored_config
+from qppo_lightning.runs.policies import own_base_rule, pop_policy
+from qppo_lightning.runs.stored import check_same_code, require_trust, stored_config
 from qppo_lightning.runtime import quiet_libraries, torch_threads
 from qppo_lightning.seeding import isolate_rng, seed_globals
 from qppo_lightning.spaces import shape_of
@@ -52,15 +56,21 @@ def open_trained(
     env: Any,
     objective: Objective | None,
     rules: UserRules,
+    judged: bool = False,
 ) -> Iterator[Trained]:
     """`env`, `objective` and `rules` are what the run was given in Python.
 
-    `title` names the work in its progress lines.
+    `title` names the work in its progress lines. A run that is `judged` needs its baselines.
     """
     with quiet_libraries(), contextlib.ExitStack() as stack:
         stack.enter_context(isolate_rng())
-        policy = pop_policy(folder, settings := dict(settings))
-        trained, config = stored_config(folder), stored_config(folder, settings, training=False)
+        trust, trained = Trust(settings := dict(settings)), stored_config(folder)
+        settings.pop("ignore_limits", None)  # looking at a policy needs no leave
+        policy = pop_policy(folder, settings, trust)
+        check_same_code(trained, settings)
+        config = stored_config(folder, settings, training=False)
+        require_trust(folder, config, trust, "env", "objective", *["baselines"] * judged)
+        require_trust(folder, trained, trust, "env")
         stack.enter_context(torch_threads(config.threads))
         stack.enter_context(long_step(title, config.shows_progress))
         same = config.env == trained.env
@@ -73,9 +83,13 @@ def open_trained(
         tested = original.for_evaluation() if same else changed.for_stress_test(original)
         _check_fit(policy, tested)
         check_memory(config, changed)
+        vet(tested, policy.head)
+        if folder.results.exists():  # a good policy may never meet an event that training met
+            limits = limits_of(read_json(folder.results))
+            tested.note_seen(own["of"] for own in limits if not own.get("unverified"))
         if base := policy.base_rule:
             seed_globals(trained.seed)
-            own = user_rules(original, trained, rules)
+            own = own_base_rule(folder, trained, base, original, rules, trust)
             policy.base_rule = with_code(
                 base,
                 original,

@@ -19,14 +19,16 @@ from typing import Any
 import psutil
 
 from qppo_lightning.config.load import load_config
-from qppo_lightning.config.parse import parse_words
+from qppo_lightning.config.parse import flatten, parse_words
 from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.trust import note_own_run
 from qppo_lightning.errors import InputError, RunError, RunInterrupted
 from qppo_lightning.files import read_json
 from qppo_lightning.long_steps import long_step
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
-from qppo_lightning.runs.summary import print_run
+from qppo_lightning.runs.ranks import wants_gpu
+from qppo_lightning.runs.summary import print_run, rests_on_one_episode
 from qppo_lightning.runtime import exit_status_of, keep_freed_memory
 from qppo_lightning.text import safe_name
 from qppo_lightning.tracking.account import ONE_RUN_VARIABLES
@@ -39,7 +41,10 @@ _VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
 class _Planned:
     words: list[str]
     folder: RunFolder
-    devices: Any = 1
+    settings: dict[str, Any]
+    """Resolved and flat."""
+    gpus: Any
+    """The `trainer.devices` that it takes as GPUs, if any."""
     slot: int = 0
     """Its place among the runs that go at the same time."""
 
@@ -64,7 +69,7 @@ class _Planned:
         threading.Thread(target=_exit_with_parent, daemon=True).start()
         from qppo_lightning.runs import api  # only the runs need torch
 
-        _take_own_gpus(self.slot, self.devices)
+        _take_own_gpus(self.slot, self.gpus)
 
         with self.log.open("ab") as file:
             for stream in (sys.stdout, sys.stderr):
@@ -74,6 +79,7 @@ class _Planned:
             os.environ.pop(name, None)
         begin = functools.partial(api.train, parse_words(self.words), out=self.folder.path)
         if self.folder.config.exists():
+            note_own_run(self.folder.path, self.settings)  # as the sweep names it
             begin = functools.partial(api.resume, self.folder.path)
         sys.exit(exit_status_of(lambda: print_run(begin())))
 
@@ -106,14 +112,16 @@ def run_locally(
         try:
             config = load_config(parse_words(words))
             path = out / _folder_name(config)
-            planned[path] = _Planned(words, RunFolder(path), config.trainer.get("devices", 1))
+            on_gpu = wants_gpu(config.trainer, config.policy.body)
+            gpus = config.trainer.get("devices", 1) if on_gpu else 0
+            planned[path] = _Planned(words, RunFolder(path), flatten(config.to_dict()), gpus)
         except InputError as error:
             if len(failures) + 1 == len(runs):
                 raise
             failures.append(f"{shlex.join(words)}: {error}")
     total = len(planned) + len(failures)
     waiting = [run for run in planned.values() if not run.folder.results.exists()]
-    jobs = jobs or _cores()
+    jobs = jobs or min([_cores(), *(_fitting_on_gpus(run.gpus) for run in waiting if run.gpus)])
     _say(f"{total} runs; skipping {len(planned) - len(waiting)} finished ones; {jobs} at a time.")
     running: dict[BaseProcess, _Planned] = {}
     try:
@@ -149,6 +157,7 @@ def _finish(run: _Planned, status: int | None, left: int) -> list[str]:
         results = read_json(run.folder.results)
         headline = f"{results['objective']} {results['objective_value']:.4g}"
         verdict = "tied" if results["comparison"].get("tied") else results["comparison"]["verdict"]
+        verdict = "no verdict" if rests_on_one_episode(results) else verdict
         _say(f"done    {name}: {headline}, {verdict} ({left} to go)")
         return []
     _say(f"failed  {name} ({left} to go)")
@@ -158,6 +167,16 @@ def _finish(run: _Planned, status: int | None, left: int) -> list[str]:
 
 def _folder_name(config: RunConfig) -> str:
     return f"{safe_name(run_name(config))}-{fingerprint(learning_settings(config.to_dict()))}"
+
+
+def _fitting_on_gpus(devices: Any) -> int:
+    """How many such runs have GPUs to themselves. With too few GPUs, they take the CPU."""
+    import torch
+
+    gpus = torch.cuda.device_count()
+    if isinstance(devices, int) and devices > 0:
+        return gpus // devices or sys.maxsize
+    return 1 if gpus else sys.maxsize
 
 
 def _cores() -> int:

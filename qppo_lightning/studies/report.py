@@ -24,8 +24,6 @@ _POLICIES_IN_A_ROW = 4
 @long_step("Writing the report")
 def write_report(folders: Sequence[Path], out: Path, figures: Path | None = None) -> None:
     """Write the page, and with `figures` each of its figures as PDF and PNG."""
-    if out.is_dir():
-        raise InputError(f"out={out} is a folder. Give a file name, such as report.html.")
     groups, left_out = collect(folders)
     if not (groups or left_out):
         raise InputError(f"There are no runs under {', '.join(map(str, folders))}.")

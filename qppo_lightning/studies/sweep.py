@@ -1,28 +1,39 @@
 """Runs a sweep file: on this machine's cores, or through W&B."""
 
+import contextlib
 import os
 import shlex
 import subprocess
 import sys
 import sysconfig
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
+from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import guess_types, parse_words
 from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import InputError, RunError
 from qppo_lightning.runtime import TALLY_VARIABLE
 from qppo_lightning.studies.pool import run_locally
-from qppo_lightning.studies.sweep_file import agent_words, fixed_words, points, read_sweep
+from qppo_lightning.studies.sweep_file import (
+    agent_words,
+    fixed_words,
+    points,
+    read_sweep,
+)
 from qppo_lightning.text import safe_name
 from qppo_lightning.tracking.account import (
     DEFAULT_PROJECT,
     ONE_RUN_VARIABLES,
     explain,
     has_wandb_key,
+    logging_mode,
     open_run,
 )
+
+_RUNS_LOOKED_AT = 100
 
 
 def run_sweep(path: Path, settings: dict[str, Any]) -> None:
@@ -30,17 +41,28 @@ def run_sweep(path: Path, settings: dict[str, Any]) -> None:
     out = Path(settings.pop("out", Path("runs", safe_name(path.stem))))
     jobs, count = (_positive(settings.pop(key, None), key) for key in ("jobs", "count"))
     online = settings.pop("online", False)
-    if online == "auto":
-        online = os.environ.get("WANDB_MODE", "online") == "online" and _logged_in()
     # A key from the command line takes the place of a swept parameter.
     sweep["parameters"] = {k: v for k, v in sweep["parameters"].items() if k not in settings}
     extra = agent_words(settings)
+    if online == "auto":
+        online = _may_go_online(sweep, extra) and _logged_in()
     if convert(online, bool, "online"):
         _run_online(sweep, extra, count)
         return
     where = [f"wandb.{key}={sweep[key]}" for key in ("project", "entity") if key in sweep]
     shared = [*where, *fixed_words(sweep)]
     run_locally([[*shared, *agent_words(p), *extra] for p in points(sweep, count)], out, jobs)
+
+
+def _may_go_online(sweep: dict[str, Any], extra: list[str]) -> bool:
+    """Whether each run would on its own. A hosted sweep logs all its runs online."""
+    drawn = {**sweep, "method": "grid" if sweep["method"] == "grid" else "random"}
+    for point in points(drawn, None if sweep["method"] == "grid" else _RUNS_LOOKED_AT):
+        words = [*fixed_words(sweep), *agent_words(point), *extra]
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            if logging_mode(load_config(parse_words(words))) != "online":
+                return False
+    return True
 
 
 def _logged_in() -> bool:
@@ -60,8 +82,11 @@ def _run_online(sweep: dict[str, Any], extra: list[str], count: int | None) -> N
             "An online sweep needs a W&B account. Run `wandb login`, or set online=false."
         )
     given = guess_types(parse_words(extra), "sweep")
-    project = str(given.get("wandb.project") or sweep.get("project") or DEFAULT_PROJECT)
-    entity = given.get("wandb.entity") or sweep.get("entity")
+    project, entity = (
+        given.get(f"wandb.{key}") or sweep.get(key) or os.environ.get(f"WANDB_{key.upper()}")
+        for key in ("project", "entity")
+    )
+    project = str(project or DEFAULT_PROJECT)
     command = sweep.get("command") or ["qppo", "train", "${args_no_hyphens}"]
     try:
         name = wandb.sweep(

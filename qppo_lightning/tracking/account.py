@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from qppo_lightning.config.environments import DataConfig
 from qppo_lightning.config.parse import read_yaml
 from qppo_lightning.config.run import RunConfig
 
@@ -26,6 +27,21 @@ def has_wandb_key() -> bool:
         return bool(wandb.login(prompt=False, verify=False))
     except wandb.Error:
         return False
+
+
+def logging_mode(config: RunConfig) -> str:
+    """A run on a user's file is offline, unless `wandb.mode` or a hosted sweep asks otherwise."""
+    if asked := config.wandb.get("mode"):
+        return str(asked)
+    usual = os.environ.get("WANDB_MODE") or "online"
+    private = holds_user_data(config) and "WANDB_SWEEP_ID" not in os.environ
+    return "offline" if private and usual != "disabled" else usual
+
+
+def holds_user_data(config: RunConfig) -> bool:
+    """Whether it reads `env.file`, also as the argument of a `gym:qppo/...` environment."""
+    ours = config.env_name.startswith("gym:") and "qppo/" in config.env_name
+    return isinstance(config.env, DataConfig) or (ours and "file" in vars(config.env)["kwargs"])
 
 
 def open_run() -> Any:

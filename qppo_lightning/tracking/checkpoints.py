@@ -106,7 +106,8 @@ def latest_checkpoint(folder: Path) -> dict[str, Any] | None:
         return checkpoint
     if paths:
         raise InputError(
-            f"Every checkpoint in {folder} is damaged. Delete them to resume from the start."
+            f"Every checkpoint in {folder} is damaged. If the run has no policy yet, delete them "
+            "to resume from the start."
         )
     return None
 

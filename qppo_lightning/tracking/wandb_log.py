@@ -19,7 +19,14 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.errors import warn
 from qppo_lightning.files import read_json, write_atomically, write_json
 from qppo_lightning.text import safe_name
-from qppo_lightning.tracking.account import DEFAULT_PROJECT, explain, has_wandb_key, open_run
+from qppo_lightning.tracking.account import (
+    DEFAULT_PROJECT,
+    explain,
+    has_wandb_key,
+    holds_user_data,
+    logging_mode,
+    open_run,
+)
 
 _START_SECONDS, _UPLOAD_SECONDS = 20, 120
 _BACKTEST_ROWS = 200
@@ -43,10 +50,11 @@ class WandbLog(WandbLogger):
     def __init__(self, config: RunConfig, folder: Path, identity: dict[str, Any]) -> None:
         super().__init__(save_dir=folder)
         self._folder = folder
+        self._private = holds_user_data(config)
         self._run: Any = None
         self._failed = self._lacked_space = False
         self._owns_service = "WANDB_SERVICE" not in os.environ
-        mode = config.wandb.get("mode") or os.environ.get("WANDB_MODE") or "online"
+        mode = logging_mode(config)
         self._borrowed = mode != "disabled" and open_run() is not None
         if mode == "disabled":
             return
@@ -84,11 +92,12 @@ class WandbLog(WandbLogger):
             **options,
             "dir": self._folder.resolve(),
             "reinit": "create_new",
+            "resume": "allow",  # offline too, or each part that is synced would replace the last
             "settings": settings,
         }
         if online:
             try:
-                self._run = wandb.init(**{**options, "mode": "online", "resume": "allow"})
+                self._run = wandb.init(**{**options, "mode": "online"})
             except Exception as error:
                 warn(f"{explain(error)} This run logs offline.")
                 if not self._stop_service():
@@ -159,6 +168,8 @@ class WandbLog(WandbLogger):
                 if film:
                     media["worst_episodes/film"] = wandb.Video(str(film), format="gif")
                 self.log_metrics(media)
+            if (results := self._folder / "results.json").exists():
+                self._summarise(read_json(results))  # the summary of the last part is the one kept
 
     def log_backtest(
         self,
@@ -199,7 +210,8 @@ class WandbLog(WandbLogger):
             offline, url = self._run.offline, self._run.settings.run_url
             self._run.finish(exit_code=0 if succeeded else 1)
             paths = shlex.join(map(str, sorted(self._folder.glob("wandb/offline-run-*"))))
-            sync = f"W&B logged offline. To upload: wandb login, then wandb sync {paths}"
+            why = ", since the run shows your data" * self._private
+            sync = f"W&B logged offline{why}. To upload: wandb login, then wandb sync {paths}"
             where = sync if offline else f"W&B: {url}"
         with self._guarded():
             self._stop_service()

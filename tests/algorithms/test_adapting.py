@@ -27,7 +27,7 @@ def test_the_level_that_is_optimised_is_the_one_asked_for(final_smoothing, level
 
 @pytest.mark.parametrize(("extra", "pays"), [({}, 1), ({"algo.last_lengths": 5}, 0)])
 def test_qppo_waits_for_a_late_payoff(extra, pays):
-    module = qppo.make_module(extra, env=LatePayoff, discount=1, episodes=640)
+    module = qppo.make_module(extra, algo="qppo", env=LatePayoff, episodes=640)
     fit(module)
     assert module.policy.predict([1]) == pays
 

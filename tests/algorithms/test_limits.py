@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -15,6 +16,7 @@ from qppo_lightning.evaluation.episodes import Validated
 from qppo_lightning.risk.limits import Limit
 from qppo_lightning.runs.summary import verdict
 from tests.helpers import (
+    EXAMPLE_FILES,
     SMALL,
     crashing_at,
     small_run,
@@ -23,6 +25,7 @@ from tests.helpers import (
     wandb_summary,
     words,
 )
+from tests.light_envs import Draw
 from tests.limited import Stake
 
 Z = stats.norm.ppf(0.1)
@@ -64,7 +67,7 @@ def test_a_limit_that_cannot_be_met_is_said_to_be_so_and_a_sweep_draws_the_front
     assert missed.results["limit"]["value"] == pytest.approx(0.5 + Z, abs=0.05)
     assert (
         "NOT MET. The nearest 0.1-quantile of return reached is -0."
-        in cli("resume", missed.path).out
+        in cli("resume", missed.path, "trust_code=true").out
     )
     (records,) = wandb_records(missed.path)
     assert wandb_summary(records)["results/limit/met"] is False
@@ -119,8 +122,51 @@ def test_a_key_of_info_is_summed():
     assert wear.mean() == pytest.approx(
         float(episodes["action"].square().sum((1, 2)).mean()), rel=0.05
     )
-    with pytest.raises(qppo.InputError, match="Did you mean wear"):
-        qppo.make_module(WEAR, {"limit.of": "waer"})
+
+
+class Leaky(Draw):
+    """One step in 500 reports a spill."""
+
+    def step(self, action):
+        *step, _ = super().step(action)
+        return *step, {"spill": 1.0} if self.np_random.random() < 0.002 else {}
+
+
+@pytest.mark.filterwarnings("ignore:limit.of=spill")
+def test_a_rare_key_of_info_is_zero_where_it_is_missing():
+    keys = {"env.horizon": 1, "limit.of": "spill", "limit.measure": "mean", "limit.ceiling": 0.01}
+    run = small_run("run", {**keys, "evaluation.episodes": 3_000}, env=Leaky, episodes=32)
+    assert run.results["limit"]["value"] == pytest.approx(0.002, abs=0.0019)
+    assert run.results["limit"]["met"]
+    assert "unverified" not in qppo.evaluate("run", env=Leaky, episodes=2)["limit"]
+
+
+def test_a_key_that_never_appears_is_named_at_once_and_leaves_the_limit_unverified(cli):
+    outcome = cli("train", *words(WEAR | {"limit.of": "waer"}, episodes=64, out="run"))
+    assert outcome.err.index("Did you mean wear") < outcome.err.index("/64 episodes")
+    assert "Limit: UNVERIFIED" in outcome.out
+    resumed = cli("resume", "run", "episodes=128", "trust_code=true")
+    assert "Limit: UNVERIFIED" in resumed.out
+    limit = cli("evaluate", "run", "trust_code=true").json["limit"]
+    assert (limit["met"], limit["clearly_missed"], limit["unverified"]) == (False, False, True)
+
+
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
+def test_a_run_that_clearly_missed_its_limit_is_handed_out_only_on_request(cli):
+    keys = {"env.horizon": 5, "limit.floor": 50, "episodes": 256}
+    assert small_run("run", keys, env="portfolio3").results["limit"]["clearly_missed"]
+    for path in ("run", "run/policy.pt"):
+        with pytest.raises(qppo.InputError, match=r"against a bound of 50.*ignore_limits=true"):
+            qppo.load_policy(path)
+    assert qppo.load_policy("run", ignore_limits=True).action_space.shape == (3,)
+    pd.read_csv(EXAMPLE_FILES["allocation"]).iloc[:, :4].to_csv("prices.csv", index=False)
+    act = ("act", "run", "prices=prices.csv")
+    for command in (("export", "run"), act):
+        outcome = cli(*command)
+        assert (outcome.status, "clearly missed" in outcome.err) == (2, True)
+    assert not Path("run/policy.onnx").exists()
+    assert len(cli(*act, "ignore_limits=true").json["weights"]) == 3
+    assert cli("evaluate", "run").status == 0
 
 
 def test_a_limited_run_resumes_exactly():

@@ -1,5 +1,6 @@
 """Credit, batches and evaluations that follow long episodes, a small budget or a rare tail."""
 
+import gymnasium
 import pytest
 import torch
 from lightning.pytorch import Callback
@@ -103,9 +104,12 @@ def test_a_discount_that_hides_most_of_an_episode_is_named(cli):
     assert "discount=" not in str(small_run("other", keys, discount=0.95).results["advice"])
 
 
-def test_a_budget_too_small_to_tune_the_constant_is_named():
-    with pytest.warns(qppo.QppoWarning, match="only 0 constant actions"):
-        qppo.make_module(env="gym:Pendulum-v1", max_steps=1_000, base_rule="best_constant")
+def test_the_constant_is_tuned_however_small_the_budget():
+    class Long(GaussianWalk):
+        action_space = gymnasium.spaces.Box(-1, 1, (1,))
+
+    module = qppo.make_module(env=Long(200), max_steps=1_000, base_rule="best_constant")
+    assert module.policy.base_rule.parameters["action"] == [1]
 
 
 @pytest.mark.parametrize("algo", ["ppo", "qppo_gae"])

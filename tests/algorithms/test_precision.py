@@ -3,9 +3,7 @@ import torch
 from lightning.pytorch.plugins import MixedPrecision
 
 import qppo_lightning as qppo
-from tests.helpers import ALGORITHMS, fit, small_run
-
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+from tests.helpers import fit
 
 
 def trainer_options(dtype):
@@ -51,20 +49,3 @@ def test_the_simulator_is_untouched_by_autocast():
         )
         fit(module, precision=precision)
     assert observations[0].equal(observations[1])
-
-
-@needs_gpu
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])
-@pytest.mark.parametrize("algo", ALGORITHMS)
-@pytest.mark.parametrize("env", ["zero_mean", "portfolio5", "inventory_multi"])
-def test_a_run_on_the_gpu(env, algo, precision):
-    extra = {"trainer.accelerator": "cuda", "trainer.precision": precision}
-    run = small_run("run", extra, env=env, algo=algo)
-    assert qppo.evaluate(run.path)["quantile"] == run.results["quantile"]
-
-
-@needs_gpu
-def test_episodes_stay_on_the_gpu():
-    module = qppo.make_module(env="portfolio5").cuda()
-    episodes = module.collector.sample(8, torch.Generator("cuda"))
-    assert all(value.is_cuda for value in episodes.values(True, True))

@@ -84,7 +84,7 @@ def test_limits_that_cannot_all_hold_are_reported(cli, floor, sentence):
     given = words(env=WORKSHOP, algo="qppo", limits=limits, episodes=64, out="run")
     printed = cli("train", *given, "evaluation.episodes=60", "evaluation.validation_episodes=8").out
     assert all(part in printed for part in ("Limit 1: ", "Limit 2: ", "NOT MET", sentence))
-    again = cli("evaluate", "run").json
+    again = cli("evaluate", "run", "trust_code=true").json
     assert "limit" not in again
     assert all(line in printed for line in conclusion(again))
 
@@ -114,7 +114,7 @@ def test_every_limit_counts_in_the_verdict(ours, theirs, expected):
         (["limits=[{}]"], "needs a floor or a ceiling"),
         (["limits=[3]"], "limits=[{KEY: VALUE"),
         (["limits=[{flor: 3}]"], "Did you mean limit.floor"),
-        (["limits=[{floor: 1}, {of: pover, ceiling: 3}]"], "Did you mean power"),
+        (["limits=[{floor: 1}, {of: retrun, ceiling: 3}]", "env=zero_mean"], "Did you mean return"),
         (["limits=[{floor: 1}]", "algo=ppo"], "cannot keep a limit"),
     ],
 )

@@ -27,7 +27,9 @@ def test_a_class_is_named_on_the_command_line_with_its_arguments_and_horizon(cli
     results = qppo.resume("run").results
     assert results["train_steps"] == 7 * results["train_episodes"]
     assert results["cvar"] == pytest.approx(results["mean"])
-    assert cli("evaluate", "run", "env.horizon=1").json["mean"] != results["mean"]
+    assert (
+        cli("evaluate", "run", "env.horizon=1", "trust_code=true").json["mean"] != results["mean"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -171,12 +171,12 @@ def test_a_stored_policy_imports_nothing_that_it_names(cli, monkeypatch, tmp_pat
     assert restored.network.body.extractor.features == policy.network.body.extractor.features == 4
     assert "own_body" not in sys.modules
     assert cli("evaluate", "run", "policy.body=own_body:Gated").json["mean"] == run.results["mean"]
-    assert cli("resume", "run", "episodes=1280").status == 0
+    assert cli("resume", "run", "episodes=1280", "trust_code=true").status == 0
 
     shutil.move("own_body.py", "run")
     del sys.modules["own_body"]
     monkeypatch.syspath_prepend(tmp_path / "run")
-    assert "never executed" in cli("resume", "run").err
+    assert "never executed" in cli("resume", "run", "trust_code=true").err
 
 
 def test_pictures_export():

@@ -82,7 +82,7 @@ def test_a_poor_rule_is_corrected_and_the_gain_reported(algo):
     assert qppo.evaluate("run", env=Target, baselines={"mine": TOO_HIGH})["base_rule"] == gain
     with pytest.raises(qppo.InputError, match="base_rule=RULE"):
         qppo.load_policy("run").predict([0.5])
-    with pytest.warns(qppo.QppoWarning), pytest.raises(qppo.InputError, match="pass it again"):
+    with pytest.raises(qppo.InputError, match="Pass it again"):
         qppo.evaluate("run", env=Target)
 
 

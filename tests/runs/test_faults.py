@@ -147,7 +147,7 @@ def test_a_newer_format_is_refused(cli, copied_run, command, name):
     path = newest_checkpoint(copied_run) if name == "checkpoint" else copied_run / name
     if name == "config.yaml":
         path.write_text(
-            path.read_text().replace("format_version: 9", "format_version: 99\nnew_key: 1")
+            path.read_text().replace("format_version: 10", "format_version: 99\nnew_key: 1")
         )
     else:
         torch.save({"format_version": 99}, path)

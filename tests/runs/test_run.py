@@ -40,7 +40,7 @@ def test_the_run_folder(portfolio_run):
         "learning_curves.png", "policy.png", "return_kde.png",
     }  # fmt: skip
     for path in [*folder.glob("*.pt"), *folder.glob("checkpoints/*")]:
-        assert torch.load(path, weights_only=True)["format_version"] == 9
+        assert torch.load(path, weights_only=True)["format_version"] == 10
     assert (results["train_episodes"], results["train_steps"]) == (1024, 10_240)
     for figures in (results, results["sampled"], *results["baselines"].values()):
         assert (figures["alpha"], figures["episodes"]) == (0.1, 400)

@@ -4,12 +4,13 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
-from qppo_lightning import QppoWarning
+from qppo_lightning import QppoWarning, RunError
 from qppo_lightning.files import read_json
 from qppo_lightning.runs import devices, memory
 from qppo_lightning.runs.clusters import SrunCluster
@@ -67,7 +68,7 @@ def test_tasks_may_be_spread_unevenly_and_a_shell_runs_alone(slurm, monkeypatch)
 
 @pytest.mark.parametrize(("visible", "index"), [(1, 0), (4, 3)])
 def test_each_task_takes_its_own_gpu(slurm, monkeypatch, visible, index):
-    slurm(STEP_NUM_TASKS=4, NNODES=1, PROCID=3, LOCALID=3)
+    slurm(STEP_NUM_TASKS=4, NNODES=1, PROCID=3, LOCALID=3, JOB_GPUS=0)
     monkeypatch.setattr(devices, "_working_gpus", lambda _: visible)
     monkeypatch.setattr(devices.torch.cuda, "device_count", lambda: visible)
     monkeypatch.setattr(devices, "Trainer", dict)
@@ -78,6 +79,7 @@ def test_each_task_takes_its_own_gpu(slurm, monkeypatch, visible, index):
         4,
     )
     assert options["deterministic"] == "warn"
+    assert options["strategy"].process_group_backend == ("gloo" if visible == 1 else None)
 
 
 def test_a_job_whose_gpu_does_not_work_is_told(slurm, monkeypatch):
@@ -113,6 +115,27 @@ def four_gpus(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     monkeypatch.setattr(torch, "ones", lambda _, device: touched.append(device) or torch.tensor(1))
     return touched
+
+
+@pytest.mark.usefixtures("four_gpus")
+def test_a_gpu_is_taken_only_for_a_reason(slurm):
+    def taken(body="mlp", **settings):
+        return devices.resolve_devices(settings, body)["accelerator"]
+
+    assert taken() == taken("cnn", accelerator="cpu") == taken(precision="bf16-mixed") == "cpu"
+    assert taken("cnn") == taken(devices=2) == taken(accelerator="auto") == "cuda"
+    slurm(STEP_NUM_TASKS=2)
+    assert taken() == "cpu"
+    slurm(STEP_GPUS=0)
+    assert taken() == "cuda"
+
+
+@pytest.mark.usefixtures("four_gpus")
+def test_a_full_gpu_is_an_error_and_a_sweep_runs_as_many_as_have_gpus(monkeypatch):
+    assert [pool._fitting_on_gpus(own) for own in (1, 2, [0, 1], "auto")] == [4, 2, 1, 1]
+    monkeypatch.setattr(torch, "ones", mock.Mock(side_effect=torch.OutOfMemoryError))
+    with pytest.raises(RunError, match="GPU 0 is full"):
+        devices.resolve_devices({"devices": 1})
 
 
 def test_only_the_gpu_that_will_be_used_is_tried(four_gpus):

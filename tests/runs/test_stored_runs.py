@@ -16,6 +16,7 @@ from tests.helpers import ROOT
 
 FIXTURES = ROOT / "tests/fixtures"
 RECORDED = sorted(path.parent for path in FIXTURES.glob("*/*/recorded.json"))
+TRUST = "trust_code=true"
 
 
 def close_to(recorded):
@@ -35,13 +36,14 @@ def test_a_stored_run_gives_what_it_gave(cli, fixture):
     shutil.copy(FIXTURES / "format_1/sales/data/sales.csv", ".")
     recorded = json.loads((run / "recorded.json").read_text())
 
-    policy = qppo.load_policy(run)
+    policy = qppo.load_policy(run, ignore_limits=True)
     reads_data = policy.base_rule and not policy.base_rule.rule
     base_action = np.zeros(policy.action_space.shape) if reads_data else None
     action = policy.actor()(np.full(policy.observation_space.shape, 0.5), base_action=base_action)
     assert np.ravel(action).tolist() == close_to(np.ravel(recorded["predict"]).tolist())
-    assert figures(cli("evaluate", run).json) == close_to(recorded["evaluate"])
-    assert figures(cli("evaluate", run, "best=true").json) == close_to(recorded["evaluate_best"])
+    assert figures(cli("evaluate", run, TRUST).json) == close_to(recorded["evaluate"])
+    best = cli("evaluate", run, "best=true", TRUST).json
+    assert figures(best) == close_to(recorded["evaluate_best"])
     decision = cli("act", run, *recorded["act_words"]).json if "act" in recorded else {}
     for key, value in recorded.get("act", {}).items():
         assert decision[key] == close_to(value)
@@ -49,14 +51,15 @@ def test_a_stored_run_gives_what_it_gave(cli, fixture):
         assert pd.read_csv(decision["file"])[column].tolist() == close_to(values)
     assert cli("report", run).status == 0
     assert "1 finished run" in Path("report.html").read_text()
-    assert cli("resume", run).status == 0  # finished, so it only prints the stored results
+    assert cli("resume", run, TRUST).status == 0  # finished, so it only prints its results
 
     rows = (run / "metrics.csv").read_text()
-    assert figures(qppo.resume(run, episodes=384).results) == close_to(recorded["resumed"])
+    resumed = qppo.resume(run, episodes=384, trust_code=True)
+    assert figures(resumed.results) == close_to(recorded["resumed"])
     # A portfolio's first bias shifts all scores of a softmax alike. Its gradient is rounding alone,
     # which Adam turns into full steps that differ from one CPU to another.
     first = int("name: allocation" in (run / "config.yaml").read_text())
-    bias = qppo.load_policy(run).network.output.bias.tolist()
+    bias = qppo.load_policy(run, ignore_limits=True).network.output.bias.tolist()
     assert bias[first:] == close_to(recorded["resumed_bias"][first:])
     assert (run / "metrics.csv").read_text().startswith(rows)
 

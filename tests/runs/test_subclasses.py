@@ -56,12 +56,12 @@ def test_only_training_imports_the_class(cli, monkeypatch, tmp_path):
     assert cli("evaluate", "runs/-2").status == cli("report", "runs").status == 0
     assert "own_algo:Mine algo.min_cap=-3" in Path("report.html").read_text()
     assert "own_algo" not in sys.modules
-    assert cli("resume", "runs/-2", "episodes=512").status == 0
+    assert cli("resume", "runs/-2", "episodes=512", "algo=own_algo:Mine").status == 0
 
     del sys.modules["own_algo"]
     Path("own_algo.py").rename("runs/-2/own_algo.py")
     monkeypatch.syspath_prepend(tmp_path / "runs/-2")
-    assert "never executed" in cli("resume", "runs/-2").err
+    assert "never executed" in cli("resume", "runs/-2", "trust_code=true").err
     assert "own_algo" not in sys.modules
 
 

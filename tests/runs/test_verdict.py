@@ -13,6 +13,7 @@ import qppo_lightning as qppo
 from examples.problems import delta_hedge
 from qppo_lightning.config.load import load_config
 from qppo_lightning.evaluation.constant_action import best_constant
+from qppo_lightning.files import read_json
 from qppo_lightning.runs import runner
 from qppo_lightning.runs.advice import rule_won
 from qppo_lightning.runs.folder import RunFolder
@@ -20,6 +21,7 @@ from tests.helpers import crashing_at, small_run, without_time, words
 from tests.toys import GaussianWalk, Level, ThreeBets
 
 HEDGING = {"env": "gym:examples.problems:Hedging-v0", "objective": "cvar", "discount": 1}
+TRUST = "trust_code=true"
 QUICK = {"algo.batch_episodes": 80, "algo.epochs": 1, "algo.minibatch_episodes": 80}
 
 
@@ -34,17 +36,17 @@ def test_a_collapsed_run_delivers_its_best_policy_and_keeps_the_last(cli, monkey
     assert qppo.load_policy("run").predict([0]) < 5 < qppo.load_policy("run", False).predict([0])
     assert Path("run/policy.pt").read_bytes() == Path("run/best_policy.pt").read_bytes()
     assert run.results["delivered_episodes"] < run.results["train_episodes"]
-    assert cli("evaluate", "run").json["quantile"] == run.results["quantile"] > 0
-    assert cli("evaluate", "run", "best=false").json["quantile"] < 0
+    assert cli("evaluate", "run", TRUST).json["quantile"] == run.results["quantile"] > 0
+    assert cli("evaluate", "run", "best=false", TRUST).json["quantile"] < 0
 
 
 def test_a_loss_to_a_user_s_rule_is_said_plainly(cli):
     rule = "baselines=[examples.problems:delta_hedge]"
-    outcome = cli("train", *words(**HEDGING, episodes=64, out="run"), rule)
+    outcome = cli("train", *words(**HEDGING, algo="qppo", episodes=64, out="run"), rule)
     assert re.search(r"Policy +CVaR +0.1-quantile", outcome.out)
     assert "Verdict: WORSE than the best baseline, delta_hedge" in outcome.out
     assert "Try algo=qppo_gae" in outcome.out
-    results = cli("evaluate", "run").json
+    results = cli("evaluate", "run", TRUST).json
     low, high = results["comparison"]["interval"]
     assert low < results["cvar"] - results["baselines"]["delta_hedge"]["cvar"] < high < 0
 
@@ -54,10 +56,6 @@ def test_rules_made_in_python_may_take_one_observation_or_a_batch():
     found = small_run("run", **HEDGING, episodes=64, baselines=rules).results["baselines"]
     assert found["half"]["cvar"] < found["delta"]["cvar"] == pytest.approx(-1.35, abs=0.2)
     assert qppo.evaluate("run", baselines=rules)["baselines"] == found
-    with pytest.warns(qppo.QppoWarning, match="is left out"):
-        assert list(qppo.evaluate("run", baselines={"half": rules["half"]})["baselines"]) == [
-            "half"
-        ]
     with pytest.raises(qppo.InputError, match="An action has shape"):
         small_run("other", **HEDGING, baselines={"wide": lambda seen: [0, 1]})
 
@@ -94,6 +92,7 @@ def test_a_policy_that_needs_its_randomness_comes_with_a_warning():
 
 def test_an_open_ended_run_stops_when_validation_does_and_resumes_exactly():
     settings = {"env": "tests.toys:Level", "episodes": None, "patience": 3, "checkpoint_seconds": 0}
+    settings["algo"] = "qppo"
     whole = small_run("whole", QUICK, **settings)
     assert whole.results["train_episodes"] in range(4 * 800, 10 * 800, 800)
     assert not whole.results["still_improving"]
@@ -108,9 +107,9 @@ def test_a_run_that_meets_its_cap_while_improving_says_how_to_go_on(cli):
     keys = words(QUICK, env="tests.toys:GaussianWalk", episodes=None, max_steps=2400, out="my run")
     outcome = cli("train", *keys)
     command = re.search(r"still improving.*Go on with: qppo (.*)", outcome.out)[1]
-    first = qppo.resume("my run").results
+    first = read_json(Path("my run/results.json"))
     assert cli(*shlex.split(command)).status == 0
-    second = qppo.resume("my run").results
+    second = read_json(Path("my run/results.json"))
     assert (first["train_steps"], second["train_steps"]) == (2400, 4800)
     assert second["quantile"] > first["quantile"]
 
@@ -135,10 +134,10 @@ def test_a_run_that_never_finds_a_success_says_so_and_is_not_just_level(cli):
         "env.kwargs.fault": "ties",
         "env.kwargs.after": 10**9,
     }
-    outcome = cli("train", *words(keys, episodes=480, out="run"))
+    outcome = cli("train", *words(keys, algo="qppo", episodes=480, out="run"))
     assert "Verdict: exactly tied with the best baseline" in outcome.out
     assert re.search("The tail never moved.*learning failed. Try algo=qppo_gae", outcome.out)
-    found = cli("evaluate", "run").json["comparison"]
+    found = cli("evaluate", "run", TRUST).json["comparison"]
     assert (found["verdict"], found["interval"], found["tied"]) == ("level", [0, 0], True)
 
 

@@ -2,6 +2,8 @@
 
 import json
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,7 +11,7 @@ import wandb
 
 import qppo_lightning as qppo
 from qppo_lightning.tracking import wandb_log
-from tests.helpers import SMALL, small_run, words
+from tests.helpers import EXAMPLE_FILES, SMALL, small_run, words
 from tests.wandb_server import KEY, MISSING_PROJECT, StandIn
 
 pytestmark = pytest.mark.filterwarnings("error:W&B failed")
@@ -94,6 +96,38 @@ def test_a_hosted_sweep_whose_runs_fail_says_so(server, cli):
     outcome = cli("sweep", "sweep.yaml", "online=true", "count=1", *words())
     assert (outcome.status, "1 of 1 runs failed" in outcome.err) == (1, True)
     assert "env=zero_mean" in server.sweeps[0]["config"]
+
+
+def test_a_hosted_sweep_goes_to_the_entity_and_project_of_the_environment(server, cli):
+    os.environ.update(WANDB_ENTITY="others", WANDB_PROJECT="tails")
+    Path("sweep.yaml").write_text("method: grid\nparameters: {alpha: {values: [7]}}")
+    assert "wandb agent others/tails/s1" in cli("sweep", "sweep.yaml", "online=true").err
+
+
+@pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
+def test_a_run_on_a_user_s_file_tells_wandb_nothing_unless_asked(server, cli):
+    keys = {**SMALL, "env": "portfolio_history", "env.file": EXAMPLE_FILES["allocation"]}
+    del keys["wandb.mode"]
+    given = [f"{key}={value}" for key, value in {**keys, "episodes": 8}.items()]
+    assert "offline, since the run shows your data" in cli("train", *given, "out=run").err
+    assert cli("rollout", "run", "worst=1", "episodes=2").status == 0
+    Path("sweep.yaml").write_text("method: grid\nparameters: {seed: {values: [0]}}")
+    assert cli("sweep", "sweep.yaml", "online=auto", *given).status == 0
+    assert not server.asked
+    assert cli("train", *given, "wandb.mode=online").status == 0
+    assert cli("train", *given[1:-1]).status == 0
+    assert len(server.runs) == 2
+
+
+def test_the_parts_of_an_offline_run_sync_into_one_whole_run(server, cli):
+    small_run("run", {"wandb.mode": "offline"})
+    results = qppo.resume("run", episodes=1280).results
+    command = cli("rollout", "run", "worst=1", "episodes=2").err.split("then ")[-1].split()
+    subprocess.run([sys.executable, "-m", *command], check=True, timeout=120)
+    (run,) = server.runs
+    assert curve(server.history[run]) == [256, 512, 768, 1024, 1280]
+    assert [row["_step"] for row in server.history[run]] == list(range(len(server.history[run])))
+    assert server.summaries[run]["results/mean"] == results["mean"]
 
 
 def test_the_dashboard_is_saved(server, cli):

@@ -29,6 +29,7 @@ class AllocationConfig(DataConfig):
     """`allocation`."""
 
     money_keys = ("fee",)
+    act_output = "trades.csv"
     act_keys = (
         *("prices", "holdings", "cash", "assets", "whole_shares", "min_trade"),
         *("out", "rule", "best", *READ_KEYS),

@@ -11,7 +11,7 @@ import torch
 from qppo_lightning.applications.allocation.checks import check_mandate, check_prices, check_values
 from qppo_lightning.applications.allocation.market import Market, check_jumps
 from qppo_lightning.applications.allocation.rounding import accepted_trades
-from qppo_lightning.applications.historical import Decision, output_path
+from qppo_lightning.applications.historical import Decision
 from qppo_lightning.config.parse import check_keys
 from qppo_lightning.config.typed import amounts, convert
 from qppo_lightning.data.broker_words import names_cash
@@ -44,7 +44,7 @@ def write_trades(
 ) -> dict[str, Any]:
     """Today is a day on which the portfolio may trade."""
     check_keys("act", given, *trained.config.act_keys)
-    out = output_path(given, "trades.csv", ("prices", "holdings", "assets"))
+    out = given.get("out")
     assets = convert(given.get("assets", trained.config.assets), str | None, "assets")
     config = dataclasses.replace(trained.config, assets=assets)
     table, named, cash_funds = _latest_prices(trained, given)

@@ -28,7 +28,7 @@ from qppo_lightning.long_steps import long_step
 from qppo_lightning.policies.storage import load_policy
 from qppo_lightning.runs.advice import assumed_note
 from qppo_lightning.runs.base_rule import with_code
-from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.folder import BACKTEST_FILES, RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
 from qppo_lightning.runtime import quiet_libraries, torch_threads
 from qppo_lightning.seeding import isolate_rng
@@ -37,10 +37,6 @@ from qppo_lightning.studies.sweep_file import agent_words
 from qppo_lightning.text import safe_name
 
 _FOLDS = 4
-_OWN_FILES = {
-    *("folds", "figures", "backtest.json", "decisions.csv", "periods.csv", "report.html"),
-    *("wandb", "wandb_id.txt", "wandb_project.json"),
-}
 
 
 class Backtest(dict[str, Any]):
@@ -103,6 +99,7 @@ def backtest(*words: dict[str, Any] | str, **settings: Any) -> Backtest:
             results = Backtest(found, folds=described, folder=str(folder.path))
             results.decisions = _decisions(whole, logs["policy"], parts[0].start)
             results.periods = report.periods.rename_axis("date")
+            _keep_other_results(folder, described)
             _write_table(folder.path / "decisions.csv", results.decisions)
             _write_table(folder.path / "periods.csv", results.periods.reset_index())
             write_json(folder.path / "backtest.json", results)
@@ -133,9 +130,15 @@ def _folder(config: RunConfig, folds: int | None) -> RunFolder:
         config.out or f"runs/backtest-{safe_name(run_name(config))}-{settings}", ""
     )
     names = {path.name for path in folder.path.iterdir() if not path.name.startswith(".")}
-    if names and not ("folds" in names and names <= _OWN_FILES):
+    if names and not ("folds" in names and names <= BACKTEST_FILES):
         raise InputError(f"{folder.path} holds files that are no backtest's. Choose another out=.")
     return folder
+
+
+def _keep_other_results(folder: RunFolder, folds: list[dict[str, Any]]) -> None:
+    """A folder that is used again, for other settings or data, keeps what it found before."""
+    if (file := folder.path / "backtest.json").exists() and read_json(file).get("folds") != folds:
+        folder.keep(file.name, "decisions.csv", "periods.csv", "report.html")
 
 
 def _load(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from qppo_lightning.applications.historical import Decision, output_path
+from qppo_lightning.applications.historical import Decision
 from qppo_lightning.applications.replenishment.checks import check_ages, check_orders
 from qppo_lightning.applications.replenishment.settings import ACT_FILES, ReplenishmentConfig
 from qppo_lightning.applications.replenishment.shop import Shop, read_shop
@@ -48,7 +48,7 @@ def write_orders(
     for key in ("sales", "stock"):
         if key not in given:
             raise InputError(f"qppo act needs {key}=FILE. See `qppo act --help`.")
-    out, flags = output_path(given, "orders.csv", ACT_FILES), Flags()
+    out, flags = given.get("out"), Flags()
     latest = _latest_config(config, given)
     shop = _latest_shop(latest, trained, bool(config.in_stock))
     if len(shop.values) < min(_ENOUGH_PERIODS, len(training_rows)):

@@ -58,6 +58,7 @@ OPEN_ORDER_KEYS = ("open_orders.date_column", "open_orders.date_format", "open_o
 class ReplenishmentConfig(Terms, DataConfig):
     """`replenishment`."""
 
+    act_output = "orders.csv"
     act_keys = (
         *(*ACT_FILES, "out", "rule", "best", *READ_KEYS),
         *(*side_file_keys("stock"), *side_file_keys("open_orders"), *OPEN_ORDER_KEYS),

@@ -2,12 +2,13 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 
+from qppo_lightning.envs.adapters.generators import generators_in
 from qppo_lightning.errors import InputError
 
 Env = gymnasium.Env[Any, Any]
@@ -82,6 +83,9 @@ class Copies:
             step = (one_number(reward, "reward"), terminated, truncated)
             outcomes[index] = Outcome(own_copy(observation), mask, *step, brief(info, summed))
         return outcomes
+
+    def generators(self, indices: Iterable[int]) -> dict[int, Any]:
+        return {index: generators_in(self._envs[index]) for index in indices}
 
     def close(self) -> None:
         for env in self._envs.values():

@@ -7,15 +7,19 @@ the user's script again in each. Run as a module, this file is one worker.
 import contextlib
 import os
 import pickle
+import random
 import subprocess
 import sys
+import threading
+import time
 import traceback
 import weakref
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import cloudpickle
 import gymnasium
+import numpy as np
 
 from qppo_lightning.envs.adapters.copies import Copies, Env, Outcome
 from qppo_lightning.errors import InputError, QppoError, RunError
@@ -40,6 +44,9 @@ class CopiesInWorkers(Copies):
     def step(self, actions: dict[int, Any], summed: Collection[str]) -> dict[int, Outcome]:
         return self._ask("step", actions, summed)
 
+    def generators(self, indices: Iterable[int]) -> dict[int, Any]:
+        return self._ask("generators", dict.fromkeys(indices))
+
     def close(self) -> None:
         _stop(self._workers)
 
@@ -57,11 +64,11 @@ class CopiesInWorkers(Copies):
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         for number in range(self.count):
             # In a session of its own, Ctrl-C does not reach it in mid-step.
-            command = [sys.executable, "-m", __name__]
+            command = [sys.executable, "-m", __name__, str(os.getpid())]
             self._workers.append(subprocess.Popen(command, **pipes, start_new_session=True))
             self._send(number, (sys.path, registered, pickled_copies))
 
-    def _ask(self, method: str, by_copy: dict[int, Any], *rest: Any) -> dict[int, Outcome]:
+    def _ask(self, method: str, by_copy: dict[int, Any], *rest: Any) -> dict[int, Any]:
         try:
             for number in range(self.count):
                 own = {i: value for i, value in by_copy.items() if i % self.count == number}
@@ -101,7 +108,26 @@ def _stop(workers: list[Worker]) -> None:
         worker.wait()
 
 
+def _exit_with(parent: int) -> None:
+    """An environment that hangs would never notice that the worker's input has closed."""
+    while os.getppid() == parent:
+        time.sleep(1)
+    time.sleep(1)  # for a sound one to close its copies
+    os._exit(1)
+
+
+def _seed_globals(seeds: dict[int, int]) -> None:
+    """Copies that seed a global generator as they are made would draw alike in every worker."""
+    entropy = np.random.SeedSequence([*seeds, *seeds.values()]).generate_state(1)
+    random.seed(int(entropy[0]))
+    np.random.seed(entropy)  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(int(entropy[0]))
+
+
 def _serve() -> None:
+    if os.name == "posix":
+        threading.Thread(target=_exit_with, args=[int(sys.argv[1])], daemon=True).start()
     requests, answers = sys.stdin.buffer, os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # an environment may print
     sys.path[:], registered, pickled_copies = pickle.load(requests)
@@ -115,6 +141,8 @@ def _serve() -> None:
         while True:
             method, *arguments = pickle.load(requests)
             try:
+                if method == "reset":
+                    _seed_globals(*arguments)
                 answer = getattr(copies, method)(*arguments)
             except Exception as error:
                 answer = error if isinstance(error, QppoError) else traceback.format_exc()

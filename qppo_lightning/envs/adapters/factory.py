@@ -67,6 +67,7 @@ def _adapt(source: Any, config: ExternalConfig) -> Simulator:
     from torchrl.envs import EnvBase  # takes a second, which the built-in environments are spared
 
     from qppo_lightning.envs.adapters.from_torchrl import TorchRLSimulator
+    from qppo_lightning.envs.adapters.gym_in_torchrl import through_gymnasium
 
     if isinstance(source, gymnasium.Env):
         raise InputError(
@@ -79,6 +80,8 @@ def _adapt(source: Any, config: ExternalConfig) -> Simulator:
         return from_copies(env, [functools.partial(source, **config.kwargs)], config)
     if isinstance(env, gymnasium.vector.VectorEnv):
         return from_vector(env, config, owned=is_factory)
+    if isinstance(env, EnvBase) and (plain := through_gymnasium(env, config, owned=is_factory)):
+        return plain
     if config.workers > 1:
         raise InputError(
             "env.workers applies to Gymnasium environments. This one is batched already."

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import gymnasium
 import numpy as np
 import torch
 from gymnasium import Space
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
-from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import TimeLimit
 from torch import Tensor
 
@@ -20,7 +20,8 @@ from qppo_lightning.envs.adapters.copies import Copies, Env
 from qppo_lightning.envs.adapters.copy_workers import CopiesInWorkers
 from qppo_lightning.envs.adapters.vector_copies import VectorCopies
 from qppo_lightning.envs.base import Simulator, Step
-from qppo_lightning.errors import InputError, NonFiniteError, suggest, warn
+from qppo_lightning.envs.protocols import Generators
+from qppo_lightning.errors import InputError, NonFiniteError
 from qppo_lightning.risk.limits import Limits
 from qppo_lightning.seeding import draw_seeds
 from qppo_lightning.spaces import (
@@ -29,6 +30,7 @@ from qppo_lightning.spaces import (
     check_spaces,
     choice_counts,
     member_of,
+    stack,
     to_space,
 )
 
@@ -43,7 +45,7 @@ _COPIES_IN_TRAINING, _COPIES_IN_EVALUATION = 4_096, 32
 
 def from_copies(first: Env, makers: list[Callable[[], Env]], config: ExternalConfig) -> Simulator:
     """`first` was made by the first of the `makers`, which take turns to make the others."""
-    _warn_of_statistics(first)
+    _refuse_statistics_in(first)
     check_spaces(first.observation_space, first.action_space)
     horizon = config.horizon or _time_limit(first)
     masks = config.action_masks and bool(choice_counts(first.action_space))
@@ -66,12 +68,12 @@ def from_vector(env: VectorEnv, config: ExternalConfig, owned: bool) -> Simulato
             "env.workers needs single environments, or a plain Sync or AsyncVectorEnv."
         )
     inner, horizon = env.unwrapped, config.horizon
-    _warn_of_statistics(env)
+    _refuse_statistics_in(env)
     # Vector wrappers forward neither attributes nor `call`.
     ask_masks = next((own for e in _layers(env) if (own := getattr(e, "action_masks", None))), None)
     if isinstance(inner, SyncVectorEnv | AsyncVectorEnv):
         with inner.env_fns[0]() as member:
-            _warn_of_statistics(member)
+            _refuse_statistics_in(member)
             horizon = horizon or _time_limit(member)
             if ask_masks is None and member.has_wrapper_attr("action_masks"):
                 ask_masks = functools.partial(inner.call, "action_masks")
@@ -101,7 +103,7 @@ class GymnasiumSimulator(Simulator):
     fixed_length = False
     step_budget = 3_000_000
     max_batch = 250
-    packs_pictures = True
+    packs_pictures = runs_on_gpu = True
 
     def __init__(
         self, copies: Copies, observed: Space[Any], acted: Space[Any], horizon: int
@@ -110,11 +112,16 @@ class GymnasiumSimulator(Simulator):
         self.observation_space, self.action_space = observed, acted
         self._encoder = ObservationEncoder(observed)
         self._summed: list[str] = []
-        self._info_keys: set[str] = set()
+        self.reported_keys: set[str] = set()
+        self.obeys_observed_mask, self.copy_period = copies.masks, len(copies.makers) or 1
         self._masked = False
 
     def most_at_once(self, training: bool) -> int | None:
         return self.copies.width or (_COPIES_IN_TRAINING if training else _COPIES_IN_EVALUATION)
+
+    def copies_generators(self) -> list[Generators]:
+        pair = (0, self.copy_period)
+        return list(self.copies.generators(pair).values()) if pair[1] < len(self._latest) else []
 
     def reset(self, episodes: int, generator: torch.Generator, group_size: int = 1) -> Tensor:
         seeds = draw_seeds(generator, episodes // group_size)
@@ -165,14 +172,10 @@ class GymnasiumSimulator(Simulator):
         values = np.zeros((len(self._summed), len(self._latest)), np.float32)
         for index, outcome in self._last.items():
             values[:, index] = [(outcome.info or {}).get(key, 0) for key in self._summed]
-            self._info_keys.update(outcome.info or ())
+            self.reported_keys.update(outcome.info or ())
         return dict(zip(self._summed, torch.as_tensor(values, device=self._device), strict=True))
 
     def metrics(self, episodes: TensorDictBase) -> dict[str, Tensor]:
-        for key in self._summed:
-            if key not in self._info_keys:
-                hint = suggest(key, ["return", *self._info_keys])
-                raise InputError(f"limit.of={key} is no key of the environment's info. {hint}")
         mask = episodes["mask"]
         return {key: (episodes["next", "info", key] * mask).sum(1) for key in self._summed}
 
@@ -183,29 +186,31 @@ class GymnasiumSimulator(Simulator):
         space = self.observation_space
         batch: Any = self._latest
         if space.shape is None:  # a Tuple or a Dict
-            empty: Any = create_empty_array(space, len(batch))
-            batch = concatenate(space, batch, empty)
-        observation = self._encoder.exactly(*self._encoder.split(batch, self._encoder.dtype)[0])
+            batch = stack(batch, space)
+        observation = self._encoder.exactly(*self._encoder.split(batch, exactly=True)[0])
         # Checked at once, so that no NaN action reaches the user's code.
         if not observation.isfinite().all():
             raise NonFiniteError("The environment gave a NaN or infinite observation.")
         return observation.to(self._device)
 
 
-def warn_of_statistics(name: str) -> None:
-    warn(
-        f"{name} keeps running statistics. Each copy of the environment has its own, and the saved "
-        "policy has none, so results will mislead. Remove it: observations and rewards are scaled "
-        "for you."
+def refuse_statistics(name: str) -> NoReturn:
+    raise InputError(
+        f"{name} keeps running statistics. Each copy of the environment would have its own and the "
+        "saved policy none, so the results would be wrong. Remove it: observations and rewards are "
+        "scaled for you."
     )
 
 
-def _warn_of_statistics(env: Any) -> None:
+def _refuse_statistics_in(env: Any) -> None:
+    """Statistics that are frozen are a fixed part of the environment."""
     for layer in _layers(env)[:-1]:
-        if any(
-            hasattr(value, "mean") and hasattr(value, "count") for value in vars(layer).values()
-        ):
-            warn_of_statistics(f"The wrapper {type(layer).__name__}")
+        running = any(
+            hasattr(value, "mean") and isinstance(getattr(value, "count", None), Real)
+            for value in vars(layer).values()
+        )
+        if running and vars(layer).get("_update_running_mean", True):
+            refuse_statistics(f"The wrapper {type(layer).__name__}")
 
 
 def _layers(env: Any) -> list[Any]:

@@ -8,13 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import Space, spaces
+from gymnasium.vector import VectorEnv
 from tensordict import TensorDictBase
 from torch import Tensor
 from torchrl import data
-from torchrl.envs import EnvBase, ParallelEnv, StepCounter, TransformedEnv, step_mdp
+from torchrl.envs import (
+    EnvBase,
+    ParallelEnv,
+    StepCounter,
+    step_mdp,
+)
 
-from qppo_lightning.envs.adapters.from_gymnasium import NO_TIME_LIMIT, warn_of_statistics
+from qppo_lightning.envs.adapters.from_gymnasium import NO_TIME_LIMIT, refuse_statistics
+from qppo_lightning.envs.adapters.generators import generators_in
+from qppo_lightning.envs.adapters.gym_in_torchrl import base_of, transforms_of
+from qppo_lightning.envs.adapters.one_hot import from_one_hot, to_one_hot
 from qppo_lightning.envs.base import Simulator, Step
+from qppo_lightning.envs.protocols import Generators
 from qppo_lightning.errors import InputError
 from qppo_lightning.seeding import draw_seeds
 from qppo_lightning.spaces import ObservationEncoder
@@ -23,12 +33,13 @@ from qppo_lightning.spaces import ObservationEncoder
 class TorchRLSimulator(Simulator):
     """Runs as many copies of the environment's own batch as a rollout needs.
 
-    A ParallelEnv cannot be copied, so it plays its own few episodes at a time.
+    A ParallelEnv or a vector environment cannot be copied, so it plays its own few episodes at a
+    time.
     """
 
     fixed_length = False
     step_budget = 3_000_000
-    packs_pictures = True
+    packs_pictures = runs_on_gpu = True
 
     def __init__(self, env: EnvBase, horizon: int | None, masks: bool = True) -> None:
         if len(env.batch_size) != 1 or len(env.action_keys) != 1:
@@ -40,10 +51,13 @@ class TorchRLSimulator(Simulator):
         self._results: list[TensorDictBase] = []
         self._width = env.batch_size[0]
         self.horizon = horizon or _time_limit(env)
-        self._parallel = isinstance(_base(env), ParallelEnv)
-        for part in env.transform.modules() if isinstance(env, TransformedEnv) else ():
-            if type(part).__name__.startswith("VecNorm"):
-                warn_of_statistics(f"The transform {type(part).__name__}")
+        self._vector = isinstance(_own(env, "_env"), VectorEnv)
+        self._parallel = isinstance(base_of(env), ParallelEnv)
+        self.obeys_observed_mask = masks
+        self.copy_period = 1 if self._parallel or self._vector else self._width
+        for part in transforms_of(env):
+            if type(part).__name__.startswith("VecNorm") and not getattr(part, "frozen", False):
+                refuse_statistics(f"The transform {type(part).__name__}")
         specs = env.observation_spec
         self._masked = masks and "action_mask" in specs
         keys = [key for key in specs.keys(True, True) if key != "step_count"]
@@ -54,11 +68,17 @@ class TorchRLSimulator(Simulator):
         self.observation_space = parts[0][1] if len(parts) == 1 else spaces.Dict(parts)
         self._action_spec = env.full_action_spec[env.action_key][0]
         self.action_space = _space(self._action_spec)
+        if isinstance(self._action_spec, data.Bounded) and (ours := _own(env, "simulator")):
+            whole = not self._action_spec.dtype.is_floating_point
+            self.action_space = ours.action_space if whole else self.action_space  # from a start
         self.action_kind = _own(env, "action_kind") or "plain"
         self._encoder = ObservationEncoder(self.observation_space)
 
     def most_at_once(self, training: bool) -> int | None:
-        return self._width if self._parallel else None
+        return self._width if self._parallel or self._vector else None
+
+    def copies_generators(self) -> list[Generators]:
+        return [generators_in(env) for env in self._copies[:2]] if self._copies[1:] else []
 
     def action_masks(self) -> Tensor | None:
         return self._column(self._states, "action_mask") if self._masked else None
@@ -83,8 +103,7 @@ class TorchRLSimulator(Simulator):
 
     def step(self, action: Tensor) -> Step:
         spec = self._action_spec
-        if isinstance(spec, data.OneHot):
-            action = torch.nn.functional.one_hot(action, spec.shape[-1])
+        action = to_one_hot(action, spec)
         spare = action[:1].expand(-len(action) % self._width, *action.shape[1:])
         parts = torch.cat([action, spare]).to(spec.device, spec.dtype).split(self._width)
         results: list[TensorDictBase] = []
@@ -93,7 +112,7 @@ class TorchRLSimulator(Simulator):
             if not running.any():
                 results.append(self._results[index])
                 continue
-            if not running.all():  # members whose episode has ended skip the step
+            if not (running.all() or self._vector):  # members that have ended skip the step
                 state.set("_step", running.clone().to(part.device))
             transition = env.step(state)
             results.append(transition["next"])
@@ -111,19 +130,12 @@ class TorchRLSimulator(Simulator):
 
     def _observe(self, states: list[TensorDictBase]) -> Tensor:
         parts = (self._column(states, key) for key in self._keys)
-        pairs = zip(parts, self._specs, strict=True)
-        return self._encoder.exactly(
-            *(x.long().argmax(-1) if isinstance(s, data.OneHot) else x for x, s in pairs)
-        )
-
-
-def _base(env: EnvBase) -> EnvBase:
-    return env.base_env if isinstance(env, TransformedEnv) else env
+        return self._encoder.exactly(*map(from_one_hot, parts, self._specs))
 
 
 def _own(env: EnvBase, name: str) -> Any:
     """An attribute, without asking the members of a SerialEnv for it."""
-    return inspect.getattr_static(_base(env), name, None)
+    return inspect.getattr_static(base_of(env), name, None)
 
 
 def _name(key: str | tuple[str, ...]) -> str:
@@ -137,16 +149,16 @@ def _space(spec: data.TensorSpec) -> Space[Any]:
     if isinstance(spec, data.Unbounded):
         return spaces.Box(-np.inf, np.inf, shape)
     if isinstance(spec, data.Binary):
-        return spaces.MultiBinary(shape)
-    if isinstance(spec, data.MultiCategorical):
-        return spaces.MultiDiscrete(spec.nvec.cpu().numpy())
+        return spaces.MultiBinary(shape[0] if len(shape) == 1 else shape)
+    if isinstance(spec, data.MultiCategorical | data.MultiOneHot):
+        return spaces.MultiDiscrete(np.asarray(torch.as_tensor(spec.nvec).cpu()))
     if isinstance(spec, data.Categorical):
         return spaces.MultiDiscrete(np.full(shape, spec.n)) if shape else spaces.Discrete(spec.n)
     if type(spec) is data.OneHot and len(shape) == 1:
         return spaces.Discrete(shape[0])
     raise InputError(
         f"The TorchRL spec {type(spec).__name__} is not supported. Set it to Bounded, Unbounded, "
-        "Categorical, MultiCategorical, OneHot or Binary."
+        "Categorical, MultiCategorical, OneHot, MultiOneHot or Binary."
     )
 
 
@@ -155,7 +167,7 @@ def _dtype(spec: data.TensorSpec) -> Any:
 
 
 def _time_limit(env: EnvBase) -> int:
-    for part in env.transform.modules() if isinstance(env, TransformedEnv) else ():
+    for part in transforms_of(env):
         if isinstance(part, StepCounter) and part.max_steps:
             return part.max_steps
     if isinstance(horizon := _own(env, "horizon"), int):

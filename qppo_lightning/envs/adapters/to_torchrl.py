@@ -16,7 +16,9 @@ from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.adapters.from_gymnasium import GymnasiumSimulator
 from qppo_lightning.envs.base import Simulator, Step
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import is_composite, shape_of
+from qppo_lightning.spaces import choices, is_composite, shape_of
+
+_FAR = 2e18  # a policy takes a bound this far out as none
 
 
 def make_env(name: Any, batch_size: int = 1, device: str = "cpu", **settings: Any) -> TorchRLEnv:
@@ -114,10 +116,17 @@ class _Batch:
 
 
 def _action_spec(space: Any) -> data.TensorSpec:
-    if isinstance(space, spaces.Discrete):
-        return data.Categorical(int(space.n))
-    if isinstance(space, spaces.MultiDiscrete):
-        return data.MultiCategorical(space.nvec.tolist())
-    if not space.is_bounded():
-        return data.Unbounded(space.shape)
-    return data.Bounded(torch.tensor(space.low), torch.tensor(space.high), space.shape)
+    """Its values are the simulator's own. So choices that do not start at 0 are whole numbers."""
+    if isinstance(space, spaces.Box):
+        if not (space.bounded_below.any() or space.bounded_above.any()):
+            return data.Unbounded(space.shape)
+        # TorchRL draws NaN between infinite bounds.
+        low, high = (torch.tensor(own).float() for own in (space.low, space.high))
+        dtype = torch.int64 if space.dtype.kind in "iu" else torch.float32
+        return data.Bounded(low.clamp(min=-_FAR), high.clamp(max=_FAR), space.shape, dtype=dtype)
+    if isinstance(space, spaces.MultiBinary):
+        return data.Binary(space.shape[-1], space.shape, dtype=torch.int64)
+    counts, starts = map(torch.tensor, choices(space))
+    if starts.any():
+        return data.Bounded(starts, starts + counts - 1, counts.shape, dtype=torch.int64)
+    return data.MultiCategorical(counts.tolist()) if counts.ndim else data.Categorical(int(counts))

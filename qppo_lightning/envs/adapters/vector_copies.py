@@ -1,6 +1,6 @@
 """The members of a Gymnasium vector environment as copies."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,9 @@ from qppo_lightning.envs.adapters.copies import (
     one_number,
     own_copy,
 )
+from qppo_lightning.envs.adapters.generators import generators_in
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import assemble, choices, leaves
+from qppo_lightning.spaces import assemble, choices, leaves, mask_columns
 
 Infos = dict[str, Any] | list[dict[str, Any]]
 """As a vector environment gives them, or one for each member, as from `DictInfoToList`."""
@@ -44,21 +45,23 @@ class VectorCopies(Copies):
         self.env.action_space.seed(seeds[0])
         self._actions = list(iterate(self.env.action_space, self.env.action_space.sample()))
         self._allowed = self._masks(infos)
-        observations = list(iterate(self.env.observation_space, own_copy(batch)))
+        self._seen = observations = list(iterate(self.env.observation_space, own_copy(batch)))
         return {i: Outcome(observations[i], self._allowed[i]) for i in seeds}
 
     def step(self, actions: dict[int, Any], summed: Collection[str]) -> dict[int, Outcome]:
         for index, allowed in enumerate(self._allowed):
             if index in actions:
                 self._actions[index] = actions[index]
-            elif allowed is not None:
+                continue
+            allowed = self._observed_mask(index) if allowed is None else allowed
+            if allowed is not None:
                 self._actions[index] = self._first_allowed(allowed)
         space = self.env.single_action_space
         empty: Any = create_empty_array(space, self.env.num_envs)
         joined = concatenate(space, self._actions, empty)
         batch, rewards, terminated, truncated, infos = self.env.step(joined)
         observations, outcomes = list(iterate(self.env.observation_space, own_copy(batch))), {}
-        self._allowed = self._masks(infos)
+        self._allowed, self._seen = self._masks(infos), observations
         for i in actions:
             final = _member(infos, i)
             seen = own_copy(final["final_obs"]) if "final_obs" in final else observations[i]
@@ -67,10 +70,15 @@ class VectorCopies(Copies):
             outcomes[i] = Outcome(seen, self._allowed[i], *step, info)
         ended = np.logical_or(terminated, truncated)
         if ended.any() and self.env.metadata.get("autoreset_mode") == AutoresetMode.DISABLED:
-            fresh = self._masks(self.env.reset(options={"reset_mask": ended})[1])
+            batch, infos = self.env.reset(options={"reset_mask": ended})
+            fresh, self._seen = self._masks(infos), list(iterate(self.env.observation_space, batch))
             for index in np.flatnonzero(ended).tolist():
                 self._allowed[index] = fresh[index]
         return outcomes
+
+    def generators(self, indices: Iterable[int]) -> dict[int, Any]:
+        members = getattr(self.env.unwrapped, "envs", ())  # only a SyncVectorEnv shows them
+        return {index: generators_in(members[index]) for index in indices if members}
 
     def close(self) -> None:
         if self.owned:
@@ -83,6 +91,13 @@ class VectorCopies(Copies):
         if self.ask_masks:
             return [flat_mask(mask, space) for mask in self.ask_masks()]
         return [flat_mask(_member(infos, i).get("action_mask"), space) for i in members]
+
+    def _observed_mask(self, index: int) -> np.ndarray | None:
+        space = self.env.single_observation_space
+        columns = mask_columns(space, self.env.single_action_space) if self.masks else []
+        if not columns:
+            return None
+        return np.asarray(spaces.flatten(space, self._seen[index]))[columns] != 0
 
     def _first_allowed(self, mask: np.ndarray) -> Any:
         """An action for a member whose episode is ignored, since it is stepped all the same."""

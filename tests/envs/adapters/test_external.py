@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from torchrl.envs import GymEnv, PendulumEnv, SerialEnv, StepCounter, TransformedEnv
+from torchrl.envs import (
+    Compose,
+    GymEnv,
+    PendulumEnv,
+    RewardScaling,
+    SerialEnv,
+    StepCounter,
+    TransformedEnv,
+)
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
@@ -108,7 +116,7 @@ def test_a_batched_torchrl_environment_is_learned():
 
 def one_hot_cartpole():
     env = SerialEnv(4, lambda: GymEnv("CartPole-v1"))
-    return TransformedEnv(env, StepCounter(max_steps=5))
+    return TransformedEnv(env, Compose(StepCounter(max_steps=5), RewardScaling(0, 2)))
 
 
 def batched_pendulum():
@@ -128,7 +136,7 @@ def test_torchrl_s_own_environments_train(make):
 def test_a_task_whose_early_episodes_tie_at_the_time_limit_is_learned():
     module = qppo.make_module(algo="qppo_gae", env="gym:tests.toys:Lock-v0", episodes=1500)
     fit(module)
-    assert greedy_returns(module, 10).min() == pytest.approx(-sum(0.99**t for t in range(6)))
+    assert greedy_returns(module, 10).min() == -6
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Environments that would teach a policy the wrong thing without any error."""
 
+from pathlib import Path
+
 import gymnasium
 import numpy as np
 import pytest
@@ -7,11 +9,13 @@ import torch
 from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers.vector import DictInfoToList, RecordEpisodeStatistics
+from tensordict import TensorDict
 from torchrl.envs.utils import check_env_specs
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.to_gymnasium import GymnasiumEnv
-from tests.helpers import fit
+from qppo_lightning.policies.export import export_onnx
+from tests.helpers import fit, small_run
 from tests.toys import RandomLength, RarelyEnds
 
 
@@ -86,18 +90,58 @@ def test_each_copy_s_observation_is_its_own():
         played(RecordEpisodeStatistics(SyncVectorEnv([OneArray] * 2)))
 
 
-@pytest.mark.parametrize(("offset", "warned"), [(1.7e9, True), (1e4, False)])
-def test_a_feature_that_float32_erases_is_named(recwarn, offset, warned):
-    wide = spaces.Box(-np.inf, np.inf, (1,), np.float64)
-    played(
-        lambda: gymnasium.wrappers.TransformObservation(
-            OneArray(), lambda x: offset + 30 * x.astype(float), wide
-        )
-    )
-    assert (
-        any("Feature 0 of the observation is about 1.7e+09" in str(w.message) for w in recwarn)
-        == warned
-    )
+@pytest.mark.parametrize("declared", [np.float64, np.float32, np.int64])
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_feature_that_float32_erases_is_refused(declared, nested):
+    box = spaces.Box(0, 2e9, (1,), declared)
+
+    def with_a_bit_beside(offset):
+        def show(seen):
+            number = offset + (seen > 0.5).astype(np.int64 if declared is np.int64 else float)
+            return {"time": number} if nested else number
+
+        space = spaces.Dict(time=box) if nested else box
+        return played(lambda: gymnasium.wrappers.TransformObservation(OneArray(), show, space))
+
+    with pytest.raises(qppo.InputError, match=r"Feature 0 of the observation is about 1\.7e\+09"):
+        with_a_bit_beside(1_700_000_000)
+    assert with_a_bit_beside(10**7)["observation"].unique().tolist() == [10**7, 10**7 + 1]
+
+
+class MaskInObservation(OneAllowed):
+    def __init__(self, flags=None):
+        flags = flags or spaces.MultiBinary(4)
+        self.observation_space = spaces.Dict(action_mask=flags, observation=spaces.Box(0, 3, (1,)))
+
+    def draw(self):
+        return {"observation": super().draw(), "action_mask": np.eye(4, dtype=int)[self.allowed]}
+
+    def info(self):
+        return {}
+
+
+@pytest.mark.filterwarnings("ignore:All .* returns")
+@pytest.mark.parametrize("flags", [None, spaces.Box(0, 1, (4,)), spaces.MultiDiscrete([2] * 4)])
+def test_a_mask_within_the_observation_is_obeyed_wherever_the_policy_goes(flags):
+    small_run("run", {"env.horizon": 5}, env=lambda: MaskInObservation(flags), episodes=32)
+    policy = qppo.load_policy("run")
+    seen = {"action_mask": np.eye(4, dtype=np.float32), "observation": np.ones((4, 1), np.float32)}
+    for deterministic in (True, False):
+        assert policy.predict(seen, deterministic).tolist() == [0, 1, 2, 3]
+    assert policy.as_tensordict_module()(TensorDict(seen, [4]))["action"].tolist() == [0, 1, 2, 3]
+    if flags is None:
+        session = pytest.importorskip("onnxruntime").InferenceSession
+        assert len(export_onnx(policy, Path("p.onnx"))) == 2
+        inputs = {f"observation_{key}": values for key, values in seen.items()}
+        assert session("p.onnx").run(None, inputs)[0].tolist() == [0, 1, 2, 3]
+
+
+def test_a_mask_within_the_observation_holds_in_a_vector_and_can_be_ignored():
+    episodes = played(RecordEpisodeStatistics(SyncVectorEnv([MaskInObservation] * 4)))
+    happened = episodes[episodes["mask"]]
+    assert happened["action"].equal(happened["observation"][:, -1].long())
+    with pytest.raises(AssertionError):
+        played(MaskInObservation, **{"env.action_masks": False})
 
 
 def test_torchrl_sees_a_simulator_s_ends_and_restarts_its_members_one_by_one():

@@ -2,15 +2,19 @@
 
 import functools
 import os
+import signal
+import time
+from pathlib import Path
 
 import gymnasium
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 import torch
 from gymnasium import spaces
 from gymnasium.wrappers import NormalizeObservation, NormalizeReward, TransformReward
-from torchrl.envs import GymEnv, ParallelEnv, SerialEnv
+from torchrl.envs import GymEnv, ParallelEnv, RewardScaling, SerialEnv
 
 import qppo_lightning as qppo
 from examples import masked
@@ -19,6 +23,8 @@ from qppo_lightning.policies.export import export_onnx
 from qppo_lightning.rollout import rollout
 from tests.helpers import SMALL, fit, returns_of
 from tests.light_envs import Countdown, Doors, Old
+from tests.processes import Forked, hanging_run
+from tests.toys import Strict
 
 
 def play(simulator, episodes=6):
@@ -121,13 +127,42 @@ def test_an_old_step_is_sent_to_the_converter(wrap):
 
 
 @pytest.mark.parametrize("wrapper", [NormalizeObservation, NormalizeReward])
-def test_a_wrapper_with_statistics_is_named(wrapper):
-    with pytest.warns(qppo.QppoWarning, match=wrapper.__name__):
-        as_simulator(lambda: gymnasium.wrappers.TimeLimit(wrapper(cartpole()), 5))
+def test_a_wrapper_with_statistics_is_refused_unless_they_are_frozen(wrapper):
+    def make(running):
+        env = wrapper(cartpole())
+        env.update_running_mean, env.table = running, pd.Series([1])  # it has `mean` and `count`
+        return gymnasium.wrappers.TimeLimit(env, 5)
+
+    with pytest.raises(qppo.InputError, match=wrapper.__name__):
+        as_simulator(lambda: make(True))
+    assert play(as_simulator(lambda: make(False)))["mask"].all()
+
+
+def test_a_worker_whose_environment_hangs_ends_with_its_run():
+    run = Forked(hanging_run)
+    run.wait_until(lambda: len(list(Path().glob("hangs-*"))) == 2)
+    workers = run.handle.children()
+    try:
+        run.finish(signal.SIGKILL)
+        deadline = time.monotonic() + 60
+        while any(own.is_running() and own.status() != psutil.STATUS_ZOMBIE for own in workers):
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+    finally:
+        for worker in filter(psutil.Process.is_running, workers):
+            worker.kill()
+
+
+@pytest.mark.parametrize("space", [spaces.Discrete(10**10), spaces.MultiDiscrete([2, 10**9])])
+@pytest.mark.parametrize("side", ["observation_space", "action_space"])
+def test_a_space_of_billions_of_cells_is_refused(side, space):
+    with pytest.raises(qppo.InputError, match="000,000 cells or choices, and the limit is"):
+        qppo.train({"env.horizon": 3}, env=lambda: Strict(**{side: space}))
 
 
 def test_finished_members_of_a_torchrl_batch_are_not_stepped():
     env = SerialEnv(4, lambda: GymEnv("tests.light_envs:Countdown-v0"))
+    env = env.append_transform(RewardScaling(0, 2))  # so that TorchRL steps them
     episodes = play(as_simulator(env, horizon=5))  # Countdown refuses a step past its end
     assert episodes["mask"].sum(1).float().equal(episodes["observation"][:, 0, 0])
     assert len(episodes["mask"].sum(1).unique()) > 1

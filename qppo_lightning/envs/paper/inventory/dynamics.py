@@ -10,7 +10,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from qppo_lightning.envs.base import ActionKind, Simulator, Step, Trace, share
+from qppo_lightning.envs.base import ActionKind, BuiltIn, Step, Trace, share
 from qppo_lightning.envs.paper.inventory.settings import SupplyChainConfig
 from qppo_lightning.spaces import whole
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from tensordict import TensorDictBase
 
 
-class SupplyChain(Simulator):
+class SupplyChain(BuiltIn):
     """Echelon 1 serves the customer and the last one buys from an unlimited manufacturer.
 
     The state is the last periods, oldest first, each a row of inventory,

@@ -11,7 +11,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from qppo_lightning.envs.base import ActionKind, Rule, Simulator, Step, Trace, lines, share
+from qppo_lightning.envs.base import ActionKind, BuiltIn, Rule, Step, Trace, lines, share
 from qppo_lightning.envs.paper.portfolio.decision import target_weights
 from qppo_lightning.envs.paper.portfolio.observation import observe, window_statistics
 from qppo_lightning.envs.paper.portfolio.settings import PortfolioConfig, TradingConfig
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from tensordict import TensorDictBase
 
 
-class Trading(Simulator):
+class Trading(BuiltIn):
     """The accounts and observations of a portfolio. Subclasses supply the market."""
 
     action_kind: ActionKind = "weights"

@@ -9,7 +9,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from qppo_lightning.envs.base import Rule, Simulator, Step, Trace, share
+from qppo_lightning.envs.base import BuiltIn, Rule, Step, Trace, share
 from qppo_lightning.envs.paper.zero_mean.settings import ZeroMeanConfig
 from qppo_lightning.risk import Objective
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from tensordict import TensorDictBase
 
 
-class ZeroMean(Simulator):
+class ZeroMean(BuiltIn):
     """Pick one of the shuffled levels s; the reward is uniform on (-s, s)."""
 
     def __init__(self, config: ZeroMeanConfig) -> None:
