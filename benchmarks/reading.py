@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.pages import table
 from benchmarks.probes import Measured, measure
-from qppo_lightning.data.table import read_table
+from qppo_lightning.applications.data.table import read_table
 
 _ROWS, _PRODUCTS, _REPEATS = 860_000, 4_000, 3
 _LOGS = {

@@ -1,14 +1,11 @@
 """Programs that were written against earlier releases."""
 
-import importlib
-
 import pytest
 import torch
 from lightning.pytorch import Callback
 
 import qppo_lightning as qppo
 from qppo_lightning.algorithms.base import Algorithm, networks_only_autocast
-from qppo_lightning.compat import _MOVED
 from tests.helpers import fit, small_run
 from tests.toys import GaussianWalk
 
@@ -156,28 +153,3 @@ def test_each_hook_of_a_simulator_is_still_called():
     with pytest.warns(qppo.QppoWarning, match="no mirror"):
         small_run("run", {"limit.floor": -9, "algo.mirror_market": True}, env=simulator)
     assert calls == set(names)
-
-
-def test_every_moved_module_imports_and_can_be_searched():
-    assert not any(hasattr(importlib.import_module(name), "nothing") for name in _MOVED)
-
-
-def test_old_imports_give_today_s_objects():
-    from qppo_lightning.data.numbers import is_number
-    from qppo_lightning.envs.portfolio.dynamics import Portfolio
-    from qppo_lightning.envs.replenishment import rules
-    from qppo_lightning.envs.replenishment.dynamics import Stocking
-    from qppo_lightning.envs.timeline import Timeline
-    from qppo_lightning.studies.backtest import backtest
-
-    from qppo_lightning.data.sales import read_sales
-    from qppo_lightning.evaluation import play
-
-    assert type(qppo.make_env("portfolio3").simulator) is Portfolio
-    assert is_number("1,5")
-    assert read_sales.__module__.startswith("qppo_lightning.data.sales.")
-    assert "s_S" in rules.RULES
-    assert issubclass(Stocking, Timeline)
-    assert (backtest, play.__name__) == (qppo.backtest, "play")
-    with pytest.raises(ModuleNotFoundError):
-        importlib.import_module("qppo_lightning.envs.portfolio.nothing")

@@ -1,4 +1,5 @@
 class: qppo_lightning.envs.paper.inventory.simulated:Inventory
+decider: qppo_lightning.applications.paper.inventory_decision:order_quantities
 schema: qppo_lightning.envs.paper.inventory.settings:InventoryConfig
 settings:
   episodes: 200000

@@ -1,4 +1,5 @@
 class: qppo_lightning.envs.paper.portfolio.dynamics:Portfolio
+decider: qppo_lightning.applications.paper.portfolio_decision:weights_in_simulated_market
 schema: qppo_lightning.envs.paper.portfolio.settings:PortfolioConfig
 settings:
   episodes: 150000

@@ -1,8 +1,8 @@
 summary: Inventory on your own sales (env.file), tested on held-out dates
 extends: _inventory
-class: qppo_lightning.envs.paper.inventory.history:InventoryHistory
+class: qppo_lightning.applications.paper.inventory_history:InventoryHistory
 schema: qppo_lightning.envs.paper.inventory.settings:InventoryHistoryConfig
-reader: qppo_lightning.data.table:read_demand
+reader: qppo_lightning.applications.data.table:read_demand
 gym_id: InventoryHistory-v0
 settings:
   algo: {last_lengths: 1}

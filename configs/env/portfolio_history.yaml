@@ -1,8 +1,8 @@
 summary: A portfolio on your own prices (env.file), tested on held-out dates
 extends: _portfolio
-class: qppo_lightning.envs.paper.portfolio.history:PortfolioHistory
+class: qppo_lightning.applications.paper.portfolio_history:PortfolioHistory
 schema: qppo_lightning.envs.paper.portfolio.settings:PortfolioHistoryConfig
-reader: qppo_lightning.data.table:read_prices
+reader: qppo_lightning.applications.data.table:read_prices
 gym_id: PortfolioHistory-v0
 settings:
   env: {horizon: 20, window: 20, block: 10}

@@ -15,8 +15,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from qppo_lightning.data.holdout import Split
-from qppo_lightning.data.table import Table
+from qppo_lightning.applications.data.holdout import Split
+from qppo_lightning.applications.data.table import Table
 from qppo_lightning.envs.base import BuiltIn, Rule
 from qppo_lightning.envs.protocols import Facts, Predict
 from qppo_lightning.envs.tuning import (

@@ -175,7 +175,7 @@ def inspect(words: list[str]) -> None:
     check_keys("inspect", settings, "kind", *READ_KEYS)
     kind = convert(settings.pop("kind", None), str | None, "kind")
     options = build(ReadOptions, settings)
-    from qppo_lightning.data.table import read_table
+    from qppo_lightning.applications.data.table import read_table
 
     with long_step("Reading"):
         table = read_table(file, kind, options)

@@ -3,7 +3,8 @@
 A file may hold `summary`, `class` and `schema` (as `module:name`), `extends`, `settings`,
 further settings under `for_algo.NAME`, `for_env.NAME`, `for_upper_tail` (alpha above a half) and
 `for_rare_tail` (under one episode in 200, with a `for_algo` of its own), and for an environment the
-`reader` of its data, its default `algo`, and `short_keys`, which may be typed without their `env.`.
+`reader` of its data, its default `algo`, `short_keys`, which may be typed without their `env.`, and
+the `decider` that applies a simulated problem's policy to a user's files.
 """
 
 from __future__ import annotations

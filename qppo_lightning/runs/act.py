@@ -4,6 +4,7 @@ import functools
 import warnings
 from typing import Any
 
+from qppo_lightning.config import catalog
 from qppo_lightning.config.run import AUTO
 from qppo_lightning.config.trust import Trust
 from qppo_lightning.config.typed import convert
@@ -46,6 +47,8 @@ def decide(folder: RunFolder, settings: dict[str, Any], write: bool = True) -> d
         name, parameters = _chosen_rule(folder, rule)
     if not ignore_limits:
         check_limits(folder, name)
+    if (entry := catalog.entry("env", config.env_name)).get("decider") and not entry.get("reader"):
+        return entry.load("decider")(simulator, predict, given)
     if not isinstance(simulator, DecidesByRule):
         return simulator.decide(predict, given)
     out = given.pop("out", config.env.act_output if write else None)

@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 import torch
 
+from qppo_lightning.applications.paper.inventory_decision import order_quantities
+from qppo_lightning.applications.paper.portfolio_decision import weights_in_simulated_market
 from qppo_lightning.envs.adapters.factory import as_simulator
 from tests.helpers import ROOT, small_run
 
@@ -11,7 +13,11 @@ PRICES, SALES = ROOT / "examples/prices.csv", ROOT / "examples/sales.csv"
 
 def observed_by_act(simulator, action, **given):
     seen = []
-    decision = simulator.decide(lambda observation: seen.append(observation) or action, given)
+    simulated = (
+        order_quantities if hasattr(simulator, "lead_times") else weights_in_simulated_market
+    )
+    decide = getattr(type(simulator), "decide", simulated)
+    decision = decide(simulator, lambda observation: seen.append(observation) or action, given)
     return seen[0], decision
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from qppo_lightning.applications.data import table as reader
 from qppo_lightning.config.load import load_config
-from qppo_lightning.data import table as reader
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.stored import store_config, stored_config

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.allocation.market import Market
-from qppo_lightning.data.latest import Flags
-from qppo_lightning.data.table import Table
+from qppo_lightning.applications.data.latest import Flags
+from qppo_lightning.applications.data.table import Table
 from qppo_lightning.text import number
 
 _RECENT_ROWS, _FAR, _OTHER_UNIT = 20, 2.0, 1.8

@@ -17,6 +17,7 @@ from qppo_lightning.applications.allocation.market import FEATURES, Market
 from qppo_lightning.applications.allocation.report import portfolio_report
 from qppo_lightning.applications.allocation.settings import AllocationConfig
 from qppo_lightning.applications.allocation.trades import write_trades
+from qppo_lightning.applications.data.table import Table
 from qppo_lightning.applications.historical import (
     BacktestReport,
     BestBaseline,
@@ -24,7 +25,6 @@ from qppo_lightning.applications.historical import (
     HistoricalEnv,
     StepLog,
 )
-from qppo_lightning.data.table import Table
 from qppo_lightning.envs.base import Rule, Step, Trace, lines, share
 from qppo_lightning.envs.resampling import window_rows
 from qppo_lightning.errors import InputError

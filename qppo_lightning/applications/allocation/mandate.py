@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from qppo_lightning.applications.allocation.settings import AllocationConfig, AssetTerms
+from qppo_lightning.applications.data.labels import listing
+from qppo_lightning.applications.data.records import read_settings_table
+from qppo_lightning.applications.data.table import Table, naming
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.config.typed import build
-from qppo_lightning.data.labels import listing
-from qppo_lightning.data.records import read_settings_table
-from qppo_lightning.data.table import Table, naming
 from qppo_lightning.errors import InputError, suggest, warn
 from qppo_lightning.risk.portfolios import Bounds
 from qppo_lightning.text import find_name

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from qppo_lightning.applications.allocation.mandate import Mandate
 from qppo_lightning.applications.allocation.settings import AllocationConfig
+from qppo_lightning.applications.data.labels import label
+from qppo_lightning.applications.data.prices.alignment import refuse_jumps
+from qppo_lightning.applications.data.table import Table, read_reported
 from qppo_lightning.applications.smoothing import ewm_sum, ewma, lagged
-from qppo_lightning.data.labels import label
-from qppo_lightning.data.prices.alignment import refuse_jumps
-from qppo_lightning.data.table import Table, read_reported
 from qppo_lightning.errors import InputError
 
 _VOLATILITY, _CO_MOVEMENT, _LONG = (3, 10, 30, 120), (20, 200), 250  # half-lives, in rows

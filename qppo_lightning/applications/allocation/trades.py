@@ -11,19 +11,19 @@ import torch
 from qppo_lightning.applications.allocation.checks import check_mandate, check_prices, check_values
 from qppo_lightning.applications.allocation.market import Market, check_jumps
 from qppo_lightning.applications.allocation.rounding import accepted_trades
-from qppo_lightning.applications.historical import Decision
-from qppo_lightning.config.parse import check_keys
-from qppo_lightning.config.typed import amounts, convert
-from qppo_lightning.data.broker_words import names_cash
-from qppo_lightning.data.holdings import Holdings, read_holdings
-from qppo_lightning.data.labels import listing
-from qppo_lightning.data.latest import (
+from qppo_lightning.applications.data.broker_words import names_cash
+from qppo_lightning.applications.data.holdings import Holdings, read_holdings
+from qppo_lightning.applications.data.labels import listing
+from qppo_lightning.applications.data.latest import (
     Flags,
     read_latest,
     side_file_options,
     warn_if_stale,
 )
-from qppo_lightning.data.table import Table
+from qppo_lightning.applications.data.table import Table
+from qppo_lightning.applications.historical import Decision
+from qppo_lightning.config.parse import check_keys
+from qppo_lightning.config.typed import amounts, convert
 from qppo_lightning.errors import InputError, warn
 from qppo_lightning.text import find_name, number
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
+from qppo_lightning.applications.data.labels import label
+from qppo_lightning.applications.data.latest import Flags
 from qppo_lightning.applications.replenishment.known_ahead import KnownColumn
 from qppo_lightning.applications.replenishment.seasonality import informative
 from qppo_lightning.applications.replenishment.shop import Shop
 from qppo_lightning.applications.replenishment.stock_file import StockFile
-from qppo_lightning.data.labels import label
-from qppo_lightning.data.latest import Flags
 
 # Factors beyond which a figure is far out. A few units more are never far, whatever the factor.
 _FAR_SALES, _OTHER_UNIT, _FAR_ORDER, _FAR_STOCK, _FAR_TERM = 3, 1.5, 2, 20, 2

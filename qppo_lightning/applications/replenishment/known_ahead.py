@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from qppo_lightning.data.labels import listing
-from qppo_lightning.data.parsing.vocabulary import mentions
+from qppo_lightning.applications.data.labels import listing
+from qppo_lightning.applications.data.parsing.vocabulary import mentions
 
 Kind = Literal["event", "price", "continuous"]
 _RARE, _TIED = 0.02, 0.5

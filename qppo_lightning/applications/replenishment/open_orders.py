@@ -7,19 +7,19 @@ from typing import Any
 
 import pandas as pd
 
+from qppo_lightning.applications.data.grid import per_value
+from qppo_lightning.applications.data.labels import listing
+from qppo_lightning.applications.data.latest import side_file_options
+from qppo_lightning.applications.data.parsing.dates import is_date, parse_dates
+from qppo_lightning.applications.data.parsing.numbers import is_missing, is_number, mostly
+from qppo_lightning.applications.data.parsing.vocabulary import fold, role
+from qppo_lightning.applications.data.records import MissingColumnError, Records
+from qppo_lightning.applications.data.table import naming, report
 from qppo_lightning.applications.replenishment.periods import periods_ahead
 from qppo_lightning.applications.replenishment.settings import OPEN_ORDER_KEYS
 from qppo_lightning.applications.replenishment.shop import Shop
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.config.typed import convert
-from qppo_lightning.data.grid import per_value
-from qppo_lightning.data.labels import listing
-from qppo_lightning.data.latest import side_file_options
-from qppo_lightning.data.parsing.dates import is_date, parse_dates
-from qppo_lightning.data.parsing.numbers import is_missing, is_number, mostly
-from qppo_lightning.data.parsing.vocabulary import fold, role
-from qppo_lightning.data.records import MissingColumnError, Records
-from qppo_lightning.data.table import naming, report
 from qppo_lightning.errors import InputError
 
 # Headers, from the most telling to the least. Each matches the start of a word.

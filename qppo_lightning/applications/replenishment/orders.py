@@ -8,6 +8,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from qppo_lightning.applications.data.labels import label, listing
+from qppo_lightning.applications.data.latest import (
+    Flags,
+    check_frequency,
+    latest_options,
+    warn_if_stale,
+)
 from qppo_lightning.applications.historical import Decision
 from qppo_lightning.applications.replenishment.checks import check_ages, check_orders
 from qppo_lightning.applications.replenishment.settings import ACT_FILES, ReplenishmentConfig
@@ -16,13 +23,6 @@ from qppo_lightning.applications.replenishment.stock_file import StockFile, read
 from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys
 from qppo_lightning.config.typed import convert
-from qppo_lightning.data.labels import label, listing
-from qppo_lightning.data.latest import (
-    Flags,
-    check_frequency,
-    latest_options,
-    warn_if_stale,
-)
 from qppo_lightning.errors import InputError, warn
 
 _MISMATCHES = {

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.data.ambiguity import ask
 from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.data.ambiguity import ask
 
 _CLEARLY_BETTER = 0.15  # in correlation with the sales
 

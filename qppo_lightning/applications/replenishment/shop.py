@@ -10,20 +10,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.data.grid import per_value
+from qppo_lightning.applications.data.labels import label, listing
+from qppo_lightning.applications.data.one_file import read_file
+from qppo_lightning.applications.data.parsing.numbers import is_missing, is_number
+from qppo_lightning.applications.data.parsing.vocabulary import fold, mentions
+from qppo_lightning.applications.data.records import MissingColumnError, Records, as_known
+from qppo_lightning.applications.data.sales.amounts import LEFT_OUT
+from qppo_lightning.applications.data.sales.demand import EMPTY
+from qppo_lightning.applications.data.table import Table, naming, read_table, report
 from qppo_lightning.applications.replenishment.known_ahead import KnownColumn, known_column
 from qppo_lightning.applications.replenishment.periods import by_period
 from qppo_lightning.applications.replenishment.settings import ReplenishmentConfig
 from qppo_lightning.applications.replenishment.terms import read_terms
 from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.data.grid import per_value
-from qppo_lightning.data.labels import label, listing
-from qppo_lightning.data.one_file import read_file
-from qppo_lightning.data.parsing.numbers import is_missing, is_number
-from qppo_lightning.data.parsing.vocabulary import fold, mentions
-from qppo_lightning.data.records import MissingColumnError, Records, as_known
-from qppo_lightning.data.sales.amounts import LEFT_OUT
-from qppo_lightning.data.sales.demand import EMPTY
-from qppo_lightning.data.table import Table, naming, read_table, report
 from qppo_lightning.errors import InputError
 from qppo_lightning.text import find_name
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.data.labels import label, listing
+from qppo_lightning.applications.data.latest import Flags, side_file_options
+from qppo_lightning.applications.data.parsing.numbers import is_number, mostly
+from qppo_lightning.applications.data.records import Records, plain
 from qppo_lightning.applications.replenishment.open_orders import read_open_orders
 from qppo_lightning.applications.replenishment.shop import Shop
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.config.typed import convert
-from qppo_lightning.data.labels import label, listing
-from qppo_lightning.data.latest import Flags, side_file_options
-from qppo_lightning.data.parsing.numbers import is_number, mostly
-from qppo_lightning.data.records import Records, plain
 from qppo_lightning.errors import InputError, warn
 
 

@@ -4,12 +4,12 @@ import math
 
 import pandas as pd
 
+from qppo_lightning.applications.data.labels import listing
+from qppo_lightning.applications.data.records import read_settings_table
+from qppo_lightning.applications.data.table import Table, naming
 from qppo_lightning.applications.replenishment.settings import TERM_KEYS, ReplenishmentConfig, Terms
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.config.typed import build
-from qppo_lightning.data.labels import listing
-from qppo_lightning.data.records import read_settings_table
-from qppo_lightning.data.table import Table, naming
 from qppo_lightning.errors import warn
 
 

@@ -1,24 +1,11 @@
 """Demand: from a table, from the processes of the paper's last appendix, or Poisson."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from qppo_lightning.data.table import Table
 from qppo_lightning.envs.paper.inventory.settings import DemandConfig
-from qppo_lightning.errors import InputError
 
 Shape = tuple[int, int]
-
-
-def single_demand(table: Table, columns: list[str] | None) -> np.ndarray:
-    """One product's demand, or the sum of those that the user chose."""
-    if table.values.shape[1] > 1 and not columns:
-        raise InputError(
-            f"{table.source} holds several series: {', '.join(list(table.values)[:10])}. "
-            "Choose one with env.columns=[NAME], or several to add them up."
-        )
-    return table.values.to_numpy().sum(1)
 
 
 def draw_demand(config: DemandConfig, shape: Shape, generator: torch.Generator) -> Tensor:

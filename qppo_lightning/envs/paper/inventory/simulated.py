@@ -5,13 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qppo_lightning.envs.paper.inventory.decision import order_quantities
 from qppo_lightning.envs.paper.inventory.demand import draw_demand, mean_wave
 from qppo_lightning.envs.paper.inventory.dynamics import SupplyChain
 from qppo_lightning.envs.paper.inventory.forecast_rules import demand_following, rule_from, seasonal
 from qppo_lightning.envs.paper.inventory.rules import base_stock_rules
 from qppo_lightning.envs.paper.inventory.settings import InventoryConfig
-from qppo_lightning.envs.protocols import Predict
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.risk import Objective
 
@@ -35,6 +33,3 @@ class Inventory(SupplyChain):
     def rebuild_rule(self, parameters: dict[str, Any]) -> Rule | None:
         periodic = self._process.kind == "periodic"
         return rule_from(self, parameters, mean_wave(self._process) if periodic else None)
-
-    def decide(self, predict: Predict, given: dict[str, Any]) -> dict[str, Any]:
-        return order_quantities(self, predict, given)

@@ -12,10 +12,8 @@ from gymnasium import spaces
 from torch import Tensor
 
 from qppo_lightning.envs.base import ActionKind, BuiltIn, Rule, Step, Trace, lines, share
-from qppo_lightning.envs.paper.portfolio.decision import target_weights
 from qppo_lightning.envs.paper.portfolio.observation import observe, window_statistics
 from qppo_lightning.envs.paper.portfolio.settings import PortfolioConfig, TradingConfig
-from qppo_lightning.envs.protocols import Predict
 from qppo_lightning.risk import Objective
 from qppo_lightning.risk.portfolios import markowitz
 
@@ -102,9 +100,6 @@ class Trading(BuiltIn):
             "Allocation": lines(self.names, episode["action"]),
             "Positions (shares)": lines(self.names, positions),
         }
-
-    def decide(self, predict: Predict, given: dict[str, Any]) -> dict[str, Any]:
-        return target_weights(self.config, self.names, predict, given)
 
 
 class Portfolio(Trading):

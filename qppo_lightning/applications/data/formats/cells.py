@@ -1,0 +1,88 @@
+"""A user's file, packed or not, as a grid of text."""
+
+import gzip
+import io
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+import pandas as pd
+
+from qppo_lightning.applications.data.formats.delimited import split_text
+from qppo_lightning.applications.data.formats.workbooks import (
+    HeaderTest,
+    read_parquet,
+    read_workbook,
+)
+from qppo_lightning.applications.data.grid import MAX_MEGABYTES, make_grid
+from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.errors import InputError
+from qppo_lightning.text import decode, read_bytes
+
+_GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_DAMAGED = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, NotImplementedError)
+
+
+@dataclass
+class Grid:
+    cells: pd.DataFrame
+    separator: str | None = None
+
+
+def read_grid(
+    path: Path, options: ReadOptions, notes: list[str], wanted: HeaderTest | None = None
+) -> Grid:
+    """The kind of file is told by its content, not by its name."""
+    raw = _unpack(read_bytes(path, MAX_MEGABYTES))
+    if raw.startswith((_ZIP, _OLD_EXCEL)):
+        block = read_workbook(raw, raw.startswith(_OLD_EXCEL), options, notes, wanted)
+        return Grid(make_grid([block]))
+    if raw.startswith(_PARQUET) and raw.endswith(_PARQUET):
+        return Grid(make_grid(read_parquet(raw, _check_bytes)))
+    text, guessed = decode(raw, path, options.encoding)
+    del raw  # it may be large
+    if guessed:
+        notes.append(f"The file is not Unicode and was read as {guessed}; `encoding` overrides.")
+    blocks, separator = split_text(text, options.separator)
+    return Grid(make_grid(blocks), separator)
+
+
+def _check_bytes(size: int) -> None:
+    if size > MAX_MEGABYTES * 2**20:
+        raise InputError(
+            f"it unpacks past the limit of {MAX_MEGABYTES} MB. "
+            "Keep only the rows and columns that you need."
+        )
+
+
+def _unpack(raw: bytes) -> bytes:
+    """The content of a gzip file, or of a zip file's one member. A workbook stays as it is."""
+    try:
+        if raw.startswith(_GZIP):
+            file, size = gzip.GzipFile(fileobj=io.BytesIO(raw)), 0
+            while part := file.read(2**24):  # measured first, so that none of too much is kept
+                _check_bytes(size := size + len(part))
+            raw = gzip.decompress(raw)
+        if raw.startswith(_ZIP) and (member := _only_member(raw)):
+            raw = zipfile.ZipFile(io.BytesIO(raw)).read(member)
+            if raw.startswith(_ZIP):
+                _only_member(raw)  # a packed workbook has a size of its own
+    except _DAMAGED as error:
+        raise InputError(f"it cannot be unpacked ({error}). Pack it again.") from None
+    return raw
+
+
+def _only_member(raw: bytes) -> str | None:
+    members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
+    _check_bytes(sum(member.file_size for member in members))
+    names = [member.filename for member in members if not member.is_dir()]
+    if "[Content_Types].xml" in names:
+        return None
+    names = [n for n in names if not PurePosixPath(n).name.lower().startswith((".", "readme"))]
+    if len(names) != 1:
+        raise InputError(
+            f"it holds {len(names)} files ({', '.join(names[:5])}). Unpack it, and give one of "
+            "them or their folder."
+        )
+    return names[0]

@@ -1,0 +1,1 @@
+"""Where a grid's header, dates and series lie."""

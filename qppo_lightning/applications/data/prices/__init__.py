@@ -1,0 +1,1 @@
+"""Prices or returns as one table by date and asset."""

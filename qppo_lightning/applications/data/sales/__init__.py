@@ -1,0 +1,1 @@
+"""Rows of sales as demand by period and product."""
