@@ -1,23 +1,17 @@
 """Bytes to text, for every file that a user hands us, and figures as text."""
 
-import codecs
 import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from qppo_lightning.code_pages import guess_code_page
+import chardetng_py
+import webencodings
+
 from qppo_lightning.errors import InputError
 
-# UTF-32's marks begin like UTF-16's, so they are tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_SAMPLE_BYTES = 2**18  # the detector reads a few megabytes a second
 
 
 def list_files(given: str | os.PathLike[str] | Sequence[str]) -> list[Path]:
@@ -46,36 +40,31 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def decode(raw: bytes, source: Path, encoding: str | None = None) -> tuple[str, str | None]:
-    """The text with plain newlines, and the code page's name if it had to be guessed."""
-    guessed = None
-    encoding = encoding or _unicode_encoding(raw)
-    if encoding is None:
-        encoding = guessed = guess_code_page(raw)
+def decode(raw: bytes, source: Path, encoding: str | None = None) -> tuple[str, str]:
+    """The text with plain newlines, and its encoding: as given, or as a browser would tell it."""
     try:
-        text = raw.decode(encoding)
+        if encoding:
+            text = raw.decode(encoding)
+        else:
+            encoding = chardetng_py.detect(_beyond_ascii(raw), allow_utf8=True)
+            text, used = webencodings.decode(raw, encoding, "strict")
+            encoding = used.codec_info.name
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{source} is not {encoding} text ({error}). Save it as UTF-8.") from None
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise InputError(f"{source} is not a text file. Save it as UTF-8 text.")
+        raise InputError(f"{source} is not {encoding} text. Save it as UTF-8, or set `encoding`.")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return text, guessed
+    return text, encoding
 
 
-def _unicode_encoding(raw: bytes) -> str | None:
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
-            return name
-    head = raw[:2000]
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        raw.isascii() or raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+def _beyond_ascii(raw: bytes) -> bytes:
+    """Whole lines, from the first that could tell encodings apart."""
+    if raw.isascii() or not (first := re.search(rb"[\x80-\xff]", raw)):
+        return b""
+    start = raw.rfind(b"\n", 0, first.start()) + 1
+    return raw[start : raw.find(b"\n", first.start() + _SAMPLE_BYTES) + 1 or None]
 
 
 def find_name(typed: str, names: Iterable[str]) -> str | None:

@@ -58,9 +58,9 @@ def join_settings(parts: Iterable[Any], settings: Mapping[str, Any]) -> dict[str
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """A YAML file of settings, in any usual encoding."""
-    text, guessed = decode(read_bytes(path, limit_mb=16), path)
-    if guessed:
-        warn(f"{path} is not Unicode and was read as {guessed}. Save it as UTF-8 to be sure.")
+    text, encoding = decode(read_bytes(path, limit_mb=16), path)
+    if not encoding.startswith("utf"):
+        warn(f"{path} is not Unicode and was read as {encoding}. Save it as UTF-8 to be sure.")
     content = _parse(text, str(path))
     if not isinstance(content, dict | None):
         raise InputError(f"{path} must hold settings as `key: value` lines.")

@@ -12,10 +12,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from qppo_lightning.applications.data.limits import check_limit
 from qppo_lightning.errors import InputError
 
-MAX_MEGABYTES = 1_000
-MAX_CELLS = 200_000_000
 EXACT = "\x00"
 """Precedes a number that the file stored as one, and so has no spelling to decide."""
 
@@ -26,18 +25,10 @@ Block = tuple[Any, list[Any]]
 """Line numbers, and an Arrow array for each column."""
 
 
-def check_size(cells: int) -> None:
-    if cells > MAX_CELLS:
-        raise InputError(
-            f"it is past the limit of {MAX_CELLS:,} cells. "
-            "Keep only the rows and columns that you need."
-        )
-
-
 def block_of(rows: dict[int, list[str]]) -> Block:
     """Rows by their line number, padded to one width."""
     width = max(map(len, rows.values()), default=0)
-    check_size(len(rows) * width)
+    check_limit(len(rows) * width, "cells")
     padded = (row + [""] * (width - len(row)) for row in rows.values())
     return list(rows), [pa.array(column, pa.string()) for column in zip(*padded, strict=True)]
 
@@ -46,7 +37,7 @@ def make_grid(blocks: Iterable[Block]) -> pd.DataFrame:
     """The blocks below each other, without padding, empty rows or empty columns."""
     kept = [(lines, [_bare(column) for column in columns]) for lines, columns in blocks if columns]
     width = max((len(columns) for _, columns in kept), default=0)
-    check_size(width * sum(len(lines) for lines, _ in kept))
+    check_limit(width * sum(len(lines) for lines, _ in kept), "cells")
     table = {}
     for index in range(width):
         parts = [c[index] if index < len(c) else pa.repeat("", len(lines)) for lines, c in kept]

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qppo_lightning import InputError
-from qppo_lightning.applications.data.grid import MAX_MEGABYTES
+from qppo_lightning.applications.data.limits import LIMITS
 from qppo_lightning.applications.data.parsing.numbers import parse_columns
 from qppo_lightning.applications.data.table import read_table
 from qppo_lightning.config.environments import ReadOptions
@@ -231,7 +231,7 @@ def test_files_without_data_are_refused(content):
 
 def test_a_file_past_the_limit_is_refused_unread():
     with open("big.csv", "wb") as file:
-        file.truncate((MAX_MEGABYTES + 1) * 2**20)
+        file.truncate((LIMITS["MB"] + 1) * 2**20)
     with pytest.raises(InputError, match="limit of 1000 MB"):
         read_table(Path("big.csv"))
 

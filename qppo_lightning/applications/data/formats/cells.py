@@ -15,7 +15,8 @@ from qppo_lightning.applications.data.formats.workbooks import (
     read_parquet,
     read_workbook,
 )
-from qppo_lightning.applications.data.grid import MAX_MEGABYTES, make_grid
+from qppo_lightning.applications.data.grid import make_grid
+from qppo_lightning.applications.data.limits import LIMITS, check_limit
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError
 from qppo_lightning.text import decode, read_bytes
@@ -28,41 +29,35 @@ _DAMAGED = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, Not
 class Grid:
     cells: pd.DataFrame
     separator: str | None = None
+    encoding: str | None = None
 
 
 def read_grid(
     path: Path, options: ReadOptions, notes: list[str], wanted: HeaderTest | None = None
 ) -> Grid:
     """The kind of file is told by its content, not by its name."""
-    raw = _unpack(read_bytes(path, MAX_MEGABYTES))
+    raw = _unpack(read_bytes(path, LIMITS["MB"]))
     if raw.startswith((_ZIP, _OLD_EXCEL)):
-        block = read_workbook(raw, raw.startswith(_OLD_EXCEL), options, notes, wanted)
-        return Grid(make_grid([block]))
+        return Grid(make_grid([read_workbook(raw, options, notes, wanted)]))
     if raw.startswith(_PARQUET) and raw.endswith(_PARQUET):
-        return Grid(make_grid(read_parquet(raw, _check_bytes)))
-    text, guessed = decode(raw, path, options.encoding)
+        return Grid(make_grid(read_parquet(raw)))
+    if len(raw) > LIMITS["rows"]:
+        check_limit(raw.count(b"\n") or raw.count(b"\r"), "rows")
+    text, encoding = decode(raw, path, options.encoding)
     del raw  # it may be large
-    if guessed:
-        notes.append(f"The file is not Unicode and was read as {guessed}; `encoding` overrides.")
+    if not (options.encoding or encoding.startswith("utf")):
+        notes.append(f"The file is not Unicode and was read as {encoding}; `encoding` overrides.")
     blocks, separator = split_text(text, options.separator)
-    return Grid(make_grid(blocks), separator)
-
-
-def _check_bytes(size: int) -> None:
-    if size > MAX_MEGABYTES * 2**20:
-        raise InputError(
-            f"it unpacks past the limit of {MAX_MEGABYTES} MB. "
-            "Keep only the rows and columns that you need."
-        )
+    return Grid(make_grid(blocks), separator, encoding)
 
 
 def _unpack(raw: bytes) -> bytes:
     """The content of a gzip file, or of a zip file's one member. A workbook stays as it is."""
     try:
         if raw.startswith(_GZIP):
-            file, size = gzip.GzipFile(fileobj=io.BytesIO(raw)), 0
+            file, size = gzip.GzipFile(fileobj=io.BytesIO(raw)), 0.0
             while part := file.read(2**24):  # measured first, so that none of too much is kept
-                _check_bytes(size := size + len(part))
+                check_limit(size := size + len(part) / 2**20, "MB")
             raw = gzip.decompress(raw)
         if raw.startswith(_ZIP) and (member := _only_member(raw)):
             raw = zipfile.ZipFile(io.BytesIO(raw)).read(member)
@@ -75,9 +70,9 @@ def _unpack(raw: bytes) -> bytes:
 
 def _only_member(raw: bytes) -> str | None:
     members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
-    _check_bytes(sum(member.file_size for member in members))
+    check_limit(sum(member.file_size for member in members) / 2**20, "MB")
     names = [member.filename for member in members if not member.is_dir()]
-    if "[Content_Types].xml" in names:
+    if "[Content_Types].xml" in names or "mimetype" in names:  # Excel's and OpenDocument's
         return None
     names = [n for n in names if not PurePosixPath(n).name.lower().startswith((".", "readme"))]
     if len(names) != 1:

@@ -9,7 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from qppo_lightning.applications.data.grid import MAX_CELLS, Block, block_of, check_size
+from qppo_lightning.applications.data.grid import Block, block_of
+from qppo_lightning.applications.data.limits import LIMITS, check_limit
+from qppo_lightning.applications.data.parsing.numbers import is_number
 from qppo_lightning.errors import InputError
 
 _INVISIBLE = "\u200b\u200e\u200f\ufeff"
@@ -27,8 +29,8 @@ def split_text(text: str, separator: str | None) -> tuple[Iterator[Block], str]:
     separator = separator or _separator(text[: 2**20].split("\n"))
     if len(separator) != 1:
         raise InputError(f"`separator` must be one character or `tab`, not {separator!r}.")
-    if len(text) > MAX_CELLS:  # a cell takes at least one character
-        check_size(text.count("\n") + text.count(separator) * (separator != " "))
+    if len(text) > LIMITS["cells"]:  # a cell takes at least one character
+        check_limit(text.count("\n") + text.count(separator) * (separator != " "), "cells")
     return _blocks(text, separator), separator
 
 
@@ -37,9 +39,7 @@ def _blocks(text: str, separator: str) -> Iterator[Block]:
     start, line = 0, 1
     while start < len(text):
         end = text.find("\n", start + (_BLOCK if start else _FIRST_BLOCK)) + 1 or len(text)
-        if (
-            text.find('"', start, end) >= 0 and text.count('"', start, end) % 2
-        ):  # the block may end within a quoted cell
+        if text.count('"', start, end) % 2:  # the block may end within a quoted cell
             closing = re.compile(rf'(?:[^"\n]*\n){{0,{_LINES_IN_A_CELL}}}[^"\n]*"[^\n]*\n?')
             end = found.end() if (found := closing.match(text, end)) else end
         part = text[start:end]
@@ -73,14 +73,20 @@ def _by_line(part: str, separator: str, first: int) -> Block:
     rows, done = {}, 0
     try:
         for row in reader:
-            spanned = reader.line_num - done
-            # A cell may hold line breaks. One that swallows rows has a stray quote.
-            if spanned > 1 and sum(cell.count(separator) for cell in row) >= spanned > 3:
+            # A cell may hold line breaks, as small print does. A stray quote swallows rows of data.
+            if reader.line_num - done > 1 and any(_holds_rows(cell, separator) for cell in row):
                 raise csv.Error("a quote is never closed")
             rows[first + done], done = row, reader.line_num
     except csv.Error as error:
         raise InputError(f"line {first + done}: {error}. Correct that line.") from None
     return block_of(rows)
+
+
+def _holds_rows(cell: str, separator: str) -> bool:
+    """Whether most of a cell's later lines have a separator and a field that is a number."""
+    lines = [line.split(separator) for line in cell.strip().split("\n", 1_000)[1:1_000]]
+    data = [len(fields) > 1 and any(map(is_number, fields)) for fields in lines]
+    return sum(data) > len(data) / 2
 
 
 def _separator(lines: list[str]) -> str:

@@ -1,24 +1,27 @@
-"""Excel workbooks, new and old, and Parquet files as blocks of a grid."""
+"""Workbooks and Parquet files as blocks of a grid."""
 
 import datetime
 import io
 import itertools
+import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
 from qppo_lightning.applications.data.ambiguity import ask
-from qppo_lightning.applications.data.grid import EXACT, Block, block_of, check_size
+from qppo_lightning.applications.data.grid import EXACT, Block, block_of
+from qppo_lightning.applications.data.limits import check_limit
 from qppo_lightning.applications.data.parsing.dates import is_date
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.text import find_name
 
-Sheets = dict[str, Callable[[], Iterable[Iterable[Any]]]]
 Rows = dict[int, list[str]]
 HeaderTest = Callable[[Iterable[str]], bool]
 """Whether a row is the header of the table that is looked for."""
@@ -26,19 +29,18 @@ _TOP = 20
 
 
 def read_workbook(
-    raw: bytes, is_old: bool, options: ReadOptions, notes: list[str], wanted: HeaderTest | None
+    raw: bytes, options: ReadOptions, notes: list[str], wanted: HeaderTest | None
 ) -> Block:
     """The named sheet, or else the one that holds the data: with a `wanted` header, if given."""
     sheet = options.sheet
     try:
-        sheets = _old_sheets(raw) if is_old else _new_sheets(raw)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        sheets = [own.name for own in book.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet]
         if sheet and not find_name(sheet, sheets):
             raise InputError(f"there is no sheet {sheet!r}. {suggest(sheet, sheets)}")
-        names = [str(find_name(sheet, sheets))] if sheet else list(sheets)
-        read = {name: rows for name in names if (rows := _rows(sheets[name]()))}
-    except InputError:
-        raise
-    except Exception as error:  # the libraries pass on whatever their zip and XML readers raise
+        names = [str(find_name(sheet, sheets))] if sheet else sheets
+        read = {name: rows for name in names if (rows := _rows(book.get_sheet_by_name(name)))}
+    except (CalamineError, OSError) as error:
         raise InputError(
             f"it is not a readable workbook ({error}). Save it again, without a password."
         ) from None
@@ -70,40 +72,13 @@ def _data_sheets(sheets: dict[str, Rows], wanted: HeaderTest | None) -> list[str
     ]
 
 
-def _new_sheets(raw: bytes) -> Sheets:
-    import openpyxl
-
-    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    for page in book.worksheets:
-        page.reset_dimensions()  # some programs write wrong ones
-    return {page.title: lambda page=page: page.values for page in book.worksheets}  # type: ignore[misc]
-
-
-def _old_sheets(raw: bytes) -> Sheets:
-    import xlrd
-
-    book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO())
-
-    def value(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
-            return moment.time() if cell.value < 1 else moment
-        return "#N/A" if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
-
-    def rows_of(page: Any) -> Callable[[], Iterable[Iterable[Any]]]:
-        return lambda: (map(value, row) for row in page.get_rows())
-
-    return {page.name: rows_of(page) for page in book.sheets()}
-
-
-def _rows(values: Iterable[Iterable[Any]]) -> Rows:
-    rows, cells = {}, 0
-    for line, row in enumerate(values, 1):
-        text = [_cell_text(value) for value in row]
-        check_size(cells := cells + len(text) + 1)
-        if any(text):
-            rows[line] = text
-    return rows
+def _rows(sheet: CalamineSheet) -> Rows:
+    """A cell that is merged over several rows stands in each of them."""
+    rows = [list(map(_cell_text, row)) for row in sheet.to_python(skip_empty_area=False)]
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        for row in rows[top + 1 : bottom + 1]:
+            row[left : left + 1] = rows[top][left : left + 1]
+    return {line: row for line, row in enumerate(rows, 1) if any(row)}
 
 
 def _cell_text(value: object) -> str:
@@ -111,29 +86,36 @@ def _cell_text(value: object) -> str:
         return value.isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):
         return str(int(value)) if float(value).is_integer() else f"{EXACT}{value}"
-    return "" if value is None else re.sub("[\u200b\u200e\u200f\ufeff]", "", str(value))
+    return re.sub("[\u200b\u200e\u200f\ufeff]", "", str(value))
 
 
-def read_parquet(raw: bytes, check_bytes: Callable[[int], None]) -> Iterator[Block]:
+def read_parquet(raw: bytes) -> Iterator[Block]:
     """The names of the columns as line 1, then the rows."""
     import pyarrow.parquet
 
     try:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(raw))
-        check_size(file.metadata.num_rows * file.metadata.num_columns)
+        check_limit(file.metadata.num_rows, "rows")
+        check_limit(file.metadata.num_rows * file.metadata.num_columns, "cells")
         # pandas stores an unnamed index, and a header of two rows, under names like these.
         names = (re.sub(r"__index_level_\d+__", "", name) for name in file.schema_arrow.names)
         yield block_of({1: [re.sub(r"^\('(.*)', '(.*)'\)$", r"\1 \2", name) for name in names]})
-        line, size = 2, 0
+        line, size = 2, 0.0
         for batch in file.iter_batches(2**14):
-            check_bytes(size := size + batch.nbytes)
-            yield np.arange(line, line + len(batch)), [_column_text(c) for c in batch.columns]
+            check_limit(size := size + batch.nbytes / 2**20, "MB")
+            texts = list(map(_column_text, batch.schema, batch.columns))
+            yield np.arange(line, line + len(batch)), texts
             line += len(batch)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is not a readable Parquet file of plain columns ({error}).") from None
 
 
-def _column_text(column: Any) -> Any:
+def _column_text(field: Any, column: Any) -> Any:
+    # pandas stores a period as a count, with its frequency in the type or else beside it.
+    beside = json.loads((field.metadata or {}).get(b"ARROW:extension:metadata") or "{}")
+    if frequency := getattr(field.type, "freq", beside.get("freq")):
+        counts = getattr(column, "storage", column).fill_null(pd.NaT.value).to_numpy()
+        column = pa.array(pd.PeriodIndex.from_ordinals(counts, freq=frequency).start_time)
     if pa.types.is_timestamp(column.type) and column.type.tz:
         column = pc.local_timestamp(column)
     text = column.cast(pa.string())

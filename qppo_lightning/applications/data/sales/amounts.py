@@ -5,7 +5,6 @@ import pandas as pd
 
 from qppo_lightning.applications.data.ambiguity import ask
 from qppo_lightning.applications.data.grid import (
-    check_size,
     filled,
     first_rows,
     matches,
@@ -14,6 +13,7 @@ from qppo_lightning.applications.data.grid import (
 )
 from qppo_lightning.applications.data.labels import labels
 from qppo_lightning.applications.data.layout.detection import Layout
+from qppo_lightning.applications.data.limits import check_limit
 from qppo_lightning.applications.data.parsing.keys import combine, name_series, select
 from qppo_lightning.applications.data.parsing.numbers import (
     is_missing,
@@ -127,7 +127,7 @@ def _pivot(
     days = pd.Series(codes).groupby(codes).cumcount() + 1 if dates is None else dates
     days = days.dt.normalize() if days.dtype.kind == "M" else days
     rows, index = pd.factorize(days, sort=True)
-    check_size(len(index) * len(names))
+    check_limit(len(index) * len(names), "periods times series")
     wanted = codes >= 0
     cells, amounts = (rows * len(names) + codes)[wanted], values.to_numpy()[wanted]
     if (negative := amounts < 0).any():

@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qppo_lightning import InputError
-from qppo_lightning.applications.data.formats import cells, delimited
+from qppo_lightning.applications.data.formats import delimited
+from qppo_lightning.applications.data.limits import LIMITS
 from qppo_lightning.applications.data.table import read_table
 from tests.applications.data.test_table import CLEAN, DATES, assert_clean, read
 
@@ -144,13 +145,13 @@ def test_packed_and_binary_files(name):
 
 
 def test_the_limit_holds_for_the_unpacked_data(monkeypatch):
-    monkeypatch.setattr(cells, "MAX_MEGABYTES", 1)
+    monkeypatch.setitem(LIMITS, "MB", 1)
     Path("a.gz").write_bytes(gzip.compress(b"1\n" * 2**20))
     with zipfile.ZipFile("a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.csv", b"1\n" * 2**20)
     pd.DataFrame({"a": np.ones(2**18)}).to_parquet("a.parquet")
     for name in ("a.gz", "a.zip", "a.parquet"):
-        with pytest.raises(InputError, match="unpacks past the limit"):
+        with pytest.raises(InputError, match="past the limit of 1 MB"):
             read_table(Path(name))
 
 
