@@ -18,6 +18,10 @@ from benchmarks.targets import TARGETS
 from qppo_lightning.files import read_json
 
 REPEATS = 3
+TERMS: dict[str, dict[str, float]] = {
+    "replenishment": {"env.lead_time": 2, "env.holding_cost": 0.2, "env.shortage_cost": 1},
+    "allocation": {"env.fee": 0.001},
+}
 SIZES = (
     *(("replenishment", products) for products in (600, 6_000)),
     *(("allocation", assets) for assets in (20, 100, 500)),
@@ -101,7 +105,7 @@ def data_sizes() -> str:
         for env, size in SIZES:
             kind, form = ("sales", "long") if env == "replenishment" else ("prices", "wide")
             file, run = write_series(Path(folder), kind, size, form)[kind], f"{folder}/{size}"
-            found = measure(_training, {"env": env, "env.file": file, "out": run})
+            found = measure(_training, {"env": env, "env.file": file, "out": run, **TERMS[env]})
             seconds = read_json(Path(run, "results.json"))["train_seconds"], found["seconds"]
             figures = [f"{x:,.0f}" for x in (*seconds, found["megabytes"])]
             rows.append([f"`{env}`", f"{size:,}", *figures])

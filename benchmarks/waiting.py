@@ -36,6 +36,7 @@ def start_up() -> str:
     with tempfile.TemporaryDirectory() as folder:
         sales, run = str(_SHOP / "sales.csv"), f"{folder}/run"
         terms = {"env.items": str(_SHOP / "items.csv"), "env.known_ahead": ["promotion"]}
+        terms.update({"env.lead_time": 2, "env.holding_cost": 0.2})
         measure(_trained, {"env.file": sales, "env.in_stock": sales, **terms, "out": run})
         files = [f"sales={sales}", f"in_stock={sales}", f"stock={_SHOP}/on_hand.csv"]
         files += [f"open_orders={_SHOP}/open_orders.csv", f"out={folder}/orders.csv"]

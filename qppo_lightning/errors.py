@@ -17,6 +17,12 @@ class InputError(QppoError, ValueError):
     exit_status = 2
 
 
+class HeldBackError(QppoError):
+    """A sheet was written, but with figures that are only proposed."""
+
+    exit_status = 3
+
+
 class RunError(QppoError, RuntimeError):
     """A run that started and could not finish."""
 

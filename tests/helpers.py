@@ -1,5 +1,6 @@
 import contextlib
 import json
+import shlex
 import struct
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from unittest import mock
 import pytest
 
 import qppo_lightning as qppo
+from qppo_lightning.config.parse import parse_words
 
 ROOT = Path(__file__).parent.parent
 SMALL = {
@@ -26,6 +28,10 @@ EXAMPLE_FILES = {
     "portfolio_history": ROOT / "examples/prices.csv",
     "replenishment": ROOT / "examples/sales.csv",
 }
+TERMS = {
+    "replenishment": {"env.lead_time": 2, "env.holding_cost": 0.2, "env.shortage_cost": 1},
+    "allocation": {"env.fee": 0.001},
+}
 ALGORITHMS = ("qppo", "qpo", "qppo_gae", "ppo", "reinforce", "spsa")
 
 
@@ -39,9 +45,25 @@ class Outcome(NamedTuple):
         assert self.status == 0, self.err
         return json.loads(self.out)
 
+    @property
+    def summary(self):
+        """That of a sheet, whose exit status says whether rows are held back."""
+        assert self.out, self.err
+        found = json.loads(self.out)
+        assert self.status == 3 * bool(found["held_back"]), self.err
+        return found
+
 
 def small_run(out, dotted=None, **settings):
-    return qppo.train(SMALL, dotted or {}, out=out, **settings)
+    env = {**(dotted or {}), **settings}.get("env")
+    terms = TERMS.get(env, {}) if isinstance(env, str) else {}
+    return qppo.train(SMALL, terms, dotted or {}, out=out, **settings)
+
+
+def pasted(error):
+    """The keys of the line with which a question ends."""
+    assert "Check this line" in str(error), error
+    return parse_words(shlex.split(str(error).splitlines()[-1]))
 
 
 def words(dotted=None, **settings):

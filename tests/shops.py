@@ -8,7 +8,7 @@ from qppo_lightning.applications.replenishment.settings import TERM_KEYS, Terms
 from qppo_lightning.applications.replenishment.stock import Stock, keeping_of
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.rollout import greedy_actor
-from tests.helpers import SMALL
+from tests.helpers import SMALL, TERMS
 
 TINY = {
     **SMALL,
@@ -21,6 +21,7 @@ TINY = {
     "env.horizon": 4,
     "policy.widths": [4],
 }
+TINY_SHOP, TINY_MARKET = ({**TINY, **TERMS[env]} for env in ("replenishment", "allocation"))
 
 
 def write_table(path, values, names=None, freq="7D"):

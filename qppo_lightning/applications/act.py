@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from qppo_lightning.applications.historical import Decision
+from qppo_lightning.applications.sheets import Decision
 from qppo_lightning.config.parse import join_settings
 from qppo_lightning.frames import as_file, is_frame
 from qppo_lightning.runs.act import decide
@@ -21,8 +21,8 @@ def act(run: Run | str | os.PathLike[str], *words: dict[str, Any] | str, **setti
     """Today's orders or trades as a DataFrame. The settings are those of `qppo act`.
 
     Each table may be a DataFrame or a file. Nothing is written unless `out` is given. The summary
-    that the command prints is in the result's `attrs`. For the paper's environments, which have no
-    such table, that summary is returned.
+    that the command prints is in the result's `attrs`, with the rows that are `held_back`.
+    For the paper's environments, which have no such table, that summary is returned.
     """
     given = join_settings(words, settings)
     frames = {

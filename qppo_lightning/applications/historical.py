@@ -7,7 +7,6 @@ import copy
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -28,7 +27,6 @@ from qppo_lightning.envs.tuning import (
     score_totals,
 )
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.files import write_csv
 from qppo_lightning.risk import Limits, Objective
 
 if TYPE_CHECKING:
@@ -113,6 +111,11 @@ class HistoricalEnv(BuiltIn):
     def play_on(self, span: range) -> None:
         """Draw windows whose outcomes lie in these rows."""
         self.span, self.horizon = span, min(self.steps, len(span))
+
+    @property
+    @abc.abstractmethod
+    def stated_terms(self) -> set[str]:
+        """The `money_keys` that need no value, as a file gives one for every product or asset."""
 
     @property
     def names(self) -> list[str]:
@@ -237,11 +240,13 @@ class HistoricalEnv(BuiltIn):
         parameters: dict[str, Any],
         given: dict[str, Any],
         correct: Callable[..., Any] | None = None,
+        own: Rule | None = None,
     ) -> dict[str, Any]:
         def choose(today: HistoricalEnv) -> Tensor:
-            if (rule := today.restore_rule(parameters)) is None:
+            if (rule := own or today.restore_rule(parameters)) is None:
                 raise InputError(
-                    f"rule={name} is a rule of your own, which `qppo act` cannot play."
+                    f"{name} is a rule that was made in Python, which `qppo act` cannot play. "
+                    "Let the policy decide with rule=policy, or name another rule."
                 )
             action = rule.act(today.observe())
             if correct is None:
@@ -259,15 +264,3 @@ def _poll(index: int, parameter: Real | list[Any], point: Point, step: float) ->
         moved = (point[index] + sign * step * parameter.step for sign in (1, -1))
         return replaced(point, index, (round(value, 6) for value in moved))
     return replaced(point, index, parameter if step > 1 / 4 else [])  # small steps seldom tip it
-
-
-class Decision(dict[str, Any]):
-    """What `qppo act` prints, and the `table` of orders or trades that it has written to `out`."""
-
-    def __init__(
-        self, table: pd.DataFrame, out: Path | None, as_of: str | None, **summary: Any
-    ) -> None:
-        super().__init__(as_of=as_of, file=out and str(out), **summary)
-        self.table = table
-        if out:
-            write_csv(out, list(table), table.astype(object).itertuples(index=False))

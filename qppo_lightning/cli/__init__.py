@@ -16,7 +16,7 @@ _INTRODUCTION = "Reinforcement learning that maximises a quantile of the return.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """0 if done, 2 for bad input, and another status for a failed or interrupted run."""
+    """0 if done, 2 for bad input, 3 for rows held back, and else a failed or interrupted run."""
     words = list(sys.argv[1:] if argv is None else argv)
     status = 1
     own_runs.clear()  # a command trusts only what it names itself

@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from qppo_lightning.cli import printing
-from qppo_lightning.config.environments import READ_KEYS, ReadOptions
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import Untyped, check_keys, parse_words
 from qppo_lightning.config.trust import Trust
-from qppo_lightning.config.typed import build, convert
-from qppo_lightning.errors import InputError
+from qppo_lightning.config.typed import convert
+from qppo_lightning.errors import HeldBackError, InputError
 from qppo_lightning.long_steps import long_step
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.outputs import check_output
@@ -161,25 +160,23 @@ def dashboard(words: list[str]) -> None:
 
 
 def inspect(words: list[str]) -> None:
-    """qppo inspect FILE... [kind=prices|demand] [columns=[...]]
+    """qppo inspect FILE... [kind=KIND] [columns=[...]]
 
-    Print as JSON how a data file was read.
+    Print as JSON how a table was read: its mapping of columns to roles, and the unused ones.
 
-    These keys settle an ambiguous file: keys, quantity, values, date_column, date_format,
+    KIND is prices, demand, stock, open_orders, items, calendar, assets or holdings.
+    where={COLUMN: [VALUE, ...]} keeps the rows that count, and ignore=[...] drops columns.
+    These keys also settle prices and sales: keys, quantity, values, date_column, date_format,
     decimal, separator, encoding, sheet, periods_in, empty_cells, last_date and adjust_splits.
-    In training they are env.date_column and so on.
+    In training they are env.where and so on. Another table takes KIND.ROLE=COLUMN.
     """
     files, given = _split("inspect", words, "FILE", several=True)
     file = files if len(files) > 1 else convert(Untyped(files[0]), str | list[str], "FILE")
     settings = {key.removeprefix("env."): value for key, value in given.items()}
-    check_keys("inspect", settings, "kind", *READ_KEYS)
     kind = convert(settings.pop("kind", None), str | None, "kind")
-    options = build(ReadOptions, settings)
-    from qppo_lightning.applications.data.table import read_table
+    from qppo_lightning.applications.inspection import inspect_table
 
-    with long_step("Reading"):
-        table = read_table(file, kind, options)
-    _print_json(table.summary)
+    _print_json(long_step("Reading")(lambda: inspect_table(file, kind, settings)))
 
 
 def act(words: list[str]) -> None:
@@ -192,15 +189,16 @@ def act(words: list[str]) -> None:
     Other portfolios:   qppo act RUN prices=FILE [holdings={NAME: SHARES, ...}]
     Other inventories:  qppo act RUN sales=FILE stock=[UNITS] [open_orders=[UNITS, ...]]
 
-    The first two write a file and print a summary as JSON. They take rule=NAME to use a classical
-    rule, or rule=auto for whatever won in validation; replenishment also takes in_stock=FILE,
-    items=FILE and calendar=FILE, and allocation assets=FILE, whole_shares=true and
-    min_trade=AMOUNT. The summary's `flags` say which decisions a person should look at. The others
+    The first two write a sheet and print a summary as JSON. Whatever won in validation decides;
+    rule=policy or rule=NAME overrides that. replenishment also takes in_stock=FILE, items=FILE and
+    calendar=FILE, and allocation assets=FILE, whole_shares=true and min_trade=AMOUNT. The others
     print their decision as JSON.
 
-    holdings.shares=COLUMN or holdings.value=COLUMN names the column of a broker's export.
-    holdings.KEY, stock.KEY and open_orders.KEY set that file's decimal, separator, encoding or
-    sheet. open_orders.quantity, .date_column and .date_format say how to read its orders.
+    The column `flag` says what is known about a row. Where an input is probably wrong, the figure
+    stands under `proposed` and the exit status is 3. accept=[NAME, ...] or accept=all releases it.
+
+    TABLE.ROLE=COLUMN, TABLE.where={COLUMN: [VALUE, ...]} and TABLE.ignore=[COLUMN, ...] say what
+    a table's columns mean, as in stock.on_hand=Qty. The run keeps these answers for next time.
 
     As a list, open_orders is what arrives in each coming period, soonest first; with several
     echelons it is a list for each.
@@ -216,7 +214,8 @@ def act(words: list[str]) -> None:
         check_keys("act", settings, *dict.fromkeys([*keys, *shared]))
     with _importing_for_a_run():
         from qppo_lightning.runs.act import decide
-    _print_json(lambda: decide(folder, settings))
+    if _print_json(lambda: decide(folder, settings)).get("held_back"):
+        raise HeldBackError("Some rows of the sheet are held back, and cannot be sent as they are.")
 
 
 def export(words: list[str]) -> None:
@@ -280,11 +279,12 @@ def _check_values(folder: RunFolder, settings: dict[str, Any], training: bool = 
     stored_config(folder, {k: v for k, v in settings.items() if k not in apart}, training)
 
 
-def _print_json(compute: Callable[[], dict[str, Any]]) -> None:
+def _print_json(compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     with contextlib.redirect_stdout(sys.stderr):  # whatever a user's environment prints
         content = compute()
     is_unicode = (sys.stdout.encoding or "utf").lower().startswith("utf")
     print(json.dumps(content, indent=2, ensure_ascii=not is_unicode))
+    return content
 
 
 COMMANDS: dict[str, Callable[[list[str]], None]] = {

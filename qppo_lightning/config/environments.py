@@ -1,15 +1,19 @@
 """The `env.*` settings that belong to no one field."""
 
 import datetime
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar
 
 from qppo_lightning.config.fields import Section, setting
-from qppo_lightning.errors import InputError
+from qppo_lightning.config.typed import text_lists
+from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.text import list_files
 
 MAX_HORIZON = 1_000_000
+Keys = dict[str, list[str]]
+"""The keys of one table, each with its values as text. `where` has a key for each column."""
 
 
 @dataclass
@@ -43,6 +47,10 @@ class ReadOptions(EnvConfig):
     quantity: str | None = setting(
         None, "The column that holds the amount sold; `count` counts rows."
     )
+    where: dict[str, list[str]] | None = setting(
+        None, "The rows that count, as in `{Type: [Sale, Invoice]}`."
+    )
+    ignore: list[str] | None = setting(None, "Columns that mean nothing here.")
     values: str | None = setting(
         None, "What a market file holds.", choices=("prices", "returns", "percent")
     )
@@ -85,9 +93,16 @@ FILE_KEYS = ("file", "in_stock", "items", "calendar", "assets")
 """The `env.*` keys that name data files, of which a run folder keeps copies."""
 
 
-def side_file_keys(file: str) -> list[str]:
-    """The keys of `qppo act` that say how a file such as `stock` or `holdings` is read."""
-    return [f"{file}.{key}" for key in ("decimal", "separator", "encoding", "sheet")]
+def side_file_keys(table: str, *roles: str) -> list[str]:
+    """The keys that say how a table beside the main file is read, such as `stock.on_hand`."""
+    shared = ("keys", "status", "where", "ignore", "decimal", "separator", "encoding", "sheet")
+    return [f"{table}.{key}" for key in (*roles, *shared)]
+
+
+def keys_of_table(table: str, given: Mapping[str, Any] | None) -> Keys:
+    """Those of a command's keys that begin with the table's name, without it."""
+    own = {key: value for key, value in (given or {}).items() if key.startswith(f"{table}.")}
+    return {key.removeprefix(f"{table}."): texts for key, texts in text_lists(own, table).items()}
 
 
 @dataclass
@@ -103,8 +118,19 @@ class DataConfig(ReadOptions):
         "0.25", "The share or the number of rows held out, or the first held-out date."
     )
 
+    _: KW_ONLY
+    tables: dict[str, list[str]] | None = setting(
+        None, "How the other files are read. Write `env.items.KEY=VALUE`, and so for each file."
+    )
+
     def check(self) -> None:
         super().check()
+        files = [table for table in FILE_KEYS if getattr(self, table, None)]
+        known = [key for key in self.act_keys if key.partition(".")[0] in files and "." in key]
+        for key in (".".join(key.split(".")[:2]) for key in self.tables or ()):
+            if key not in known:
+                advice = suggest(key, known) if known else "It belongs to no file that is given."
+                raise InputError(f"Unknown key env.{key}. {advice}")
         if not self.file:
             raise InputError(
                 "This environment needs data. Set env.file to your file of prices or sales."

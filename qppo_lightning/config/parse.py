@@ -20,6 +20,7 @@ from qppo_lightning.text import decode, read_bytes
 _MAX_VALUES = 2_000_000  # YAML aliases can describe far more values than the file has bytes
 GROUPS = ("algo", "env", "evaluation", "limit", "policy", "trainer", "wandb")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_OF_A_TABLE = re.compile(r"^(?:env\.)?((?:items|calendar|in_stock|assets)\.)")
 
 
 class Untyped(str):
@@ -96,6 +97,7 @@ def nest(values: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in values.items():
         if key in ("algo", "env") and not isinstance(value, Mapping):
             value = {"name": value}
+        key = _OF_A_TABLE.sub(r"env.tables.\1", key)  # `env.items` itself is the file
         nested = merge(nested, _plain({key: value}))
     return nested
 

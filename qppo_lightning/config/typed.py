@@ -81,7 +81,21 @@ def convert(value: Any, hint: Any, key: str) -> Any:
         form = "limits=[{KEY: VALUE, ...}, ...]" if key == "limits" else f"{key}.KEY=VALUE"
         raise InputError(f"{key} is a group of settings. Write {form}.")
     members = {} if is_null else value
+    if hint == dict[str, list[str]]:
+        return text_lists(members, key)
     return guess_types(members, key) if typing.get_origin(hint) is dict else build(hint, members)
+
+
+def text_lists(group: Mapping[str, Any], key: str) -> dict[str, list[str]]:
+    """A group's values as lists of text, under dotted names. A column's name may hold a dot."""
+    lists = {}
+    for name, given in group.items():
+        if isinstance(value := expand(given, key), Mapping):
+            lists.update({f"{name}.{part}": own for part, own in text_lists(value, key).items()})
+        elif value is not None:
+            items = value if isinstance(value, list | tuple) else [value]
+            lists[str(name)] = [str(item) for item in items]
+    return lists
 
 
 def amounts(value: Any, key: str, count: int, meaning: str) -> np.ndarray:

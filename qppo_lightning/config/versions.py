@@ -73,6 +73,9 @@ EARLIER_VALUES: Content = {
     "algo.scaler_power": 0.0,
     # Added in format 10
     "algo.bootstrap": True,
+    "env.ignore": None,
+    "env.tables": None,
+    "env.where": None,
 }
 """Settings that a stored file may lack, each with the value under which the run then behaved."""
 

@@ -154,5 +154,6 @@ class DecidesByRule(Protocol):
         parameters: dict[str, Any],
         given: dict[str, Any],
         correct: Callable[..., Any] | None = None,
+        own: Any = None,
     ) -> dict[str, Any]:
-        """`correct` is the `predict` of a policy that corrects this rule."""
+        """`correct` is the `predict` of a policy that corrects it, and `own` a user's `Rule`."""

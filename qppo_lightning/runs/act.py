@@ -10,11 +10,11 @@ from qppo_lightning.config.trust import Trust
 from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.protocols import DecidesByRule
-from qppo_lightning.errors import InputError, QppoWarning, suggest, warn
+from qppo_lightning.errors import InputError, QppoWarning, suggest
 from qppo_lightning.files import read_json
 from qppo_lightning.long_steps import long_step
+from qppo_lightning.policies.base_rule import BaseRule
 from qppo_lightning.policies.policy import EXTRA_ARGUMENTS, Policy
-from qppo_lightning.runs.advice import rule_won
 from qppo_lightning.runs.base_rule import with_code
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.outputs import check_output
@@ -54,15 +54,13 @@ def decide(folder: RunFolder, settings: dict[str, Any], write: bool = True) -> d
     out = given.pop("out", config.env.act_output if write else None)
     if out is not None:
         out = check_output(out, ".csv", inputs=given.values(), runs=[folder])
-    given["out"] = out
+    given.update(out=out, by=name, answers=folder.answers)
     if name == "policy" and base and base.rule is None:
-        decision = simulator.decide_by_rule(base.name, base.parameters, given, predict)
-    elif name == "policy":
-        decision = simulator.decide(predict, given)
-    else:
-        decision = simulator.decide_by_rule(name, parameters, given)
-    decision["by"] = name
-    return decision
+        return simulator.decide_by_rule(base.name, base.parameters, given, predict)
+    if name == "policy":
+        return simulator.decide(predict, given)
+    own = own_base_rule(folder, config, BaseRule(name, parameters), simulator, {}, trust)
+    return simulator.decide_by_rule(name, parameters, given, own=own.get(name))
 
 
 def _pop_extras(policy: Policy, given: dict[str, Any]) -> dict[str, Any]:
@@ -77,12 +75,10 @@ def _pop_extras(policy: Policy, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _chosen_rule(folder: RunFolder, name: str | None) -> tuple[str, dict[str, Any]]:
-    """The name and the parameters of what decides. `auto` is whatever won in validation."""
+    """The name and the parameters of what decides. That is the winner, unless one is named."""
     results = read_json(folder.results) if folder.results.exists() else {}
     known = {"policy": {}, **results.get("baselines", {})}
-    if name is None and (message := rule_won(results, folder)):
-        warn(message)
-    if name == AUTO:
+    if name in (None, AUTO):
         name = results.get("validation", {}).get("winner")
     if (name := name or "policy") not in known:
         raise InputError(f"Unknown rule {name!r}. {suggest(name, [AUTO, *known])}")

@@ -1,5 +1,6 @@
 """What a user should know about a result, and what to try next. Imports no torch."""
 
+import dataclasses
 import math
 import shlex
 from collections.abc import Collection
@@ -8,7 +9,7 @@ from typing import Any
 from qppo_lightning.config.algorithms import GAEConfig, PathwiseConfig
 from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.errors import warn
+from qppo_lightning.errors import InputError, warn
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.summary import rests_on_one_episode
 from qppo_lightning.text import number
@@ -93,7 +94,28 @@ def rule_won(results: dict[str, Any], folder: RunFolder) -> str | None:
         )
     elif scores[winner] < scores["policy"]:  # a run of format 3 kept no shortfalls
         why = ", because the policy missed the limit there"
-    return f"The rule {winner} won in validation{why}. To use it: qppo act {run} rule={winner} ..."
+    return (
+        f"The rule {winner} won in validation{why}. So it decides in `qppo act {run}`, unless you "
+        "add rule=policy."
+    )
+
+
+def require_terms(config: RunConfig, simulator: object) -> None:
+    """A shop or a market has no default lead time, costs or fee. Other problems name theirs."""
+    if (stated := getattr(simulator, "stated_terms", None)) is None:
+        if config.assumed:
+            warn(assumed_note(config))
+        return
+    lacking = [key for key in config.assumed if key not in stated]
+    config.assumed.clear()
+    if lacking:
+        docs = {own.name: own.metadata["doc"] for own in dataclasses.fields(config.env)}
+        lines = [f"  env.{key}: {docs[key]}" for key in lacking]
+        raise InputError(
+            "\n".join(["The decisions rest on terms that only you know.", *lines])
+            + "\nSet them, unless env.items or env.assets gives them for every row:\n  "
+            + " ".join(f"env.{key}=NUMBER" for key in lacking)
+        )
 
 
 def assumed_note(config: RunConfig) -> str:

@@ -23,7 +23,7 @@ from qppo_lightning.files import read_json
 from qppo_lightning.policies.storage import POLICY_FILE, RUN_POLICY_FILES
 from qppo_lightning.risk.objectives import Objective
 from qppo_lightning.runs import runner
-from qppo_lightning.runs.advice import assumed_note, warn_if_sampling_wins
+from qppo_lightning.runs.advice import require_terms, warn_if_sampling_wins
 from qppo_lightning.runs.build import Job, build_module
 from qppo_lightning.runs.devices import process_count, resolve_devices
 from qppo_lightning.runs.folder import RunFolder
@@ -84,8 +84,7 @@ def _start(job: Job, module: Algorithm, devices: dict[str, Any]) -> Run:
         config.trainer.update(devices=devices["devices"], num_nodes=devices["num_nodes"])
     rules = user_rules(module.simulator, config, job.rules)
     refuse_seen_dates(config, module.simulator)
-    if config.assumed:
-        warn(assumed_note(config))
+    require_terms(config, module.simulator)
     folder = RunFolder.create(config.out, run_name(config))
     folder.check_unused()
     with folder.locked():

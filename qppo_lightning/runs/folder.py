@@ -22,7 +22,7 @@ _LOCK = ".lock"
 _WANDB = ("wandb", "wandb_id.txt", "wandb_project.json")
 _RUN_FILES = {
     *("config.yaml", "metrics.csv", "results.json", "samples.json", "previous_results.json"),
-    *("policy.pt", "best_policy.pt", "last_policy.pt", "table.pt"),
+    *("policy.pt", "best_policy.pt", "last_policy.pt", "table.pt", "answers.json"),
     *("checkpoints", "figures", "data", "previous", *_WANDB),
 }
 BACKTEST_FILES = {
@@ -42,6 +42,7 @@ class RunFolder:
         self.figures = self.path / "figures"
         self.data = self.path / "data"
         self.table = self.path / "table.pt"
+        self.answers = self.path / "answers.json"
         self.needs_trust = False
         """Whether this is the user's own run, and names code. Advice then says how to trust it."""
 

@@ -87,7 +87,7 @@ def write_results(
     ):
         results["mean_start"] = phases
     if module.simulator.for_validation() is not module.simulator:
-        results["validation"] = _validate_beside_rules(module, policy, rules, config)
+        results["validation"] = _validate_beside_rules(module, policy, rules, config, results)
     failed = learning_failed(config, results, metrics["train/quantile"])
     hidden = module.task.hidden_by_discount(module.collector.episode_length)
     advice = [failed, rule_won(results, folder), next_step(config, results), hidden]
@@ -105,15 +105,25 @@ def write_results(
 
 
 def _validate_beside_rules(
-    module: Algorithm, policy: Policy, rules: dict[str, Rule], config: RunConfig
+    module: Algorithm,
+    policy: Policy,
+    rules: dict[str, Rule],
+    config: RunConfig,
+    results: dict[str, Any],
 ) -> dict[str, Any]:
-    """The policy against the rules, on what was kept for validation."""
+    """The policy against the rules, on what was kept for validation.
+
+    Where nothing is held out, the `results` are on those rows too, and their figures decide.
+    """
     simulator = module.simulator.for_validation()
     size = config.evaluation.validation_size(simulator.horizon, config)
     ranks = {
         name: validate(simulator, actor, config, size).rank(module.trained_for)
         for name, actor in actors_of(simulator, policy, rules).items()
     }
+    if (holdout := results.get("holdout")) and holdout["trained_rows"] == holdout["rows"]:
+        figures = {"policy": results, **results["baselines"]}
+        ranks = {name: (ranks[name][0], figures[name]["objective_value"]) for name in ranks}
     scores = {name: score for name, (_, score) in ranks.items()}
     found = {"winner": max(ranks, key=lambda name: ranks[name]), "scores": scores}
     if module.limits:

@@ -20,7 +20,7 @@ from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings
 
-_READER = 9
+_READER = 10
 """Raise it whenever the same files and settings come to be read as another table."""
 
 
@@ -60,6 +60,8 @@ def _packed(value: Any) -> Any:
             "dates": str(index.dtype) if dated else None,
             "columns": value.columns.tolist(),
         }
+    if isinstance(value, str):
+        return str(value)  # and no subclass of it
     if isinstance(value, np.ndarray):
         return torch.tensor(value.copy())
     return list(map(_packed, value)) if isinstance(value, list | tuple | frozenset) else value

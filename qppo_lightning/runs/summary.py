@@ -186,7 +186,14 @@ def _table(results: dict[str, Any], algo: str, discount: float) -> Rows:
         [name, *(_cell(figures, key) for key in titles)]
         for name, figures in [*actors.items(), *results["baselines"].items()]
     ]
-    return ["Policy", *titles.values()], rows
+    header = ["Policy", *titles.values()]
+    if (validation := results.get("validation")) and not results.get("holdout", {}).get(
+        "trained_rows"
+    ):
+        header.append(f"{title(trained, results['alpha'])} in validation")
+        for row, name in zip(rows, ["policy", None, *results["baselines"]], strict=True):
+            row.append(number(validation["scores"][name]) if name in validation["scores"] else "")
+    return header, rows
 
 
 def _cell(figures: dict[str, Any], key: str) -> str:

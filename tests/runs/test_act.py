@@ -16,7 +16,7 @@ def observed_by_act(simulator, action, **given):
     simulated = (
         order_quantities if hasattr(simulator, "lead_times") else weights_in_simulated_market
     )
-    decide = getattr(type(simulator), "decide", simulated)
+    decide = type(simulator).decide if "applications" in simulator.__module__ else simulated
     decision = decide(simulator, lambda observation: seen.append(observation) or action, given)
     return seen[0], decision
 

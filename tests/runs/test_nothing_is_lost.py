@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 import qppo_lightning as qppo
-from tests.helpers import EXAMPLE_FILES, ROOT, SMALL, small_run, words
+from tests.helpers import EXAMPLE_FILES, ROOT, small_run, words
+from tests.shops import TINY_SHOP
 
 SHOP = ROOT / "tests/fixtures/format_9/shop"
 ACT = ("act", "run", "sales=sales.csv", "stock=stock.csv")
@@ -71,7 +72,7 @@ def test_each_finished_stage_of_a_resumed_run_is_kept():
 @pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 @pytest.mark.usefixtures("blank_pages")
 def test_a_backtest_keeps_the_results_of_other_settings():
-    keys = {**SMALL, "env": "replenishment", "env.file": SHOP / "data/sales.csv", "env.horizon": 4}
+    keys = {**TINY_SHOP, "env": "replenishment", "env.file": SHOP / "data/sales.csv"}
     keys.update(episodes=32, folds=1, out="test")
     qppo.backtest(keys)
     first = Path("test/decisions.csv").read_bytes()

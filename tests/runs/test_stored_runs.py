@@ -12,7 +12,7 @@ import qppo_lightning as qppo
 from qppo_lightning.config import versions
 from qppo_lightning.config.load import load_config
 from qppo_lightning.files import read_tensors
-from tests.helpers import ROOT
+from tests.helpers import ROOT, TERMS
 
 FIXTURES = ROOT / "tests/fixtures"
 RECORDED = sorted(path.parent for path in FIXTURES.glob("*/*/recorded.json"))
@@ -44,7 +44,11 @@ def test_a_stored_run_gives_what_it_gave(cli, fixture):
     assert figures(cli("evaluate", run, TRUST).json) == close_to(recorded["evaluate"])
     best = cli("evaluate", run, "best=true", TRUST).json
     assert figures(best) == close_to(recorded["evaluate_best"])
-    decision = cli("act", run, *recorded["act_words"]).json if "act" in recorded else {}
+    has_sheet = any(f"name: {env}" in (run / "config.yaml").read_text() for env in TERMS)
+    words = [*recorded.get("act_words", ()), *["rule=policy", "accept=all"] * has_sheet]
+    if any(word.startswith("rule=") for word in recorded.get("act_words", ())):
+        words.remove("rule=policy")
+    decision = cli("act", run, *words).json if "act" in recorded else {}
     for key, value in recorded.get("act", {}).items():
         assert decision[key] == close_to(value)
     for column, values in recorded.get("sheet", {}).items():

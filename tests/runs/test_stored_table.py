@@ -59,7 +59,9 @@ def test_act_reads_the_runs_own_file_only_if_the_table_cannot_serve(cli, monkeyp
     folder = RunFolder(shutil.copytree(ROOT / "tests/fixtures/format_8/shop", "moved"))
     own, files, read_file = folder.data / "sales.csv", [], reader.read_file
     shutil.copy(own, "latest.csv")
-    monkeypatch.setattr(reader, "read_file", lambda *a: files.append(a[0]) or read_file(*a))
+    monkeypatch.setattr(
+        reader, "read_file", lambda *a, **k: files.append(a[0]) or read_file(*a, **k)
+    )
     config = stored_config(folder)
     store_table(make_simulator("replenishment", config.env), folder, config)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.allocation.market import Market
-from qppo_lightning.applications.data.latest import Flags
+from qppo_lightning.applications.data.findings import Flags
 from qppo_lightning.applications.data.table import Table
 from qppo_lightning.text import number
 
@@ -23,6 +23,7 @@ def check_prices(latest: Table, trained: Table, flags: Flags) -> None:
             for name in now.index[now > _FAR * highest + 1e-9]
         },
         "Check the last prices for a slip, a split or another unit.",
+        doubtful=True,
     )
     if latest.is_dated and trained.is_dated and not (latest.holds_returns or trained.holds_returns):
         ratio = (latest.values / trained.values).dropna(how="all").tail(_RECENT_ROWS).median()
@@ -30,6 +31,7 @@ def check_prices(latest: Table, trained: Table, flags: Flags) -> None:
             "The prices differ from the run's own on the same dates",
             {name: f"{number(ratio[name])} times" for name in _far_from_one(ratio)},
             "After a split or a change of currency, check that the holdings are in the same unit.",
+            doubtful=True,
         )
 
 
@@ -42,6 +44,7 @@ def check_values(values: pd.Series, stated: pd.Series, flags: Flags) -> None:
             for name in _far_from_one(values / stated)
         },
         "The shares count. Check for a split, another currency or a price in cents.",
+        doubtful=True,
     )
 
 

@@ -257,11 +257,17 @@ class Allocation(HistoricalEnv):
     ) -> BacktestReport:
         return portfolio_report(self.market, self.steps, logs, rows, best_baseline, alpha)
 
+    @property
+    def stated_terms(self) -> set[str]:
+        return {"fee"} if self.market.mandate.has_fees else set()
+
     def decide_with(self, choose: Chooser, given: dict[str, Any]) -> dict[str, Any]:
-        def rebalance(market: Market, weights: Tensor | None) -> Tensor:
-            today, last = copy.copy(self), torch.tensor([len(market.returns) - 1])
-            today.table, today.market = market.table, market
-            today.begin(last, 1, torch.zeros_like(last), weights)
+        def rebalance(market: Market, weights: Tensor | None, since: int = 0) -> Tensor:
+            today, first = copy.copy(self), torch.tensor([len(market.returns) - 1 - since])
+            today.table, today.market, today.training = market.table, market, False
+            today.begin(first, since + 1, torch.tensor([-since]), weights)
+            for _ in range(since):
+                today.step(choose(today))
             return today.trade(choose(today))
 
         return write_trades(self.market, self.training_rows, given, rebalance)

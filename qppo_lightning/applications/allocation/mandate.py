@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import json
 from typing import Self
 
 import numpy as np
@@ -11,16 +12,25 @@ from torch import Tensor
 
 from qppo_lightning.applications.allocation.settings import AllocationConfig, AssetTerms
 from qppo_lightning.applications.data.labels import listing
-from qppo_lightning.applications.data.records import read_settings_table
-from qppo_lightning.applications.data.table import Table, naming
-from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.applications.data.reading import naming, reading
+from qppo_lightning.applications.data.records import Records
+from qppo_lightning.applications.data.table import Table
+from qppo_lightning.applications.data.term_table import read_term_table
+from qppo_lightning.config.environments import Keys, keys_of_table
 from qppo_lightning.config.typed import build
 from qppo_lightning.errors import InputError, suggest, warn
 from qppo_lightning.risk.portfolios import Bounds
 from qppo_lightning.text import find_name
 
 _TERMS = [field.name for field in dataclasses.fields(AssetTerms)]
+_RESEMBLES = {"min_weight": "min", "max_weight": "max", "fee": "fee|commission", "group": "group"}
 _ROUNDING = 1e-9
+
+
+def read_assets(path: str, typed: Keys, prices: Table | None = None) -> pd.DataFrame:
+    """The terms and the group that the file gives each asset."""
+    records = Records("assets", path, typed, "min ?weight|max ?weight|fee|group")
+    return read_term_table(records, _RESEMBLES, prices, ["group"])
 
 
 @dataclasses.dataclass
@@ -31,16 +41,23 @@ class Mandate:
     fees: np.ndarray
     groups: list[str]
     """The names of those that have a limit, in the order of the `bounds`."""
+    has_fees: bool = False
+    """Whether the file of assets gives every asset's fee."""
+    answers: str = "{}"
+    """What settled the doubts on that file, as in `Table`."""
 
     @classmethod
     def read(cls, config: AllocationConfig, prices: Table) -> Self:
         """An empty cell of `env.assets` leaves the run's own value."""
         own = {"min_weight": 0.0, "max_weight": config.max_weight, "fee": config.fee, "group": None}
         terms = pd.DataFrame(own, prices.values.columns)
+        has_fees, answers = False, "{}"
         if config.assets:
-            options = ReadOptions(guess=config.guess)
-            given = read_settings_table(config.assets, _TERMS, prices, options, ["group"])
-            terms = given.reindex_like(terms).astype(terms.dtypes).combine_first(terms)
+            with reading("env.") as asked:
+                given = read_assets(config.assets, keys_of_table("assets", config.tables), prices)
+            given = given.reindex_like(terms).astype(terms.dtypes)
+            has_fees, answers = given["fee"].notna().all(), json.dumps(asked.answers)
+            terms = given.combine_first(terms)
             for name, row in terms.loc[prices.values.columns, _TERMS].iterrows():
                 with naming(f"{config.assets}, {name}"):
                     build(AssetTerms, row.to_dict())
@@ -58,7 +75,8 @@ class Mandate:
         if (members.sum(0) > 1).any():
             raise InputError(f"env.group_limits names a group twice: {listing(limits)}.")
         low, high, fees = (terms[key].to_numpy(float, copy=True) for key in _TERMS)
-        return cls(Bounds(low, high, members, np.array([*limits.values()])), fees, [*limits])
+        bounds = Bounds(low, high, members, np.array([*limits.values()]))
+        return cls(bounds, fees, [*limits], has_fees, answers)
 
     def too_much_required(self, listed: np.ndarray) -> str | None:
         """Why the least weights cannot all be held on some row of `listed`, if they cannot."""

@@ -24,6 +24,12 @@ class AssetTerms(Section):
             )
 
 
+TABLE_KEYS = {
+    "holdings": side_file_keys("holdings", "shares", "value", "price", "currency"),
+    "assets": side_file_keys("assets", "min_weight", "max_weight", "fee", "group"),
+}
+
+
 @dataclass
 class AllocationConfig(DataConfig):
     """`allocation`."""
@@ -32,8 +38,8 @@ class AllocationConfig(DataConfig):
     act_output = "trades.csv"
     act_keys = (
         *("prices", "holdings", "cash", "assets", "whole_shares", "min_trade"),
-        *("out", "rule", "best", *READ_KEYS),
-        *("holdings.shares", "holdings.value", *side_file_keys("holdings")),
+        *("out", "rule", "best", "accept", *READ_KEYS),
+        *(key for keys in TABLE_KEYS.values() for key in keys),
     )
 
     fee: float = setting(

@@ -12,24 +12,29 @@ from qppo_lightning.applications.allocation.checks import check_mandate, check_p
 from qppo_lightning.applications.allocation.market import Market, check_jumps
 from qppo_lightning.applications.allocation.rounding import accepted_trades
 from qppo_lightning.applications.data.broker_words import names_cash
+from qppo_lightning.applications.data.findings import Finding, Flags, about
 from qppo_lightning.applications.data.holdings import Holdings, read_holdings
-from qppo_lightning.applications.data.labels import listing
-from qppo_lightning.applications.data.latest import (
-    Flags,
-    read_latest,
-    side_file_options,
-    warn_if_stale,
-)
+from qppo_lightning.applications.data.labels import label, listing
+from qppo_lightning.applications.data.latest import check_fresh, read_latest
 from qppo_lightning.applications.data.table import Table
-from qppo_lightning.applications.historical import Decision
+from qppo_lightning.applications.sheets import (
+    FROM_THE_RUN,
+    Decision,
+    hold_back,
+    in_doubt,
+    reading_inputs,
+)
+from qppo_lightning.config.environments import keys_of_table
 from qppo_lightning.config.parse import check_keys
-from qppo_lightning.config.typed import amounts, convert
+from qppo_lightning.config.typed import amounts, convert, text_lists
 from qppo_lightning.errors import InputError, warn
 from qppo_lightning.text import find_name, number
 
 _FEWEST_ROWS, _ENOUGH_ROWS, _STALE_ROWS = 21, 250, 5
-Rebalance = Callable[[Market, torch.Tensor | None], torch.Tensor]
-"""From the latest market and the weights held, [1, assets] or none, to those after trading."""
+_FAR = 0.25
+Rebalance = Callable[[Market, torch.Tensor | None, int], torch.Tensor]
+"""From the latest market, the weights held, [1, assets] or none, and the rows since which they have
+been traded, to the weights after today's trades."""
 _LEFT_OUT = "so they are neither traded nor counted: {}."
 _REMARKS = {
     "unknown": f"These tickers are unknown to the policy, {_LEFT_OUT}",
@@ -43,15 +48,20 @@ def write_trades(
     trained: Market, training_rows: range, given: dict[str, Any], rebalance: Rebalance
 ) -> dict[str, Any]:
     """Today is a day on which the portfolio may trade."""
-    check_keys("act", given, *trained.config.act_keys)
-    out = given.get("out")
+    check_keys("act", given, *trained.config.act_keys, *FROM_THE_RUN)
     assets = convert(given.get("assets", trained.config.assets), str | None, "assets")
-    config = dataclasses.replace(trained.config, assets=assets)
-    table, named, cash_funds = _latest_prices(trained, given)
+    tables = text_lists({key: given[key] for key in given if key.startswith("assets.")}, "act")
+    config = dataclasses.replace(trained.config, assets=assets, tables=tables)
+    with reading_inputs(given, trained.table.answers, trained.mandate.answers) as flags:
+        table, named, cash_funds = _latest_prices(trained, given, flags)
+        market = Market(table, config)
+        held = _holdings(
+            given, [name for name in table.values if name not in cash_funds], cash_funds
+        )
     if (count := len(table.values)) < min(_ENOUGH_ROWS, len(training_rows)):
-        warn(f"With only {count} rows, risk is poorly estimated. Give {_ENOUGH_ROWS} or more.")
-    warn_if_stale(table, trained.table, "prices")
-    market, flags = Market(table, config), Flags()
+        weak = f"With only {count} rows, risk is poorly estimated. Give {_ENOUGH_ROWS} or more."
+        flags.say(Finding(weak))
+    check_fresh(table, trained.table, "prices", flags)
     names, tradable = list(table.values), market.listed[-1]
     unpriced = listing(name for name in table.values.columns[~tradable] if name not in cash_funds)
     remedy = f"Give today's prices of {unpriced}, or train again with"
@@ -61,14 +71,18 @@ def write_trades(
     # Returns give no price of a share, so holdings are then amounts of money.
     last = table.values.iloc[-1]
     prices = (last * 0 + 1 if table.holds_returns else last).to_numpy()
-    held = _holdings(given, [name for name in names if name not in cash_funds], cash_funds)
     values = _values(held.positions, last, table.holds_returns, flags)
     money = np.where(tradable, values.reindex(names).fillna(0), 0)
     if "holdings" in given:
         named["unknown"] = list(dict.fromkeys([*named["unknown"], *held.unknown]))
         lacking = table.values.columns[tradable].difference(values.index, sort=False)
         named["missing_from_holdings"] = list(lacking)
-    _warn_of(named, held)
+    _remark_on(named, held, flags)
+    # The others would get its share, unless it had ended before or has lost everything.
+    missed = ~tradable & (trained.listed[-1] | (values.reindex(names) > 0).to_numpy())
+    missed &= ~(table.values.columns.isin(cash_funds) | (table.prices == 0).any().to_numpy())
+    others = "There is no price for {}, and these trades would give its share to the other assets."
+    flags.say(*about(table.values.columns[missed], others, doubtful=True))
     if (total := money.sum() + held.cash) <= 0:
         raise InputError(
             f"{given.get('holdings', 'The portfolio')} holds nothing to trade. Add a row cash with "
@@ -76,15 +90,13 @@ def write_trades(
         )
 
     before = torch.tensor(money / total, dtype=torch.float32)[None] if money.any() else None
-    weights = rebalance(market, before)[0].double().numpy()
-    weights = weights / max(weights.sum(), 1) if config.cash else weights / weights.sum()
+    weights, target = _weights(market, before, rebalance, flags)
     fees, rates = 0.0, market.mandate.fees
     for _ in range(8):  # the fees are paid from the portfolio, which changes the trades
         trades = weights * (total - fees) - money
         fees = rates @ np.abs(trades)
-    targets = {}
     if (accepted := _for_a_broker(given, market, trades, money, held.cash)) is not None:
-        trades, targets, fees = accepted, {"target_weight": weights}, rates @ np.abs(accepted)
+        trades, fees = accepted, rates @ np.abs(accepted)
         weights = (money + trades) / (total - fees)
         check_mandate(market, weights, flags)
     columns = {
@@ -93,11 +105,18 @@ def write_trades(
         "trade_value": trades,
         "price": prices,
         "shares": trades / prices,
-        **targets,
+        "target_weight": target,
     }
     rows = pd.DataFrame(columns, names)[tradable].round(8)
     if convert(given.get("whole_shares", False), bool, "whole_shares"):
         rows["shares"] = rows["shares"].round().astype(int)
+    doubts, reasons = in_doubt(flags, rows.index, given), flags.by_name(rows.index)
+    waits = [f"Trades pay for each other, and there is a doubt on {listing(doubts)}."] * bool(
+        doubts
+    )
+    rows["flag"] = [" ".join([*reasons.get(name, ()), *waits]) for name in rows.index]
+    for column, proposed in (("shares", "proposed"), ("trade_value", "proposed_value")):
+        rows[column], rows[proposed] = hold_back(rows[column], np.full(len(rows), bool(doubts)))
     summary = {
         "value": total,
         "cash": held.cash,
@@ -109,15 +128,43 @@ def write_trades(
     summary = {key: round(float(value), 6) for key, value in summary.items()}
     return Decision(
         rows.rename_axis("name").reset_index(),
-        out,
+        given,
         table.date(-1),
         weights=rows["weight"].to_dict(),
         **summary,
         **named,
         cash_rows=held.cash_rows,
         left_out=[*held.left_out, *values.index.difference(rows.index, sort=False)],
-        flags=flags,
+        flags=reasons,
+        held_back=list(rows.index) if doubts else [],
     )
+
+
+def _weights(
+    market: Market, before: torch.Tensor | None, rebalance: Rebalance, flags: Flags
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights after today's trades, and the target for which they are heading.
+
+    The pace of trading is chosen for weights that it has led to. Holdings that lie much further
+    from the target than those would take months, so they go there at once.
+    """
+
+    def traded(held: torch.Tensor | None, since: int = 0) -> np.ndarray:
+        weights = rebalance(market, held, since)[0].double().numpy()
+        return weights / (max(weights.sum(), 1) if market.config.cash else weights.sum())
+
+    def distance(weights: np.ndarray) -> float:
+        """The share of the portfolio that is yet to be moved."""
+        return (np.abs(weights - target).sum() + abs(weights.sum() - target.sum())) / 2
+
+    target, weights = traded(None), traded(before)
+    if (far := distance(weights)) > _FAR:
+        since = min(len(market.returns) - _FEWEST_ROWS, _ENOUGH_ROWS)
+        if far > _FAR + distance(traded(None, since)):
+            text = f"{far:.0%} of the portfolio is away from the target, so it trades all the way."
+            flags.say(Finding(text))
+            return target, target
+    return weights, target
 
 
 def _for_a_broker(
@@ -141,7 +188,7 @@ def _for_a_broker(
 
 
 def _latest_prices(
-    trained: Market, given: dict[str, Any]
+    trained: Market, given: dict[str, Any], flags: Flags
 ) -> tuple[Table, dict[str, list[str]], list[str]]:
     """The policy's assets in its order, the names to remark on, and the columns that are cash.
 
@@ -161,6 +208,7 @@ def _latest_prices(
     table = table.with_columns({name: match for name, match in spelled.items() if match})
     if table.values.empty:
         raise InputError(f"{table.source} has none of the policy's assets: {listing(names)}.")
+    table = _with_last_prices(table, flags)
     recent = table.prices.tail(_STALE_ROWS + 1)
     stale = list(recent.columns[~(recent.iloc[-1] > 0) | (recent == recent.iloc[-1]).all()])
     values = table.values.reindex(columns=names)
@@ -177,20 +225,41 @@ def _latest_prices(
     return dataclasses.replace(table, values=values, filled=None), named, cash_funds
 
 
+def _with_last_prices(table: Table, flags: Flags) -> Table:
+    """For a few rows, an asset's last known price stands in for a missing one.
+
+    Last rows on which most assets have none, as those of a weekend, are no trading days.
+    """
+    recent = table.values.tail(_STALE_ROWS + 1)
+    lacking = recent.loc[:, recent.notna().any() & ~(table.prices == 0).any()].isna()
+    is_open = (lacking.mean(axis=1) <= 0.5).to_numpy()
+    values = table.values
+    if is_open.any() and not is_open[-1]:
+        values = values.loc[: recent.index[is_open][-1]]
+        day = label(values.index[-1])
+        flags.say(Finding(f"Most assets have no price after {day}, so the trades are that day's."))
+    names = lacking.columns[values.iloc[-1][lacking.columns].isna()]
+    last = {name: values[name].last_valid_index() for name in names}
+    flags.add(
+        "The last price is missing",
+        {name: f"since {label(day)}" for name, day in last.items() if day is not None},
+        "The last known one stands in.",
+    )
+    values = values.copy()
+    for name, day in last.items():
+        if day is not None:
+            values.loc[values.index > day, name] = 0 if table.holds_returns else values[name][day]
+    return dataclasses.replace(table, values=values, filled=None)
+
+
 def _holdings(given: dict[str, Any], assets: list[str], cash_funds: list[str]) -> Holdings:
     """Without a file, nothing is held but cash: one unit, unless more is given."""
     cash = amounts(given["cash"], "cash", 1, "an amount")[0] if "cash" in given else None
     if "holdings" not in given:
         nothing = pd.DataFrame(columns=["shares", "price", "value"], dtype=float)
         return Holdings(nothing, 1.0 if cash is None else cash, [], [], [])
-    columns = {
-        field: convert(given[key], str, key)
-        for field in ("shares", "value")
-        if (key := f"holdings.{field}") in given
-    }
     path = convert(given["holdings"], str, "holdings")
-    options = side_file_options(given, "holdings")
-    return read_holdings(path, assets, options, columns, cash, cash_funds)
+    return read_holdings(path, assets, keys_of_table("holdings", given), cash, cash_funds)
 
 
 def _values(positions: pd.DataFrame, last: pd.Series, of_returns: bool, flags: Flags) -> pd.Series:
@@ -209,12 +278,11 @@ def _values(positions: pd.DataFrame, last: pd.Series, of_returns: bool, flags: F
     return values.fillna(stated)
 
 
-def _warn_of(named: dict[str, list[str]], held: Holdings) -> None:
-    remarks = [_REMARKS[key].format(listing(found, 20)) for key, found in named.items() if found]
+def _remark_on(named: dict[str, list[str]], held: Holdings, flags: Flags) -> None:
+    for key, names in named.items():
+        flags.say(*about(names, _REMARKS[key]))
     if others := [row for row in held.left_out if row not in held.unknown]:
-        remarks.append(
+        warn(
             f"These rows of the holdings are left out: {listing(others, 20)}. If any is money to "
             "invest, give all of that as cash=AMOUNT."
         )
-    for remark in remarks:
-        warn(remark)

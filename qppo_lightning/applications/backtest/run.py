@@ -21,12 +21,12 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.rule import Rule
-from qppo_lightning.errors import InputError, QppoWarning, warn
+from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.evaluation.baselines import user_rules
 from qppo_lightning.files import read_json, write_csv, write_json
 from qppo_lightning.long_steps import long_step
 from qppo_lightning.policies.storage import load_policy
-from qppo_lightning.runs.advice import assumed_note
+from qppo_lightning.runs.advice import require_terms
 from qppo_lightning.runs.base_rule import with_code
 from qppo_lightning.runs.folder import BACKTEST_FILES, RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
@@ -77,10 +77,9 @@ def backtest(*words: dict[str, Any] | str, **settings: Any) -> Backtest:
         whole = make_simulator(config.env_name, config.env) if on_data else None
         if not isinstance(whole, HistoricalEnv):
             raise InputError("A backtest needs env=replenishment or env=allocation, with env.file.")
+        require_terms(config, whole)
         parts, folder = _cut(whole, folds), _folder(config, folds)
         user_rules(whole, config, {})  # a faulty rule is named before any fold trains
-        if config.assumed:
-            warn(assumed_note(config))
         with folder.locked():
             given.pop("out", None)
             trained = [

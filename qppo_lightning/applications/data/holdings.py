@@ -1,6 +1,7 @@
 """A portfolio's positions, as brokers export them."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,20 +10,33 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data.broker_words import holdings_field, names_cash
+from qppo_lightning.applications.data.columns import has_telling, names_currencies, words
 from qppo_lightning.applications.data.formats.cells import read_grid
-from qppo_lightning.applications.data.grid import EXACT
+from qppo_lightning.applications.data.grid import EXACT, first_rows
 from qppo_lightning.applications.data.labels import listing
+from qppo_lightning.applications.data.mapping import Mapping, RowTypes, with_keys
 from qppo_lightning.applications.data.parsing.keys import spelling
-from qppo_lightning.applications.data.parsing.numbers import is_missing, is_number, parse_columns
+from qppo_lightning.applications.data.parsing.numbers import (
+    is_missing,
+    is_number,
+    mostly,
+    parse_columns,
+)
 from qppo_lightning.applications.data.parsing.vocabulary import CURRENCIES, role, words_of
-from qppo_lightning.applications.data.records import as_known, side_file
-from qppo_lightning.applications.data.table import report
-from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.applications.data.reading import reading, report
+from qppo_lightning.applications.data.records import as_known, check_repeats, side_file
+from qppo_lightning.config.environments import Keys, ReadOptions
+from qppo_lightning.errors import InputError
 from qppo_lightning.text import find_name, number
 
 # Nasdaq's money-market funds end in XX, and some brokers star the fund that holds the cash.
 _MONEY_MARKET_TICKER = re.compile(r"[A-Z]{3}XX|\w+\*\*")
+_TRADES, _POSITIONS = (
+    r"\b(trades?|transactions?|transfers?|time|action)\b",
+    r"\b(position|holding)s",
+)
+_POSITION_ROWS = RowTypes(counted="long|open|active|held|settled", left_out="closed|sold")
+_AMOUNTS, _MOST_ROWS = ("shares", "price", "value"), 10_000
 _SET_CASH = "Give the money to invest as cash=AMOUNT."
 
 
@@ -41,29 +55,34 @@ class Holdings:
 def read_holdings(
     path: str,
     assets: Sequence[str],
-    options: ReadOptions,
-    columns: dict[str, str],
+    typed: Keys,
     cash: float | None = None,
     cash_funds: Sequence[str] = (),
 ) -> Holdings:
-    """`columns` may name the column of `shares` or of `value`, and `cash` replace the file's.
+    """`cash` replaces the file's, and the `cash_funds` count as cash beside what looks like it.
 
-    The `cash_funds` count as cash, beside the rows that look like it.
+    Without `assets`, every position is in one.
     """
     notes: list[str] = []
-    with side_file(path, "holdings."):
-        grid = read_grid(
-            Path(path).expanduser(), options, notes, lambda row: _is_header(row, columns)
-        )
-        headers, body, outside = _positions_table(grid.cells, assets, columns)
-        fields = _fields(headers, body, columns)
+    with reading(), side_file(path, "holdings"):
+        options = with_keys(ReadOptions(), typed)
+        grid = read_grid(Path(path).expanduser(), options, notes, lambda r: _is_header(r, typed))
+        mapping = Mapping("holdings", path, grid, typed, top=_MOST_ROWS)
+        options = with_keys(options, mapping.keys)
+        cells, outside = _positions_table(grid.cells, assets, mapping.keys)
+        cells = mapping.select(cells, notes)
+        headers, body = dict(zip(cells, first_rows(cells, 1)[0], strict=True)), cells.iloc[1:]
+        if body.empty:
+            raise InputError("there are no positions below the header.")
+        mapping.begin(headers, body)
+        fields = _fields(mapping)
         amounts = parse_columns(
             body, {c: headers[c] for c in fields.values()}, options.decimal, grid.separator, notes
         )
         rows = amounts.rename(columns={c: field for field, c in fields.items()})
-        rows = rows.reindex(columns=["shares", "price", "value"])
+        rows = rows.reindex(columns=_AMOUNTS)
         texts = body.drop(columns=list(fields.values())).map(lambda t: t and spelling(t))
-        rows["name"] = _names(texts, headers, assets)
+        rows["name"] = _names(texts, mapping, assets)
 
         is_asset = rows["name"].isin(assets)
         rows = rows[is_asset | rows[["shares", "value"]].notna().any(axis=1)]
@@ -72,10 +91,13 @@ def read_holdings(
         is_cash = ~is_asset & _looks_like_cash(rows, texts, headers, cash_funds)
         if (is_cash & ~is_total).any():  # beside its parts, `Total cash` is a subtotal
             is_cash &= ~is_total
-        positions = _positions(rows[is_asset], texts[is_asset], headers)
+        if not assets:
+            is_asset = ~is_cash & ~is_total
+        _account(mapping, rows["name"][is_asset], rows.index[is_cash & (cash is None)])
+        positions = _positions(rows[is_asset & rows.index.isin(mapping.body.index)])
         if cash is None:
             cash = _cash(rows[is_cash], body.loc[is_cash.index[is_cash]])
-    report(path, notes)
+        report(path, notes)
     others = ~is_asset & ~is_cash
     return Holdings(
         positions,
@@ -88,84 +110,92 @@ def read_holdings(
     )
 
 
-def _is_header(row: Iterable[str], columns: dict[str, str]) -> bool:
+def _is_header(row: Iterable[str], keys: Keys) -> bool:
     first, *rest = row
     cells = [cell for cell in (first, *rest) if cell]
     if any(map(is_number, cells)) or not any(rest):  # a title has one cell
         return False
-    if columns:
-        return any(find_name(name, cells) for name in columns.values())
+    if named := [*keys.get("shares", ()), *keys.get("value", ())]:
+        return any(find_name(name, cells) for name in named)
     return any(holdings_field(cell)[0] in ("shares", "value", "amount", "weight") for cell in cells)
 
 
 def _positions_table(
-    cells: pd.DataFrame, assets: Sequence[str], columns: dict[str, str]
-) -> tuple[dict[int, str], pd.DataFrame, list[str]]:
-    """The first table that names an asset: its headers and rows, and the other rows' names.
+    cells: pd.DataFrame, assets: Sequence[str], keys: Keys
+) -> tuple[pd.DataFrame, list[str]]:
+    """The header and the rows of the table of positions, and the other tables' rows by name.
 
     A table ends at the next header. It goes on below any that repeats its own, as for an account.
     """
     tables: dict[tuple[str, ...], list[int]] = {}
     header: tuple[str, ...] = ()
     for line, row in zip(cells.index, map(tuple, cells.to_numpy(object)), strict=True):
-        words = [cell for cell in row if not is_missing(cell)]
-        after_gap = line - 1 not in cells.index and len(words) > 1
-        if _is_header(row, columns) or (after_gap and not any(map(_has_digits, words))):
-            tables.setdefault(header := row, [])
+        texts = [cell for cell in row if not is_missing(cell)]
+        begins = (line - 1 not in cells.index or not tables) and len(texts) > 1
+        if _is_header(row, keys) or (begins and not any(map(_has_digits, texts))):
+            tables.setdefault(header := row, [line])
         elif any(map(is_number, row)) or (header and _known(row, assets)):
             tables.setdefault(header, []).append(line)
-    if not (headed := [row for row in tables if _is_header(row, columns)]):
-        found = listing(cell for cell in next(filter(None, tables), cells.iloc[0]) if cell)
-        raise InputError(
-            f"no column is headed {' or '.join(columns.values()) or 'shares or value'}, among "
-            f"{found}. Name it with holdings.shares=COLUMN or holdings.value=COLUMN."
+
+    def fit(row: tuple[str, ...]) -> tuple[bool, ...]:
+        said, below = words(" ".join(row)), cells.loc[tables[row][1:]].to_numpy().flat
+        has_value = any(holdings_field(cell)[0] == "value" for cell in row)
+        is_trades, is_positions = (bool(re.search(own, said)) for own in (_TRADES, _POSITIONS))
+        return (
+            _is_header(row, keys),
+            bool(_known(below, assets)),
+            not is_trades,
+            is_positions,
+            has_value,
         )
-    with_assets = (row for row in headed if _known(cells.loc[tables[row]].to_numpy().flat, assets))
-    header = next(with_assets, headed[0])
-    if not tables[header]:
-        raise InputError("there are no positions below the header.")
-    body, others = cells.loc[tables.pop(header)], sorted(set().union(*tables.values()))
-    outside = [f"{_first_text(cells.loc[line])} on line {line}" for line in others]
-    return dict(zip(cells, header, strict=True)), body, outside
+
+    if not (fits := {row: fit(row) for row in tables if row}):
+        raise InputError("there is no header. Write one, such as ticker,shares.")
+    best = [row for row in fits if fits[row] == max(fits.values())]
+    if len(best) > 1 and all(fits[best[0]][:2]):
+        lines = " and ".join(str(tables[row][0]) for row in best)
+        raise InputError(f"the tables on lines {lines} could all be the positions. Save one alone.")
+    own, others = tables.pop(best[0]), (lines[bool(row) :] for row, lines in tables.items())
+    outside = [f"{_first_text(cells.loc[n])} on line {n}" for n in sorted(set().union(*others))]
+    return cells.loc[own], outside
 
 
-def _fields(headers: dict[int, str], body: pd.DataFrame, columns: dict[str, str]) -> dict[str, int]:
+def _fields(mapping: Mapping) -> dict[str, int]:
     """The columns of `shares`, `price` and `value`, as far as there are any."""
-    by_name = {header: column for column, header in headers.items() if header}
-    fields = {}
-    for field, typed in columns.items():
-        if (name := find_name(typed, by_name)) is None:
-            raise InputError(f"holdings.{field}: {typed!r} is no column. {suggest(typed, by_name)}")
-        fields[field] = by_name[name]
-    if fields:
-        return fields
-    for column in sorted(headers, key=lambda c: holdings_field(headers[c])[1]):
-        holds, own = holdings_field(headers[column])[0], body[column].tolist()
-        if holds and holds != "name" and (any(map(is_number, own)) or all(map(is_missing, own))):
-            fields.setdefault(holds, column)
-    if (amount := fields.pop("amount", None)) is not None and "shares" not in fields:
-        if "value" not in fields and "price" in fields:
-            raise InputError(
-                f"it is ambiguous whether {headers[amount]} counts shares or money. Set "
-                f"holdings.shares={headers[amount]} or holdings.value={headers[amount]}."
-            )
-        fields["shares" if "value" in fields else "value"] = amount
-    elif amount is not None:
-        fields.setdefault("value", amount)
-    if (weight := fields.pop("weight", None)) is not None and "shares" not in fields:
-        fields.setdefault("value", weight)
-    if not fields.keys() & {"shares", "value"}:
-        raise InputError("the column of shares or of value holds no numbers.")
-    return fields
+    headers, body = mapping.headers, mapping.body
+    numeric = [c for c in headers if any(map(is_number, body[c])) or all(map(is_missing, body[c]))]
+    headed: dict[str | None, list[int]] = defaultdict(list)
+    for column in sorted(numeric, key=lambda c: holdings_field(headers[c])[1]):
+        headed[holdings_field(headers[column])[0]].append(column)
+    if mapping.keys.keys() & {"shares", "value"}:
+        return {
+            role: mapping.use(role, own)[0] for role in _AMOUNTS if (own := mapping.given(role))
+        }
+    # `Amount` is shares beside a value, and money beside shares or alone. Beside a price, either.
+    shares, amount = headed["shares"], headed["amount"]
+    if not shares and headed["value"]:
+        shares = amount[:1]
+    elif shares or not headed["price"]:
+        headed["value"] += amount or headed["weight"] * (not shares)
+    shares = list({tuple(body[column]): column for column in reversed(shares)}.values())[::-1]
+    doubtful = [] if headed["value"] else [*amount, *headed[None]]
+    found = {
+        "shares": mapping.pick("shares", shares, last_resort=doubtful),
+        "price": mapping.pick("price", headed["price"][:1]),
+        "value": mapping.use("value", headed["value"][:1]),
+    }
+    if not (found["shares"] or found["value"]):
+        raise InputError("no column holds shares or their value.")
+    return {role: columns[0] for role, columns in found.items() if columns}
 
 
-def _names(texts: pd.DataFrame, headers: dict[int, str], assets: Sequence[str]) -> pd.Series:
+def _names(texts: pd.DataFrame, mapping: Mapping, assets: Sequence[str]) -> pd.Series:
     """From the column that names the most assets. Where that is empty, from other text."""
     if texts.columns.empty:
         raise InputError("there is no column of names.")
 
     def fit(column: int) -> tuple[int, bool, int]:
-        field, rank = holdings_field(headers[column])
+        field, rank = holdings_field(mapping.headers[column])
         return len(_known(texts[column], assets)), field == "name", -rank
 
     def name(line: int, own: str) -> str:
@@ -174,8 +204,38 @@ def _names(texts: pd.DataFrame, headers: dict[int, str], assets: Sequence[str]) 
         row = texts.loc[line]
         return min(_known(row, assets), default=_first_text(row) or f"line {line}")
 
-    spelled = [name(*cell) for cell in texts[max(texts, key=fit)].items()]
+    column = mapping.pick("keys", [max(texts, key=fit)])[0]
+    spelled = [name(*cell) for cell in texts[column].items()]
     return pd.Series(as_known(spelled, assets), texts.index, object)
+
+
+def _account(mapping: Mapping, names: pd.Series, cash_lines: pd.Index) -> None:
+    """Judge the other columns by the rows of assets, and leave the mapping those that count.
+
+    A broker's other numbers are costs and gains, and its types are those of accounts and assets.
+    """
+    headers, whole = mapping.headers, mapping.body
+    mapping.body = whole.loc[names.index.union(cash_lines)]
+    for column in mapping.given("currency") or mapping.open:
+        cells, header = mapping.body[column], headers[column]
+        if names_currencies("currency" if "currency" in mapping.keys else header, cells):
+            mapping.use("currency", [column])
+            valued = [headers[c] for c in mapping.roles.get("value", ())]
+            if valued and "value" not in mapping.keys:
+                why = "has several currencies, so shares need `value`, in that of the prices"
+                mapping.ask(column, why, "value", valued[0])
+            elif not valued:
+                mapping.ask(column, "has several currencies, and the prices must all be in one")
+    mapping.body = body = whole.loc[names.index]
+    for column in mapping.open:
+        is_described = holdings_field(headers[column])[0] == "name" or "type" in words(
+            headers[column]
+        )
+        if mostly(body[column], is_number) or (is_described and not has_telling("", body[column])):
+            mapping.accounted.add(column)
+    mapping.body = body[mapping.counted(_POSITION_ROWS)]
+    check_repeats(mapping, names[mapping.body.index])
+    mapping.finish()
 
 
 def _looks_like_cash(
@@ -202,17 +262,13 @@ def _looks_like_cash(
     return (called & ~is_security) | (mentioned & (at_par | no_shares))
 
 
-def _positions(rows: pd.DataFrame, texts: pd.DataFrame, headers: dict[int, str]) -> pd.DataFrame:
-    """One row for each asset. Those of several accounts are added up."""
+def _positions(rows: pd.DataFrame) -> pd.DataFrame:
+    """One row for each asset. Those of several lots or accounts are added up."""
     if (wrong := ~(rows["shares"].fillna(rows["value"]) >= 0)).any():
         raise InputError(
             f"there is no amount, or a negative one, for {listing(rows['name'][wrong])}. "
             "Write 0 for none. The portfolio is long only."
         )
-    accounts = [c for c in texts if words_of(headers[c]) & {"account", "konto", "depot", "compte"}]
-    if (twice := texts[accounts].assign(name=rows["name"]).duplicated()).any():
-        names = listing(rows["name"][twice].unique())
-        raise InputError(f"there are duplicate rows for {names}. Keep one row for each.")
     groups = rows.groupby("name", sort=False)
     sums = groups[["shares", "value"]].agg(lambda own: own.sum(skipna=False))
     return sums.assign(price=groups["price"].first())

@@ -1,12 +1,14 @@
 """The latest data for `qppo act`, checked against what the policy was trained on."""
 
+import json
 from typing import Any
 
 import pandas as pd
 
-from qppo_lightning.applications.data.labels import listing
+from qppo_lightning.applications.data.findings import Finding, Flags
+from qppo_lightning.applications.data.reading import reading
 from qppo_lightning.applications.data.table import Table, read_reported
-from qppo_lightning.config.environments import READ_KEYS, ReadOptions, side_file_keys
+from qppo_lightning.config.environments import READ_KEYS, ReadOptions
 from qppo_lightning.config.typed import build, convert
 from qppo_lightning.errors import InputError, warn
 from qppo_lightning.text import number
@@ -31,7 +33,8 @@ def read_latest(
     if key not in given:
         raise InputError(f"qppo act needs {key}=FILE, with at least the last {rows} rows.")
     files = convert(given[key], str | list[str] | None, key)
-    table = read_reported(files or [], kind, latest_options(given, config, trained), ragged)
+    with reading(answers=[json.loads(trained.answers)] if trained else []):
+        table = read_reported(files or [], kind, latest_options(given, config, trained), ragged)
     if trained is not None:
         check_frequency(table, trained)
     if len(table.values) < rows:
@@ -52,11 +55,6 @@ def latest_options(
     return build(ReadOptions, chosen)
 
 
-def side_file_options(given: dict[str, Any], file: str) -> ReadOptions:
-    chosen = {key: given[key] for key in side_file_keys(file) if key in given}
-    return build(ReadOptions, {key.partition(".")[2]: value for key, value in chosen.items()})
-
-
 def check_frequency(table: Table, trained: Table) -> None:
     """Refuse rows that are further apart, or closer, than those of training."""
     if table.frequency and trained.frequency and table.frequency != trained.frequency:
@@ -66,9 +64,10 @@ def check_frequency(table: Table, trained: Table) -> None:
         )
 
 
-def warn_if_stale(latest: Table, trained: Table, what: str) -> None:
+def check_fresh(latest: Table, trained: Table, what: str, flags: Flags) -> None:
     if latest.is_dated and trained.is_dated and latest.values.index[-1] < trained.values.index[-1]:
-        warn(f"The {what} may be stale: they end on {latest.date(-1)}, before the run's own.")
+        text = f"The {what} may be stale: they end on {latest.date(-1)}, before the run's own."
+        flags.say(Finding(text))
 
 
 def warn_if_far(what: str, now: pd.Series, trained: pd.DataFrame, remark: str = "") -> None:
@@ -80,15 +79,3 @@ def warn_if_far(what: str, now: pd.Series, trained: pd.DataFrame, remark: str = 
             f"{what} of {name} ({number(now[name])}) lies far outside what the policy was trained "
             f"on ({number(low[name])} to {number(high[name])}).{remark} Do not rely on it here."
         )
-
-
-class Flags(dict[str, list[str]]):
-    """For each product or asset, why a person should look at today's decision."""
-
-    def add(self, finding: str, details: dict[str, str], cause: str) -> None:
-        """Flag the names in `details`, and warn of them all at once."""
-        for name, detail in details.items():
-            self.setdefault(name, []).append(f"{finding} ({detail}). {cause}")
-        if details:
-            named = listing(f"{name} ({detail})" for name, detail in details.items())
-            warn(f"{finding}: {named}. {cause}")

@@ -1,4 +1,4 @@
-"""Small tables beside the main file, such as stock or holdings, whose rows name a series."""
+"""Small tables beside the main file, such as stock or items, whose rows name a series."""
 
 import contextlib
 import re
@@ -8,70 +8,98 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.data.columns import holds_dates, values, words
 from qppo_lightning.applications.data.formats.cells import read_grid
-from qppo_lightning.applications.data.grid import EXACT, begins_with, matches, per_value
+from qppo_lightning.applications.data.grid import EXACT, begins_with, first_rows, matches, per_value
 from qppo_lightning.applications.data.labels import listing
 from qppo_lightning.applications.data.layout.detection import find_layout
+from qppo_lightning.applications.data.mapping import Mapping, RowTypes, with_keys
 from qppo_lightning.applications.data.parsing.booleans import flags_as_numbers
-from qppo_lightning.applications.data.parsing.keys import name_series, spelling
-from qppo_lightning.applications.data.parsing.numbers import parse_columns
-from qppo_lightning.applications.data.parsing.vocabulary import role
-from qppo_lightning.applications.data.table import Table, naming, report
-from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.errors import InputError, suggest, warn
+from qppo_lightning.applications.data.parsing.keys import name_series, plain, spelling
+from qppo_lightning.applications.data.parsing.numbers import is_number, mostly, parse_columns
+from qppo_lightning.applications.data.parsing.vocabulary import mentions, role
+from qppo_lightning.applications.data.reading import current, naming, report
+from qppo_lightning.config.environments import Keys, ReadOptions
+from qppo_lightning.errors import InputError, suggest
 
 _HEADER_ROWS = 20
-_READING_ADVICE = re.compile(
-    r"Set (decimal=\. or decimal=,|sheet=NAME) \(env\.\w+ in training\)\.$"
-)
+_READING_KEY = re.compile(r"(?<=[Ss]et |\sor )(decimal|sheet|date_format|separator)\b")
 
 
-def plain(text: str) -> str:
-    """A header without its case, blanks and separators, so that `On hand` is `on_hand`."""
-    return re.sub(r"[\s_.-]+", "", spelling(text).casefold())
+class MissingColumnError(InputError):
+    """A dated file that has none of the expected headers."""
 
 
 class Records:
-    """A file whose header holds at least one of the `expected` names.
+    """A file whose header is told by `expected`, a regular expression for a header's words.
 
-    With `dated`, it has a date column too, which is found as in a file of sales. `keys` is the
-    prefix of the reading keys that reach this file, if any do.
+    `table` begins the keys that were `typed` for it. With `dated`, it has a date column too, which
+    is found as in a file of sales.
     """
 
     def __init__(
         self,
+        table: str,
         path: str,
-        expected: Sequence[str],
-        options: ReadOptions,
+        typed: Keys,
+        expected: str,
+        options: ReadOptions | None = None,
         dated: bool = False,
-        keys: str | None = None,
     ) -> None:
-        self.source, self.options, self.keys = path, options, keys
-        notes, wanted = list[str](), set(map(plain, expected))
+        self.source, self.table, notes = path, table, list[str]()
+        named = {plain(name) for names in typed.values() for name in names}
 
         def is_header(row: Iterable[str]) -> bool:
-            return not wanted.isdisjoint(map(plain, row))
+            return any(re.fullmatch(expected, words(cell)) or plain(cell) in named for cell in row)
 
-        with side_file(path, keys):
+        with side_file(path, table):
+            options = with_keys(options or ReadOptions(), typed)
             grid = read_grid(Path(path).expanduser(), options, notes, is_header)
-            self.separator, cells, self.dates = grid.separator, grid.cells, None
-            top = cells.head(_HEADER_ROWS).to_numpy(object)
-            row = next((i for i, texts in enumerate(top) if is_header(texts)), None)
-            if row is None:
-                raise MissingColumnError(f"no column is headed {' or '.join(expected)}.")
-            self.headers = {c: t.removeprefix(EXACT) for c, t in zip(cells, top[row], strict=True)}
-            body = cells.iloc[row + 1 :]
+            self.mapping = Mapping(table, path, grid, typed, options.guess)
+            self.options, self.separator = with_keys(options, self.mapping.keys), grid.separator
+            cells, self.dates = self.mapping.select(grid.cells, notes), None
+            top = first_rows(cells, _HEADER_ROWS)
             if dated:
-                layout = find_layout(flags_as_numbers(cells), "demand", options, notes)
-                self.headers, body, self.dates = layout.headers, layout.body, layout.dates
-                if self.dates is None:
-                    raise InputError("there is no date column.")
-                if body.columns.empty:
-                    raise InputError(f"there are no values in {' or '.join(expected)}.")
-            first = body.iloc[:, 0]
-            comment = begins_with(first, "#") & matches(first, r"#\s") if len(body) else []
-            self.body = body[~np.asarray(comment, bool)]
+                if not any(map(is_header, top)):
+                    raise MissingColumnError(
+                        f"no column is headed {expected.replace('|', ' or ')}."
+                    )
+                self.layout = find_layout(flags_as_numbers(cells), "demand", self.options, notes)
+                self.layout.begin(self.mapping)
+                if (dates := self.layout.dates) is None or self.layout.body.columns.empty:
+                    raise InputError("it needs a date column and a column of values.")
+                self.dates = dates
+            else:
+                fits = [
+                    (is_header(r) and any(r[1:]), not any(map(is_number, r)), sum(map(bool, r)))
+                    for r in top
+                ]
+                row = fits.index(max(fits))
+                headers = (" ".join(text.removeprefix(EXACT).split()) for text in top[row])
+                self.mapping.begin(dict(zip(cells, headers, strict=True)), cells.iloc[row + 1 :])
+            if len(first := self.body.iloc[:, 0]):
+                self.keep(~(begins_with(first, "#") & matches(first, r"#\s")))
         report(path, notes)
+
+    @property
+    def headers(self) -> dict[int, str]:
+        return {column: self.mapping.headers[column] for column in self.body}
+
+    @property
+    def body(self) -> pd.DataFrame:
+        return self.mapping.body
+
+    def keep(self, rows: np.ndarray) -> None:
+        self.mapping.body = self.body[rows]
+
+    def keep_counted(self, types: RowTypes) -> None:
+        """Leave out the rows whose status or type is known not to count."""
+        if not (counted := self.mapping.counted(types)).all():
+            lines = listing(map(str, self.body.index[~counted]))
+            report(
+                self.source, [f"Left out, since they do not count by their status: line {lines}."]
+            )
+            self.keep(counted)
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these headers that the file has."""
@@ -90,32 +118,57 @@ class Records:
             )
         return found
 
+    def amounts(self) -> list[int]:
+        """The open columns that hold numbers, or nothing, and are headed as no price or code."""
+        return [
+            column
+            for column in self.mapping.open
+            if (mostly(self.body[column], is_number) or not "".join(self.body[column].unique()))
+            and not mentions(self.headers[column]) & {"price", "code"}
+            and not self.mapping.headed("value|cost|wert|date|days", [column])
+        ]
+
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """Shape [rows, columns], with NaN for an empty cell."""
         if self.body.empty or not columns:
             return np.empty((len(self.body), len(columns)))
         notes: list[str] = []
         names = {c: self.headers[c] for c in columns}
-        cells = flags_as_numbers(self.body[list(columns)])
-        with side_file(self.source, self.keys):
-            values = parse_columns(cells, names, self.options.decimal, self.separator, notes)
+        cells = flags_as_numbers(self.body[list(names)])
+        with side_file(self.source, self.table):
+            found = parse_columns(cells, names, self.options.decimal, self.separator, notes)
         report(self.source, notes)
-        return values.to_numpy(float)
+        return found[list(columns)].to_numpy(float)
 
     def key_columns(
-        self, keys: Sequence[str], values: Sequence[int], known: Sequence[str] = ()
+        self, keys: Sequence[str], known: Sequence[str], amounts: Sequence[int] = ()
     ) -> list[int]:
         """The columns headed like the main file's `keys`.
 
-        A single key may have any header. It is then the first column that names the most `known`.
+        A single key may have any header. It is then the column that names the most `known`.
         """
+        if given := self.mapping.given("keys"):
+            return self.mapping.use("keys", given)
         if len(keys) > 1 or (keys and self.find(keys[0]) is not None):
-            return [self.column(key) for key in keys]
-        if not (others := [column for column in self.headers if column not in values]):
+            try:
+                return self.mapping.use("keys", [self.column(key) for key in keys])
+            except InputError as error:
+                advice = (
+                    f"Or name the columns for {', '.join(keys)} with {self.mapping.key('keys')}"
+                )
+                raise InputError(f"{error} {advice}=[...].") from None
+        if not (others := [column for column in self.mapping.open if column not in amounts]):
             raise InputError(f"{self.source} has no column of names.")
         loose = set(map(_loosely, known))
-        hits = [per_value(self.body[c], lambda t: _loosely(spelling(t)) in loose) for c in others]
-        return [others[int(np.argmax([own.sum() for own in hits]))]]
+
+        def fit(column: int) -> tuple[bool, int, bool, bool]:
+            header = self.headers[column]
+            hits = sum(_loosely(name) in loose for name in values(self.body[column]))
+            is_headed = "product" in mentions(header) or role(header) == "name"
+            is_product = "product" in mentions(header) and role(header) == "name"
+            return is_headed and hits > 0, hits, is_product, is_headed
+
+        return self.mapping.use("keys", [max(others, key=fit)])
 
     def names(self, columns: Sequence[int], known: Sequence[str]) -> np.ndarray:
         """Each row's series, spelled as in `known` where it is one of them."""
@@ -125,24 +178,19 @@ class Records:
             codes, names = name_series(self.body, list(columns), [])
         return np.array(as_known(names, known), object)[codes]
 
-    def one_row_each(self, columns: Sequence[int], known: Sequence[str]) -> pd.Index:
-        """The same names, with notes and a total left out. A name that comes twice is refused."""
-        names = pd.Index(self.names(columns, known), object)
-        if not len(names):
-            return names
+    def drop_notes(self, keys: Sequence[int], known: Sequence[str]) -> None:
+        """Leave out the rows that hold no number, and those of totals."""
+        if self.body.empty:
+            return
+        is_known = np.isin(self.names(keys, known), np.array(known, object))
         has_digits = np.any([matches(self.body[c], r".*\d") for c in self.body], 0)
-        if not (kept := has_digits | names.isin(known)).all():
+        if not (kept := has_digits | is_known).all():
             lines = listing(map(str, self.body.index[~kept]))
             report(self.source, [f"Left out as notes, since they hold no number: line {lines}."])
-            names, self.body = names[kept], self.body[kept]
-        if len(names) and names[-1] not in known and role(names[-1].partition("/")[0]) == "total":
-            names, self.body = names[:-1], self.body.iloc[:-1]
-        if names.has_duplicates:
-            twice = listing(names[names.duplicated()].unique())
-            raise InputError(
-                f"{self.source} has duplicate rows for {twice}. Keep one row for each."
-            )
-        return names
+        for column in self.body:
+            total = per_value(self.body[column], lambda cell: role(cell) == "total")
+            kept &= ~total | (is_known & (not names_places(self.headers[column])))
+        self.keep(kept)
 
     def texts(self, columns: Sequence[int]) -> pd.DataFrame:
         """The columns as they were written, under their headers."""
@@ -150,53 +198,44 @@ class Records:
         return body.map(lambda t: spelling(t) if t.startswith(EXACT) else t).reset_index(drop=True)
 
 
-def read_settings_table(
-    path: str, terms: Sequence[str], main: Table, options: ReadOptions, texts: Sequence[str] = ()
-) -> pd.DataFrame:
-    """A row for each series of the `main` table, with any of the `terms`, which are numbers.
+def names_places(header: str) -> bool:
+    return bool(mentions(header) & {"place", "store"})
 
-    The columns named in `texts` stay text. An empty cell is NaN, and 5% is 0.05.
+
+def check_repeats(mapping: Mapping, names: pd.Series) -> None:
+    """Rows of one name add up if they are of several bins, locations, lots or accounts.
+
+    `names` goes by line. Rows that some other column tells apart, as a date does, are asked about.
     """
-    records = Records(path, [*terms, *texts], options)
-    columns = {key: c for key in (*terms, *texts) if (c := records.find(key)) is not None}
-    keys = records.key_columns(main.keys, list(columns.values()))
-    names = records.one_row_each(keys, list(main.values))
-    numeric = [key for key in columns if key in terms]
-    table = pd.DataFrame(records.numbers([columns[key] for key in numeric]), names, numeric)
-    for key in numeric:
-        table.loc[per_value(records.body[columns[key]], lambda cell: "%" in cell), key] /= 100
-    for key in columns.keys() - numeric:
-        table[key] = [spelling(cell) if cell else None for cell in records.body[columns[key]]]
-    if not names.isin(main.values.columns).any():
-        what = "products" if main.kind == "demand" else "assets"
-        raise InputError(f"{path} names none of the {what} of {main.source}.")
-    others = [h for c, h in records.headers.items() if c not in (*keys, *columns.values())]
-    for found, sentence in (
-        (main.values.columns.difference(names), "lacks {}, which get the run's own terms"),
-        (others, "has columns that are no terms, and are left out: {}"),
-    ):
-        if len(found):
-            warn(f"{path} {sentence.format(listing(found))}.")
-    return table
-
-
-class MissingColumnError(InputError):
-    """A file that has none of the expected headers."""
+    body, headers = mapping.body.loc[names.index], mapping.headers
+    places = [column for column in mapping.unused if names_places(headers[column])]
+    told = pd.concat([names, body[places], mapping.ignored.reindex(names.index)], axis=1)
+    told = told.set_axis(range(told.shape[1]), axis=1)
+    if not (twice := told.duplicated(keep=False)).any():
+        return
+    others = [c for c in mapping.unused if c not in places and not mostly(body[c], is_number)]
+    apart = [c for c in others if not told.assign(other=body[c])[twice].duplicated().any()]
+    if not apart:
+        repeated = listing(names[twice].unique())
+        raise InputError(f"there are duplicate rows for {repeated}. Keep one row for each.")
+    why = f"tells the rows of {names[twice].iloc[0]} apart, which add up if it is ignored"
+    if holds_dates(cells := body[apart[0]]) and cells[~twice].isin(cells[twice]).all():
+        mapping.ask(apart[0], why, "where", [max(values(cells))])
+    else:
+        mapping.ask(apart[0], why)
 
 
 @contextlib.contextmanager
-def side_file(path: str, keys: str | None) -> Iterator[None]:
+def side_file(path: str, table: str) -> Iterator[None]:
     """Name the file in a complaint, and the reading keys as this file takes them."""
     try:
         with naming(path):
             yield
     except InputError as error:
-        if keys == "" or not (advice := _READING_ADVICE.search(str(error))):
+        if not table:
             raise
-        instead = "Save the table alone, and its numbers without thousands marks."
-        if keys:
-            instead = f"Set {' or '.join(keys + choice for choice in advice[1].split(' or '))}."
-        raise type(error)(str(error)[: advice.start()] + instead) from None
+        text = re.sub(r" \(env\.\w+ in training\)", "", str(error))
+        raise type(error)(_READING_KEY.sub(rf"{current().prefix}{table}.\1", text)) from None
 
 
 def as_known(names: Sequence[str], known: Sequence[str]) -> list[str]:

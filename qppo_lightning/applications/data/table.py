@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import datetime
 import functools
+import json
 import math
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from qppo_lightning.applications.data.findings import Finding
 from qppo_lightning.applications.data.labels import label
 from qppo_lightning.applications.data.one_file import read_file
 from qppo_lightning.applications.data.parsing.keys import select
@@ -26,13 +27,13 @@ from qppo_lightning.applications.data.prices.alignment import (
     describe_jumps,
 )
 from qppo_lightning.applications.data.prices.splits import with_splits
+from qppo_lightning.applications.data.reading import naming, reading, report
 from qppo_lightning.applications.data.sales.demand import clean_demand
 from qppo_lightning.config.environments import DataConfig, ReadOptions
-from qppo_lightning.errors import InputError, suggest, warn
+from qppo_lightning.errors import InputError
 from qppo_lightning.text import find_name, list_files
 
-_KINDS = ("prices", "demand")
-_SHORT = 60
+_SHORT, _WHOLE_PERIOD = 60, 0.75
 _PERIODS = {1: "days", 7: "weeks", 14: "fortnights", 30: "months", 91: "quarters", 365: "years"}
 Files = str | os.PathLike[str] | Sequence[str]
 
@@ -50,6 +51,8 @@ class Table:
     """Which cells the file did not give: a market's gaps, or sales that are unknown."""
     keys: tuple[str, ...] = ()
     """The headers of the columns whose values make the names of sales series."""
+    answers: str = "{}"
+    """What settled the doubts on its files, as JSON. It holds for later files of their form."""
 
     @property
     def holds_returns(self) -> bool:
@@ -101,7 +104,7 @@ class Table:
             "last_date": self.date(-1),
             "first": self.values.iloc[0].to_dict(),
             "last": self.values.iloc[-1].to_dict(),
-            "warnings": [*self.warnings, *([short] if rows < _SHORT else [])],
+            "warnings": [*filter(None, self.warnings), *([short] if rows < _SHORT else [])],
         }
 
     def first_held_out(self, split: float | int | datetime.date) -> int:
@@ -116,23 +119,26 @@ class Table:
 
 
 def read_table(
-    path: Files, kind: str | None = None, options: ReadOptions | None = None, ragged: bool = False
+    path: Files,
+    kind: str | None = None,
+    options: ReadOptions | None = None,
+    ragged: bool = False,
+    apart: Sequence[str] = (),
 ) -> Table:
     """Read `prices` or `demand`; with no kind, the headers decide.
 
     A list of files, or a folder, is a market with an asset in each file. A `ragged` market keeps
-    all dates, with NaN before an asset's first value, after its last and in long gaps.
+    all dates, with NaN before an asset's first value, after its last and in long gaps. The
+    columns `apart` are read for another purpose.
     """
-    if kind is not None and kind not in _KINDS:
-        raise InputError(f"kind cannot be {kind!r}. {suggest(kind, _KINDS)}")
     options, notes, files = options or ReadOptions(), list[str](), list_files(path)
     source = str(path) if isinstance(path, str | os.PathLike) else ", ".join(map(str, path))
-    with naming(source):
+    with reading("env." * isinstance(options, DataConfig)) as asked, naming(source):
         if not files:
             raise InputError("no file is given.")
         alone = isinstance(path, str | os.PathLike) and files == [Path(path).expanduser()]
         if alone or (kind == "demand" and len(files) == 1):
-            holds, found = read_file(files[0], kind, options, notes)
+            holds, found = read_file(files[0], kind, options, notes, apart=apart)
         elif kind == "demand":
             raise InputError("sales must lie in one file. Join the files first.")
         else:
@@ -140,13 +146,30 @@ def read_table(
         if isinstance(found, pd.DataFrame):
             keys = tuple(found.attrs.pop("keys", ()))
             values, unknown = clean_demand(found, options, notes)
-            return Table(values, "demand", notes, source, filled=unknown, keys=keys)
-        if holds == "prices":
-            found = with_splits(found, options.adjust_splits, notes)
-        values, filled = (align_ragged if ragged else align)(found, holds, notes)
-    table = Table(values, "prices", notes, source, holds, filled)
-    notes += describe_jumps(table.prices, SPLIT_JUMP)
+            table = Table(values, "demand", notes, source, filled=unknown, keys=keys)
+        else:
+            if holds == "prices":
+                found = with_splits(found, options.adjust_splits, notes)
+            values, filled = (align_ragged if ragged else align)(found, holds, notes)
+            table = Table(values, "prices", notes, source, holds, filled)
+            notes += describe_jumps(table.prices, SPLIT_JUMP)
+    notes += _unfinished_period(table)
+    table.answers = json.dumps(asked.answers)
     return table
+
+
+def _unfinished_period(table: Table) -> list[Finding]:
+    """An export of weeks or months may end with a row for today."""
+    if table.frequency in (None, "days") or len(table.values) < 4:
+        return []
+    steps = table.values.index.to_series().diff().dt.days
+    if (days := steps.iloc[-1]) >= _WHOLE_PERIOD * steps.median():
+        return []
+    text = (
+        f"The rows are {table.frequency}, but the last, of {table.date(-1)}, comes only {days:g} "
+        "days after the one before. Its period may not be over."
+    )
+    return [Finding(text, doubtful=table.kind == "demand")]
 
 
 def _read_assets(
@@ -177,15 +200,6 @@ def _read_assets(
     return holds, columns
 
 
-@contextlib.contextmanager
-def naming(source: str) -> Iterator[None]:
-    """Put the file's name before any complaint about it."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(str(error) if source in str(error) else f"{source}: {error}") from None
-
-
 def read_reported(path: Files, kind: str, options: ReadOptions, ragged: bool = False) -> Table:
     """Read a file, and warn of all that the reader has to say about it."""
     table = read_table(path, kind, options, ragged)
@@ -199,8 +213,3 @@ def read_prices(config: DataConfig) -> Table:
 
 def read_demand(config: DataConfig) -> Table:
     return read_reported(config.file or [], "demand", config)
-
-
-def report(source: str, notes: list[str]) -> None:
-    for note in notes:
-        warn(f"{Path(source).name}: {note}")

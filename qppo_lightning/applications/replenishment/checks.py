@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
+from qppo_lightning.applications.data.findings import Flags
 from qppo_lightning.applications.data.labels import label
-from qppo_lightning.applications.data.latest import Flags
 from qppo_lightning.applications.replenishment.known_ahead import KnownColumn
 from qppo_lightning.applications.replenishment.seasonality import informative
+from qppo_lightning.applications.replenishment.settings import Terms
 from qppo_lightning.applications.replenishment.shop import Shop
 from qppo_lightning.applications.replenishment.stock_file import StockFile
 
@@ -57,10 +58,15 @@ class _Checks:
         """[coming periods, products]: those that today's order must cover."""
 
     def flag(
-        self, found: pd.Series, finding: str, detail: Callable[[str], str], cause: str
+        self,
+        found: pd.Series,
+        finding: str,
+        detail: Callable[[str], str],
+        cause: str,
+        doubtful: bool = False,
     ) -> None:
         names = self.products[found.reindex(self.products, fill_value=False).to_numpy(bool)]
-        self.flags.add(finding, {name: detail(name) for name in names}, cause)
+        self.flags.add(finding, {name: detail(name) for name in names}, cause, doubtful)
 
     def last_sales(self) -> None:
         """The newest period is the one that an export most often gets wrong."""
@@ -85,6 +91,7 @@ class _Checks:
             f"The shop's last period sold {last:,.0f}, and no recent one under {lowest:,.0f}",
             lambda name: f"{self.shop.values[name].iloc[-1]:,.0f}",
             "If that period is not over, or is yet to come, end the sales with last_date=DATE.",
+            doubtful=True,
         )
 
     def size_of_sales(self) -> None:
@@ -108,6 +115,7 @@ class _Checks:
             f"The last sales lie {_OUTSIDE}",
             details.__getitem__,
             "Check for another unit, a slip, a missing row or a stock-out.",
+            doubtful=True,
         )
         if self.shop.is_dated and self.trained.is_dated:
             now, then = self.sales.align(self.trained_sales, join="inner")
@@ -117,6 +125,7 @@ class _Checks:
                 "The sales differ from the run's own on the same dates",
                 lambda name: f"{now[name]:,.0f} against {then[name]:,.0f}",
                 "Check that the file has the same unit and column, and no rows twice.",
+                doubtful=True,
             )
 
     def missing_ahead(self, column: KnownColumn) -> None:
@@ -157,6 +166,7 @@ class _Checks:
             f"The coming {column.name} lies {_OUTSIDE}",
             beside_usual,
             cause if high > low else "It never changed there, so it has no effect on the order.",
+            doubtful=high > low,
         )
 
     def terms(self) -> None:
@@ -179,7 +189,19 @@ class _Checks:
                 f"The {term} lies {_OUTSIDE}, {low:.3g} to {high:.3g}",
                 now[term].map("{:.3g}".format).get,
                 "Check the file of items, or train again with it.",
+                doubtful=True,
             )
+        for key, stated in self.shop.stated.items():
+            # Training did without the run's own value, which nobody has then set.
+            is_default = self.shop.terms[key] == (getattr(Terms, key) or 1)
+            if self.trained.stated[key].all():
+                self.flag(
+                    ~stated & is_default,
+                    "The file of items lacks a term",
+                    lambda _, key=key: key,  # type: ignore[misc]
+                    "Add it there.",
+                    doubtful=True,
+                )
 
     def stock_and_orders(self, stock: pd.DataFrame, orders: pd.Series) -> None:
         """Against the most that a product has ever sold in as many periods as an order covers."""
@@ -200,17 +222,22 @@ class _Checks:
             f"The stock lies {_OUTSIDE}",
             beside_sales(position),
             "Check that it is in the unit of the sales.",
+            doubtful=True,
         )
         large = orders > _FAR_ORDER * most + _FEW_UNITS
+        unexplained = "Check the last sales, the columns known ahead and the costs."
         for explains, cause in (
             (orders < 2 * lot, "Its pack_size or min_order is that large."),
             (-position > orders / 3, "It makes up for the negative stock, taken as a backlog."),
-            (self.products.isin(self.flags), "The likely cause is the input that is named above."),
+            (
+                self.products.isin(self.flags.doubtful),
+                "The likely cause is the input that is named above.",
+            ),
             (terms["order_cost"] > 0, "Its order_cost makes large batches pay, so check that."),
-            (True, "Check the last sales, the columns known ahead and the costs."),
+            (True, unexplained),
         ):
             finding = "The order is far above what the product has ever sold"
-            self.flag(large & explains, finding, beside_sales(orders), cause)
+            self.flag(large & explains, finding, beside_sales(orders), cause, cause == unexplained)
             large &= ~(large & explains)
 
 

@@ -359,6 +359,10 @@ class Replenishment(HistoricalEnv):
     ) -> BacktestReport:
         return shop_report(self.data.shop, logs, rows, best_baseline)
 
+    @property
+    def stated_terms(self) -> set[str]:
+        return {key for key, stated in self.data.shop.stated.items() if stated.all()}
+
     def decide_with(self, choose: Chooser, given: dict[str, Any]) -> dict[str, Any]:
         def order(
             shop: Shop, products: Tensor, held: Tensor, expiring: Tensor

@@ -1,24 +1,24 @@
 """A list of open orders with due dates, as an ERP exports it."""
 
-import dataclasses
 import functools
-import re
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.data.columns import UNDONE
 from qppo_lightning.applications.data.grid import per_value
 from qppo_lightning.applications.data.labels import listing
-from qppo_lightning.applications.data.latest import side_file_options
+from qppo_lightning.applications.data.mapping import RowTypes
 from qppo_lightning.applications.data.parsing.dates import is_date, parse_dates
-from qppo_lightning.applications.data.parsing.numbers import is_missing, is_number, mostly
-from qppo_lightning.applications.data.parsing.vocabulary import fold, role
-from qppo_lightning.applications.data.records import MissingColumnError, Records
-from qppo_lightning.applications.data.table import naming, report
+from qppo_lightning.applications.data.parsing.numbers import is_missing, is_number, is_whole, mostly
+from qppo_lightning.applications.data.parsing.vocabulary import mentions
+from qppo_lightning.applications.data.reading import naming, report
+from qppo_lightning.applications.data.records import Records, side_file
 from qppo_lightning.applications.replenishment.periods import periods_ahead
-from qppo_lightning.applications.replenishment.settings import OPEN_ORDER_KEYS
 from qppo_lightning.applications.replenishment.shop import Shop
-from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.config.environments import Keys, ReadOptions, keys_of_table
 from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import InputError
 
@@ -28,13 +28,14 @@ _DUE = (
     r"due|deliver|arriv|expect|eta\b|receipt|liefer|livraison|entrega|consegna|lever|fallig",
 )
 _PLACED = r"order|placed|creat|issue|doc|post|po\b|ship|bestell|commande|pedido"
-_QUANTITY = (
-    r"open|outstanding|remaining|balance|to be|to receive|pending|offen|rest|pendiente",
-    r"q(ua)?n?t|units|order(ed)?$|on order|pieces|pcs|menge|cantidad|aantal|anzahl|amount$",
+_OPEN = r"open|outstanding|remaining|balance|to be|to receive|pending|offen|rest|pendiente"
+_UNITS = r"q(ua)?n?t|units|ordered$|on order|pieces|pcs|\w*menge|cantidad|aantal|anzahl"
+_RECEIVED = r"rec(eive|v?)d|rcvd|delivered|geliefert|recu|recibid"
+_ORDER_ROWS = RowTypes(
+    counted=r"open|offen|active|ordered|on order|confirmed|approved|released|issued|sent|shipped"
+    r"|in transit|late|overdue|backorder(ed)?|standard|purchase( order)?",
+    left_out=rf"{UNDONE}|(closed|complete|(fully )?(received|delivered)|delet|reject).*|done",
 )
-_NO_QUANTITY = r"price|value|cost|net\b|total|preis|wert|prix|precio|date|days"
-_RECEIVED = r"received|delivered|geliefert|recu|recibid"
-_CLOSED = re.compile(r"(cancel|closed|complete|(fully )?(received|delivered)|void|delet|storn).*")
 
 
 def read_open_orders(
@@ -50,35 +51,51 @@ def read_open_orders(
             f"{path} goes by date, but {shop.source} has no dates. Give the stock file the columns "
             "arriving_1, arriving_2 and so on instead."
         )
-    named = {key: convert(given.get(key), str | None, key) for key in OPEN_ORDER_KEYS}
-    due_header, date_format, quantity_header = named.values()
-    records = _records(path, shop, side_file_options(given, "open_orders"), quantity_header)
-    _drop_closed(records, notes)
+    orders = order_lines(path, keys_of_table("open_orders", given), shop.keys, known, of_sales)
+    if orders.empty:
+        report(path, ["It lists no open order, so nothing is taken to be on its way."])
+        return orders.assign(period=0)
+    with naming(path):
+        periods, rows = shop.dates(shop.reach), len(shop.values)
+        orders["period"] = periods_ahead(orders.due, periods, rows, of_sales, notes)
+    report(path, notes)
+    return orders
+
+
+def order_lines(
+    path: str,
+    typed: Keys,
+    keys: Sequence[str] = (),
+    known: Sequence[str] = (),
+    of_sales: ReadOptions | None = None,
+) -> pd.DataFrame:
+    """Each open order's `product`, `units` and `due` date, by line. Given `known`, it is one."""
+    records = Records("open_orders", path, typed, rf".*\b({_UNITS}|{_DUE[1]}).*|product|item|sku")
+    if len(records.body):
+        named = records.key_columns(keys, known, records.mapping.headed(f"{_UNITS}|{_RECEIVED}"))
+        records.drop_notes(named, known)
+        due, less = _due_column(records), records.mapping.headed(f"{_RECEIVED}|{_OPEN}")
+        partly = "|partial.*" * bool(set(less).intersection(records.amounts()))
+        records.keep_counted(RowTypes(_ORDER_ROWS.counted + partly, _ORDER_ROWS.left_out))
     if records.body.empty:
-        report(path, [*notes, "It lists no open order, so nothing is taken to be on its way."])
-        return pd.DataFrame({"product": [], "units": [], "due": [], "period": []})
-    keys = records.key_columns(shop.keys, [], known)
-    _drop_totals(records, keys, known)
-    due = records.column(due_header) if due_header else _due_column(records, keys)
-    orders = pd.DataFrame({"product": records.names(keys, known)}, records.body.index)
-    orders["units"] = _units(records, [*keys, due], quantity_header, notes)
-    undated = per_value(records.body[due], is_missing)
+        return pd.DataFrame({"product": [], "units": [], "due": []})
+    orders = pd.DataFrame({"product": records.names(named, known)}, records.body.index)
+    orders["units"] = _units(records)
+    records.mapping.finish()
+    unknown = ~orders["product"].isin(known) & bool(known) & (orders.units != 0)
     for wrong, what in (
-        (~orders["product"].isin(known), "an unknown product, in neither the sales nor the stock"),
+        (unknown, "an unknown product, in neither the sales nor the stock"),
         (orders.units.isna(), "no quantity"),
         (orders.units < 0, "a negative quantity"),
-        (undated & (orders.units > 0), "no due date"),
+        (per_value(records.body[due], is_missing) & (orders.units > 0), "no due date"),
     ):
         if wrong.any():
             lines = (f"{name} (line {line})" for line, name in orders["product"][wrong].items())
             raise InputError(f"{path} has an order with {what}: {listing(lines)}.")
     orders = orders[orders.units > 0]
-    with naming(path):
-        orders = orders.assign(due=_dates(records.body[due][orders.index], date_format, of_sales))
-        periods, rows = shop.dates(shop.reach), len(shop.values)
-        orders["period"] = periods_ahead(orders.due, periods, rows, of_sales, notes)
-    report(path, notes)
-    return orders
+    with side_file(path, "open_orders"):
+        cells, date_format = records.body[due][orders.index], records.options.date_format
+        return orders.assign(due=_dates(cells, date_format, of_sales or ReadOptions()))
 
 
 def _dates(cells: pd.Series, date_format: str | None, of_sales: ReadOptions) -> pd.Series:
@@ -86,83 +103,66 @@ def _dates(cells: pd.Series, date_format: str | None, of_sales: ReadOptions) -> 
     try:
         return parse_dates(cells, date_format) if len(cells) else pd.Series(dtype="datetime64[s]")
     except InputError as error:
-        if date_format is None and of_sales.date_format and "ambiguous" in str(error):
-            return _dates(
-                cells, of_sales.date_format, dataclasses.replace(of_sales, date_format=None)
-            )
-        advice = re.sub(r"([Ss]et) date_format", r"\1 open_orders.date_format", str(error))
-        raise InputError(advice.replace(" (env.date_format in training)", "")) from None
+        if date_format or not (of_sales.date_format and "ambiguous" in str(error)):
+            raise
+        return parse_dates(cells, of_sales.date_format)
 
 
-def _records(path: str, shop: Shop, options: ReadOptions, quantity: str | None) -> Records:
-    expected = [*shop.keys, "quantity", "qty", "units", "due", "due_date", "product", "item", "sku"]
-    try:
-        return Records(path, [quantity] if quantity else expected, options, keys="open_orders.")
-    except MissingColumnError as error:
-        raise InputError(f"{error} Name its quantity with open_orders.quantity=COLUMN.") from None
-
-
-def _headed(records: Records, columns: list[int], pattern: str) -> list[int]:
-    def words(header: str) -> str:
-        return fold(re.sub(r"(?<=[a-z])(?=[A-Z])|[_.]+", " ", header)).strip()
-
-    return [c for c in columns if re.search(rf"\b(?:{pattern})", words(records.headers[c]))]
-
-
-def _drop_closed(records: Records, notes: list[str]) -> None:
-    for column in _headed(records, list(records.headers), "status"):
-        if (closed := per_value(records.body[column], lambda t: _CLOSED.fullmatch(fold(t)))).any():
-            lines = listing(map(str, records.body.index[closed]))
-            notes.append(f"Left out, since their status says that they are not open: line {lines}.")
-            records.body = records.body[~closed]
-
-
-def _drop_totals(records: Records, keys: list[int], known: list[str]) -> None:
-    last = records.body.iloc[-1]
-    if records.names(keys, known)[-1] not in known and "total" in map(role, last):
-        records.body = records.body.iloc[:-1]
-
-
-def _due_column(records: Records, keys: list[int]) -> int:
+def _due_column(records: Records) -> int:
     """The date on which an order was placed must not pass for the one on which it is due."""
-    others = [column for column in records.headers if column not in keys]
-    named = _headed(records, others, "|".join((*_DUE, "date|datum")))
-    tests = {c: functools.partial(is_date, counted=c in named) for c in others}
-    dated = [column for column in others if mostly(records.body[column], tests[column])]
-    found = [_headed(records, dated, pattern) for pattern in _DUE]
-    found.append([c for c in dated if c not in _headed(records, dated, _PLACED)])
-    return _one_of(records, found, "due date", "date_column")
+    mapping = records.mapping
+    named = mapping.headed("|".join((*_DUE, "date|datum")))
+    tests = {c: functools.partial(is_date, counted=c in named) for c in mapping.open}
+    dated = [column for column in mapping.open if mostly(records.body[column], tests[column])]
+    others = [column for column in dated if column not in mapping.headed(_PLACED, dated)]
+    ranks = [*(mapping.headed(pattern, dated) for pattern in _DUE), others]
+    if not (due := mapping.pick("date_column", *ranks, last_resort=dated)):
+        raise InputError(
+            f"{records.source}: none of {listing(records.headers.values())} holds an open order's "
+            f"due date. Name it with {mapping.key('date_column')}=COLUMN."
+        )
+    mapping.accounted.update(dated)
+    return due[0]
 
 
-def _units(records: Records, taken: list[int], header: str | None, notes: list[str]) -> Any:
+def _units(records: Records) -> np.ndarray:
     """What is still to come: as given, or what was ordered less what has been received."""
-    if header:
-        return records.numbers([records.column(header)])[:, 0]
-    numeric = [c for c in records.headers if c not in taken and mostly(records.body[c], is_number)]
-    numeric = [c for c in numeric if c not in _headed(records, numeric, _NO_QUANTITY)]
-    still_open = _headed(records, numeric, _QUANTITY[0])
-    received = [c for c in _headed(records, numeric, _RECEIVED) if c not in still_open]
-    ordered = [c for c in _headed(records, numeric, _QUANTITY[1]) if c not in received]
-    counted = [column for column in ordered if records.find("order") != column]
-    column = _one_of(records, [still_open, counted, ordered], "quantity", "quantity")
-    units = records.numbers([column])[:, 0]
-    if still_open or not received:
-        return units
-    less = _one_of(records, [received], "quantity", "quantity")
-    notes.append(
-        f"What is open is taken as {records.headers[column]} less {records.headers[less]}."
-    )
-    come = pd.Series(records.numbers([less])[:, 0]).fillna(0).to_numpy()
-    return units - come.clip(max=units.clip(min=0))
+    mapping, amounts = records.mapping, records.amounts()
+    is_open = mapping.headed(_OPEN, amounts)
+    received = [c for c in mapping.headed(_RECEIVED, amounts) if c not in is_open]
+    received = mapping.given("received") or received
+    units = [c for c in mapping.headed(_UNITS, amounts) if c not in received]
+    # Beside a price, `Balance` or `Amount` may be money. Without one, whole numbers are units.
+    money = [c for c in mapping.open if "money" in mentions(records.headers[c]) and c not in units]
+    bare = [c for c in [*is_open, *mapping.headed("amount$|order$", amounts)] if c not in units]
+    counts = [c for c in bare if not money and is_whole(records.body[c])]
+    ranks = [
+        [c for c in is_open if c in units],
+        [c for c in is_open if c in counts and _is_within(records, c, units)],
+        units,
+        counts,
+    ]
+    if not (chosen := mapping.pick("quantity", *ranks, last_resort=[*bare, *amounts])):
+        raise InputError(f"{records.source} has no column of quantities.")
+    left = records.numbers(chosen).sum(1)
+    if chosen[0] in is_open and "received" not in mapping.keys:
+        mapping.accounted.update([*units, *received])
+    elif received := mapping.pick("received", received):
+        ordered, come = (records.headers[own[0]] for own in (chosen, received))
+        report(records.source, [f"What is open is taken as {ordered} less {come}."])
+        left = left - np.nan_to_num(records.numbers(received)).sum(1).clip(max=left.clip(min=0))
+    for column in set(bare).intersection(mapping.open):
+        if column not in is_open or _is_worth(records, column, left, money):
+            mapping.accounted.add(column)
+    return left
 
 
-def _one_of(records: Records, choices: list[list[int]], what: str, key: str) -> int:
-    """The one column of the first choice that has any."""
-    found = next(filter(None, choices), [])
-    if len(found) == 1:
-        return found[0]
-    headers = listing(records.headers[column] for column in found or records.headers)
-    raise InputError(
-        f"{records.source}: it is unclear which column holds an open order's {what}: {headers}. "
-        f"Set open_orders.{key}=COLUMN."
-    )
+def _is_within(records: Records, column: int, ordered: list[int]) -> bool:
+    return not (records.numbers([column]) > records.numbers(ordered[:1])).any()
+
+
+def _is_worth(records: Records, column: int, units: np.ndarray, money: list[int]) -> bool:
+    """Whether a column is the open units themselves, or those at the price in another column."""
+    priced = [c for c in money if c != column and mostly(records.body[c], is_number)]
+    worth = [units, *(units * records.numbers(priced).T)]
+    return any(np.allclose(records.numbers([column])[:, 0], own, 0.01) for own in worth)

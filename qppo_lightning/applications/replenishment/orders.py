@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 import torch
 
+from qppo_lightning.applications.data.findings import Finding, Flags
 from qppo_lightning.applications.data.labels import label, listing
-from qppo_lightning.applications.data.latest import (
-    Flags,
-    check_frequency,
-    latest_options,
-    warn_if_stale,
-)
-from qppo_lightning.applications.historical import Decision
+from qppo_lightning.applications.data.latest import check_frequency, check_fresh, latest_options
 from qppo_lightning.applications.replenishment.checks import check_ages, check_orders
 from qppo_lightning.applications.replenishment.settings import ACT_FILES, ReplenishmentConfig
 from qppo_lightning.applications.replenishment.shop import Shop, read_shop
 from qppo_lightning.applications.replenishment.stock_file import StockFile, read_stock
+from qppo_lightning.applications.sheets import (
+    FROM_THE_RUN,
+    Decision,
+    hold_back,
+    in_doubt,
+    reading_inputs,
+)
 from qppo_lightning.config.environments import READ_KEYS
 from qppo_lightning.config.parse import check_keys
-from qppo_lightning.config.typed import convert
+from qppo_lightning.config.typed import convert, text_lists
 from qppo_lightning.errors import InputError, warn
 
 _MISMATCHES = {
@@ -31,6 +33,7 @@ _MISMATCHES = {
     "negative_stock": "Negative stock is taken as zero, since sales are lost and do not wait",
 }
 _ENOUGH_PERIODS = 26
+_OWN_FILES = ("items.", "calendar.", "in_stock.")
 Order = Callable[[Shop, torch.Tensor, torch.Tensor, torch.Tensor], dict[str, torch.Tensor]]
 """From the latest shop, its products, their stock, [products, 1 + slots], and the units of it that
 expire in each period, to each product's `order` and `forecast`."""
@@ -44,22 +47,22 @@ def write_orders(
     order: Order,
 ) -> Decision:
     """Today is a day on which every product may be ordered."""
-    check_keys("act", given, *config.act_keys)
+    check_keys("act", given, *config.act_keys, *FROM_THE_RUN)
     for key in ("sales", "stock"):
         if key not in given:
             raise InputError(f"qppo act needs {key}=FILE. See `qppo act --help`.")
-    out, flags = given.get("out"), Flags()
     latest = _latest_config(config, given)
-    shop = _latest_shop(latest, trained, bool(config.in_stock))
-    if len(shop.values) < min(_ENOUGH_PERIODS, len(training_rows)):
-        warn(f"With only {len(shop.values)} periods of sales, the forecasts are weak.")
-    warn_if_stale(shop, trained, "sales")
-    dates = dataclasses.replace(latest, date_format=latest.date_format or config.date_format)
-    stock = read_stock(given, shop, dates, flags)
+    with reading_inputs(given, trained.answers) as flags:
+        shop = _latest_shop(latest, trained, bool(config.in_stock), flags)
+        dates = dataclasses.replace(latest, date_format=latest.date_format or config.date_format)
+        stock = read_stock(given, shop, dates, flags)
+    if (periods := len(shop.values)) < min(_ENOUGH_PERIODS, len(training_rows)):
+        flags.say(Finding(f"With only {periods} periods of sales, the forecasts are weak."))
+    check_fresh(shop, trained, "sales", flags)
     names = stock.on_hand.index
     if (sold := names[names.isin(shop.values.columns)]).empty:
         raise InputError(f"{given['stock']} names none of the products of {shop.source}.")
-    named = _mismatches(shop, stock)
+    named = _mismatches(shop, stock, flags)
     stock.on_hand[named["negative_stock"]] = 0
 
     held = _supply(shop, stock, sold, flags, counts_all=not config.version)
@@ -71,13 +74,17 @@ def write_orders(
     found = pd.DataFrame({key: own.double().numpy() for key, own in found.items()}, sold)
     check_orders(shop, trained, held, found["order"], flags)
     check_ages(shop, stock, sold, flags)
-    table = _order_table(shop, stock, found.reindex(names), flags, named)
+    reasons, doubtful = flags.by_name(names), set(in_doubt(flags, names, given))
+    held_back = [name for name in names if name in doubtful]
+    table = _order_table(shop, stock, found.reindex(names), reasons, held_back)
     units = table.iloc[:, len(stock.keys.columns)]
     summary = {"products": len(units), "ordered": int((units > 0).sum()), "units": int(units.sum())}
-    return Decision(table, out, shop.date(-1), **summary, **named, flags=flags)
+    return Decision(
+        table, given, shop.date(-1), **summary, **named, flags=reasons, held_back=held_back
+    )
 
 
-def _mismatches(shop: Shop, stock: StockFile) -> dict[str, list[str]]:
+def _mismatches(shop: Shop, stock: StockFile, flags: Flags) -> dict[str, list[str]]:
     names, products = stock.on_hand.index, shop.values.columns
     waits = shop.terms.backorders.reindex(names, fill_value=0) > 0
     named = {
@@ -87,7 +94,8 @@ def _mismatches(shop: Shop, stock: StockFile) -> dict[str, list[str]]:
     }
     for key, found in named.items():
         if found:
-            warn(f"{_MISMATCHES[key]}: {listing(found, 20)}.")
+            rows = dict.fromkeys(found, f"{_MISMATCHES[key]}.")
+            flags.say(Finding(f"{_MISMATCHES[key]}: {listing(found, 20)}.", rows))
     return named
 
 
@@ -113,22 +121,24 @@ def _supply(
 
 
 def _order_table(
-    shop: Shop, stock: StockFile, found: pd.DataFrame, flags: Flags, named: dict[str, list[str]]
+    shop: Shop,
+    stock: StockFile,
+    found: pd.DataFrame,
+    reasons: dict[str, list[str]],
+    held: list[str],
 ) -> pd.DataFrame:
     """A row for each of the stock file's. An order `arrives` in the period when it first sells."""
-    reasons = {name: list(own) for name, own in flags.items()}
-    for key, names in named.items():
-        for name in names:
-            reasons.setdefault(name, []).append(f"{_MISMATCHES[key]}.")
+    order, proposed = hold_back(found["order"].fillna(0).astype(int), found.index.isin(held))
     dates = [label(date) if shop.is_dated else None for date in shop.dates(shop.reach)]
     arrives = shop.terms.lead_time.map(lambda lead: dates[len(shop.values) + int(lead)])
     position = stock.position.round(6)
     columns = {
-        "order": found["order"].fillna(0).astype(int),
+        "order": order,
         "forecast": found["forecast"].fillna(0).round(2),
         "position": position if (position % 1).any() else position.astype(int),
         "arrives": pd.Series([arrives.get(name) for name in found.index], found.index, object),
         "flag": [" ".join(reasons.get(name, ())) for name in found.index],
+        "proposed": proposed,
     }
     return pd.concat([stock.keys, pd.DataFrame(columns).reset_index(drop=True)], axis=1)
 
@@ -144,14 +154,15 @@ def _latest_config(config: ReplenishmentConfig, given: dict[str, Any]) -> Replen
         in_stock=files["in_stock"],
         items=files["items"] or config.items,
         calendar=files["calendar"] or config.calendar,
+        tables=text_lists({key: given[key] for key in given if key.startswith(_OWN_FILES)}, "act"),
     )
 
 
-def _latest_shop(latest: ReplenishmentConfig, trained: Shop, had_flags: bool) -> Shop:
+def _latest_shop(latest: ReplenishmentConfig, trained: Shop, had_flags: bool, flags: Flags) -> Shop:
     shop = read_shop(latest, trained)
     check_frequency(shop, trained)
     if had_flags and not latest.in_stock:
-        warn("No in_stock=FILE was given, so stock-outs are taken as low demand.")
+        flags.say(Finding("No in_stock=FILE was given, so stock-outs are taken as low demand."))
     if shop.is_dated != trained.is_dated:
         warn("Only one of this sales file and the run's has dates, so no seasons apply.")
     return shop

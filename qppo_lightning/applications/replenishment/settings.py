@@ -38,7 +38,7 @@ class Terms(Section):
         most=10_000,
     )
     waste_cost: float | None = setting(
-        None, "Cost of a unit that expires, in place of its holding cost; unset, 1.", least=0
+        None, "Cost of a unit that expires, in place of its holding cost.", least=0
     )
     fill_rate: float | None = setting(
         None,
@@ -51,7 +51,15 @@ class Terms(Section):
 TERM_KEYS = tuple(field.name for field in fields(Terms))
 _LATER_TERMS = ("shelf_life", "waste_cost", "fill_rate")  # version 0 has none of them
 ACT_FILES = ("sales", "stock", "in_stock", "items", "calendar", "open_orders")
-OPEN_ORDER_KEYS = ("open_orders.date_column", "open_orders.date_format", "open_orders.quantity")
+TABLE_KEYS = {
+    "stock": side_file_keys("stock", "on_hand", "committed", "available"),
+    "open_orders": side_file_keys(
+        "open_orders", "quantity", "received", "date_column", "date_format"
+    ),
+    "items": side_file_keys("items", *TERM_KEYS, "time_unit"),
+    "calendar": side_file_keys("calendar", "date_column", "date_format"),
+    "in_stock": side_file_keys("in_stock", "date_column", "date_format"),
+}
 
 
 @dataclass
@@ -60,8 +68,8 @@ class ReplenishmentConfig(Terms, DataConfig):
 
     act_output = "orders.csv"
     act_keys = (
-        *(*ACT_FILES, "out", "rule", "best", *READ_KEYS),
-        *(*side_file_keys("stock"), *side_file_keys("open_orders"), *OPEN_ORDER_KEYS),
+        *(*ACT_FILES, "out", "rule", "best", "accept", *READ_KEYS),
+        *(key for keys in TABLE_KEYS.values() for key in keys),
     )
 
     in_stock: str | None = setting(
@@ -90,7 +98,7 @@ class ReplenishmentConfig(Terms, DataConfig):
 
     @property
     def money_keys(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("lead_time", "holding_cost", *(() if self.fill_rate else ("shortage_cost",)))
+        return ("lead_time", "holding_cost", "shortage_cost", "waste_cost")
 
     @property
     def term_keys(self) -> tuple[str, ...]:

@@ -2,33 +2,38 @@
 
 import dataclasses
 import filecmp
+import json
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.data.columns import UNDONE, words
+from qppo_lightning.applications.data.findings import Finding, about
 from qppo_lightning.applications.data.grid import per_value
-from qppo_lightning.applications.data.labels import label, listing
-from qppo_lightning.applications.data.one_file import read_file
+from qppo_lightning.applications.data.labels import label
+from qppo_lightning.applications.data.mapping import RowTypes
+from qppo_lightning.applications.data.one_file import mapping_keys, read_file
 from qppo_lightning.applications.data.parsing.numbers import is_missing, is_number
 from qppo_lightning.applications.data.parsing.vocabulary import fold, mentions
+from qppo_lightning.applications.data.reading import naming, reading, report
 from qppo_lightning.applications.data.records import MissingColumnError, Records, as_known
-from qppo_lightning.applications.data.sales.amounts import LEFT_OUT
 from qppo_lightning.applications.data.sales.demand import EMPTY
-from qppo_lightning.applications.data.table import Table, naming, read_table, report
+from qppo_lightning.applications.data.table import Table, read_table
 from qppo_lightning.applications.replenishment.known_ahead import KnownColumn, known_column
 from qppo_lightning.applications.replenishment.periods import by_period
 from qppo_lightning.applications.replenishment.settings import ReplenishmentConfig
 from qppo_lightning.applications.replenishment.terms import read_terms
-from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.config.environments import Keys, ReadOptions, keys_of_table
 from qppo_lightning.errors import InputError
-from qppo_lightning.text import find_name
 
 _IN_STOCK = ("in_stock", "is_in_stock", "available", "on_shelf")
 _OUT_OF_STOCK = ("out_of_stock", "is_out_of_stock", "stockout", "sold_out", "oos")
+_CALENDAR_ROWS = RowTypes(counted="active|approved|confirmed|planned|done", left_out=UNDONE)
 _NO_EVENT = re.compile(r"0(\.0)?|normal|regular|workday|work day|(no|not|non|kein|keine)\b.*")
 
 
@@ -41,6 +46,8 @@ class Shop(Table):
     terms: pd.DataFrame = field(default_factory=pd.DataFrame)
     """A row for each product and a column for each term, as `read_terms` gives them."""
     known: list[KnownColumn] = field(default_factory=list)
+    stated: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """[products, money keys]: whether the product does without the run's own value."""
 
     @property
     def key_values(self) -> pd.DataFrame:
@@ -87,37 +94,74 @@ class Shop(Table):
 
 def read_shop(config: ReplenishmentConfig, trained: Shop | None = None) -> Shop:
     """The latest files for a run are read as the `trained` ones were."""
-    table = read_table(config.file or [], "demand", config)
-    notes = table.warnings
-    if config.known_ahead and not config.calendar:  # those columns are in use, and no products
-        notes = [note for note in notes if LEFT_OUT not in note]
-        if not table.keys:
-            products = [name for name in table.values if not find_name(name, config.known_ahead)]
-            table = table.with_columns(dict(zip(products, products, strict=True)))
-    report(table.source, notes)
-    shop = Shop(**{f.name: getattr(table, f.name) for f in dataclasses.fields(Table)})
-    # The other files share the sales file's way of writing dates, and nothing else.
-    options = ReadOptions(
-        date_format=config.date_format, dated_by=config.dated_by, guess=config.guess
-    )
-    shop.terms = read_terms(config, shop, options)
-    assert shop.filled is not None
-    shop.in_stock = ~shop.filled.to_numpy(bool)  # unknown sales show no more than a stock-out
-    if config.in_stock:
-        shop.in_stock &= _read_flags(config.in_stock, shop, options)
-    if config.known_ahead:
-        shop.known = _read_known(config, shop, options if config.calendar else config, trained)
+    with reading("env.") as asked:
+        beside = [*config.known_ahead, *(*_IN_STOCK, *_OUT_OF_STOCK) * bool(config.in_stock)]
+        table = read_table(config.file or [], "demand", config, apart=beside)
+        report(table.source, table.warnings)
+        shop = Shop(**{f.name: getattr(table, f.name) for f in dataclasses.fields(Table)})
+        # The other files share the sales file's way of writing dates, and nothing else.
+        options = ReadOptions(
+            date_format=config.date_format, dated_by=config.dated_by, guess=config.guess
+        )
+        shop.terms, shop.stated = read_terms(config, shop, options)
+        assert shop.filled is not None
+        shop.in_stock = ~shop.filled.to_numpy(bool)  # unknown sales show no more than a stock-out
+        if config.in_stock:
+            shop.in_stock &= _read_flags(config, shop, options)
+        if config.known_ahead:
+            shop.known = _read_known(config, shop, options, trained)
+    shop.answers = json.dumps(asked.answers)
     return shop
+
+
+def _dated_records(
+    config: ReplenishmentConfig, table: str, options: ReadOptions, names: Sequence[str]
+) -> Records:
+    """A file of values by date. The sales file itself is read with its own keys."""
+    path = getattr(config, table) or str(config.files()[0])
+    expected = "|".join(re.escape(words(name)).replace("\\ ", " ?") for name in names)
+    typed = keys_of_table(table, config.tables)
+    if not typed and _is_sales_file(config, path):
+        return Records("", path, mapping_keys(config), expected, config, dated=True)
+    return Records(table, path, typed, expected, options, dated=True)
+
+
+def _is_sales_file(config: ReplenishmentConfig, path: str) -> bool:
+    return Path(path).expanduser().is_file() and filecmp.cmp(
+        Path(path).expanduser(), config.files()[0], False
+    )
+
+
+def calendar_table(path: str, typed: Keys) -> pd.DataFrame:
+    """A calendar as it is written, with any of its columns ready to be known ahead."""
+    records = Records("calendar", path, typed, ".+", dated=True)
+    _account_for_dated(records, {})
+    assert records.dates is not None
+    rows = records.texts(records.mapping.unused)
+    return rows.assign(date=list(map(label, records.dates[records.body.index])))
+
+
+def _account_for_dated(records: Records, roles: dict[str, int]) -> None:
+    """Its other numbers are not asked for. A second date or a status could change these."""
+    if mapping := records.table and records.mapping:
+        for role, column in roles.items():
+            mapping.use(role, [column])
+        records.layout.ask_about_dates(mapping)
+        statuses = [c for c in mapping.open if "status" in words(records.headers[c])]
+        mapping.accounted.update(set(mapping.open).difference(statuses))
+        records.keep_counted(_CALENDAR_ROWS)
+        mapping.finish()
 
 
 def _read_known(
     config: ReplenishmentConfig, shop: Shop, options: ReadOptions, trained: Shop | None
 ) -> list[KnownColumn]:
-    path, notes = config.calendar or str(config.files()[0]), list[str]()
-    records = Records(path, config.known_ahead, options, True, None if config.calendar else "")
+    records, notes = _dated_records(config, "calendar", options, config.known_ahead), list[str]()
+    _account_for_dated(records, {name: records.column(name) for name in config.known_ahead})
+    path = records.source
     rows = None if trained else max(shop.first_held_out(config.split()), 1)
     sales = shop.values.iloc[:rows]
-    among_sales, columns = filecmp.cmp(Path(path).expanduser(), config.files()[0], False), []
+    among_sales, columns = _is_sales_file(config, path), []
     for place, name in enumerate(config.known_ahead):
         column = records.column(name)
         values = _by_date(records, column, _amounts_or_names(records, column, name), shop)
@@ -177,16 +221,18 @@ def _for_each_product(values: pd.DataFrame, shop: Shop) -> pd.DataFrame:
     return values.set_axis(as_known(list(values), list(products)), axis=1).reindex(columns=products)
 
 
-def _read_flags(path: str, shop: Shop, options: ReadOptions) -> np.ndarray:
+def _read_flags(config: ReplenishmentConfig, shop: Shop, options: ReadOptions) -> np.ndarray:
     """A long table with a column that is named for it, or any form that sales may take."""
+    path = str(config.in_stock)
     try:
-        records = Records(path, (*_IN_STOCK, *_OUT_OF_STOCK), options, dated=True)
+        records = _dated_records(config, "in_stock", options, (*_IN_STOCK, *_OUT_OF_STOCK))
     except MissingColumnError:
         with naming(path):
-            flags = _flags_like_sales(Path(path).expanduser(), shop, options)
+            flags = _flags_like_sales(path, keys_of_table("in_stock", config.tables), shop, options)
     else:
         column = records.find(*_IN_STOCK, *_OUT_OF_STOCK)
-        assert column is not None
+        column = records.column(_IN_STOCK[0]) if column is None else column
+        _account_for_dated(records, {"in_stock": column})
         flags = _by_date(records, column, records.numbers([column])[:, 0], shop)
         if list(flags) == [0] and (flags % 1 > 0).any(axis=None):
             raise InputError(f"{path} has several flags for a date, and no column of products.")
@@ -202,19 +248,21 @@ def _read_flags(path: str, shop: Shop, options: ReadOptions) -> np.ndarray:
     flags = flags.reindex(shop.values.index)
     if (unflagged := flags.isna().all()).all():
         raise InputError(f"{path} has none of the products and dates of {shop.source}.")
-    if unflagged.any():
-        notes.append(f"It lacks {listing(flags.columns[unflagged])}, taken as always in stock.")
+    notes += about(flags.columns[unflagged], "in_stock lacks {}, taken as always in stock.")
     if (last := flags.last_valid_index()) != flags.index[-1]:
-        notes.append(f"It ends on {label(last)}. Later periods are taken as in stock.")
+        notes.append(
+            Finding(f"in_stock ends on {label(last)}. Later periods are taken as in stock.")
+        )
     report(path, notes)
     return flags.fillna(1).to_numpy() == 1
 
 
-def _flags_like_sales(path: Path, shop: Shop, options: ReadOptions) -> pd.DataFrame:
+def _flags_like_sales(path: str, typed: Keys, shop: Shop, options: ReadOptions) -> pd.DataFrame:
     """Under the sales' keys, or else in a form of its own, such as a column for each product."""
+    file = Path(path).expanduser()
     try:
         keyed = dataclasses.replace(options, keys=list(shop.keys) or None)
-        found = read_file(path, "demand", keyed, [], flags=True)[1]
+        found = read_file(file, "demand", keyed, [], "in_stock", typed)[1]
     except InputError:
-        found = read_file(path, "demand", options, [], flags=True)[1]
+        found = read_file(file, "demand", options, [], "in_stock", typed)[1]
     return pd.DataFrame(found).replace(EMPTY, np.nan)

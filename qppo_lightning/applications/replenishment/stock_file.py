@@ -1,21 +1,39 @@
 """Today's stock: what is on hand, how long it keeps, and what is on its way."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.data.columns import UNFIT
+from qppo_lightning.applications.data.findings import Flags, about
 from qppo_lightning.applications.data.labels import label, listing
-from qppo_lightning.applications.data.latest import Flags, side_file_options
+from qppo_lightning.applications.data.mapping import RowTypes
+from qppo_lightning.applications.data.parsing.keys import plain
 from qppo_lightning.applications.data.parsing.numbers import is_number, mostly
-from qppo_lightning.applications.data.records import Records, plain
+from qppo_lightning.applications.data.reading import naming, report
+from qppo_lightning.applications.data.records import Records, check_repeats
 from qppo_lightning.applications.replenishment.open_orders import read_open_orders
 from qppo_lightning.applications.replenishment.shop import Shop
-from qppo_lightning.config.environments import ReadOptions
+from qppo_lightning.config.environments import Keys, ReadOptions, keys_of_table
 from qppo_lightning.config.typed import convert
-from qppo_lightning.errors import InputError, warn
+from qppo_lightning.errors import InputError
+
+# Headers. Each matches the start of a word.
+_ON_HAND = r"on ?hand|[sq]oh\b"
+_STOCK = (
+    r"^((current|total|closing|physical|in) )?"
+    r"((stock|inventory|(lager)?bestand|q(ua)?n?t\w*|units|menge)( (in|level))? ?){1,2}$"
+)
+_COMMITTED, _AVAILABLE = r"commit|reserv|allocat", r"avail|verfugbar|disponible"
+_PLANNING = r"reorder|safety|min|max|target|lead|pack|moq|incoming|inbound|on order|in transit|days"
+_STOCK_ROWS = RowTypes(
+    counted=r"active|available|ok|good|sellable|unrestricted|on hand|((in|out of|low) )?stock|low",
+    left_out=UNFIT,
+)
 
 
 @dataclass
@@ -38,31 +56,81 @@ class StockFile:
 def read_stock(given: dict[str, Any], shop: Shop, of_sales: ReadOptions, flags: Flags) -> StockFile:
     """The file of `stock`, with any `open_orders` in place of its columns of arrivals."""
     path, listed = convert(given["stock"], str, "stock"), "open_orders" in given
-    records = Records(path, ["on_hand"], side_file_options(given, "stock"), keys="stock.")
-    on_hand = records.column("on_hand")
-    due = _numbered(records, "arriving", 0 if listed else int(shop.terms.lead_time.max()))
-    ages = _numbered(records, "expiring", 0) if np.isfinite(shop.terms.shelf_life).any() else []
-    keys = records.key_columns(shop.keys, [on_hand, *due, *ages])
-    names = records.one_row_each(keys, list(shop.values))
-    numbers = records.numbers([on_hand, *due, *ages])
-    held, arriving, expiring = (
-        pd.DataFrame(part, names, range(1, part.shape[1] + 1))
-        for part in np.split(numbers, [1, 1 + len(due)], 1)
-    )
-    stock = StockFile(records.texts(keys), held[1], arriving.fillna(0), expiring)
+    slots = 0 if listed else int(shop.terms.lead_time.max())
+    stock = stock_table(path, keys_of_table("stock", given), shop.keys, list(shop.values), slots)
+    names, unknown = stock.on_hand.index, stock.arriving.isna().any(axis=1) & (not listed)
+    report(path, about(names[unknown], "The empty cells of {} are taken as nothing arriving."))
+    stock.arriving = stock.arriving.fillna(0)
+    if not np.isfinite(shop.terms.shelf_life).any():
+        stock.expiring = stock.expiring[[]]
     _check(path, stock, shop, listed)
-    used = (*keys, on_hand, *due, *ages)
-    others = [c for c in records.body if c not in used and mostly(records.body[c], is_number)]
-    for found, sentence in (
-        (names[arriving.isna().any(axis=1)], "has empty cells for {}, taken as nothing arriving"),
-        ([records.headers[c] for c in others], "has numbers that are not counted as stock: {}"),
-    ):
-        if len(found) and not (listed and "arriving" in sentence):
-            warn(f"{path} {sentence.format(listing(found))}.")
     if listed:
         known = list(dict.fromkeys([*shop.values, *names]))
         stock.arriving = _by_period(read_open_orders(given, shop, known, of_sales), names, flags)
     return stock
+
+
+def stock_table(
+    path: str, typed: Keys, keys: Sequence[str] = (), known: Sequence[str] = (), slots: int = 0
+) -> StockFile:
+    """Each product's stock, less what is committed. It needs so many `slots` of arrivals."""
+    records = Records("stock", path, typed, rf".*\b({_ON_HAND}|{_AVAILABLE}).*|{_STOCK}")
+    mapping = records.mapping
+    due = mapping.use("arriving", _numbered(records, "arriving", slots))
+    ages = mapping.use("expiring", _numbered(records, "expiring", 0))
+    named = records.key_columns(keys, known, mapping.headed(f"{_ON_HAND}|{_STOCK}|{_AVAILABLE}"))
+    records.drop_notes(named, known)
+    # A product whose rows are all left out has none in stock, and is not missing.
+    names = pd.Series(records.names(named, known), records.body.index, object)
+    texts = records.texts(named)[~names.duplicated().to_numpy()].reset_index(drop=True)
+    products = pd.Index(names.unique(), object)
+    records.keep_counted(_STOCK_ROWS)
+    names = names[records.body.index]
+    numbers = np.column_stack([_free_stock(records), records.numbers([*due, *ages])])
+    with naming(path):
+        check_repeats(mapping, names)
+    mapping.finish(
+        lambda column: (
+            bool(mapping.headed(_PLANNING, [column])) and mostly(records.body[column], is_number)
+        )
+    )
+    if names.duplicated().any():
+        report(path, [f"The rows of {listing(names[names.duplicated()].unique())} are added up."])
+    sums = pd.DataFrame(numbers, names).groupby(level=0).sum(min_count=1)
+    held, arriving, expiring = (
+        pd.DataFrame(part, products, range(1, part.shape[1] + 1))
+        for part in np.split(sums.reindex(products, fill_value=0).to_numpy(), [1, 1 + len(due)], 1)
+    )
+    return StockFile(texts, held[1], arriving, expiring)
+
+
+def _free_stock(records: Records) -> np.ndarray:
+    """What is on hand and not promised to anyone, in each row."""
+    mapping, typed = records.mapping, [*records.mapping.given("on_hand")]
+    amounts = [c for c in records.amounts() if c not in typed]
+    committed = mapping.given("committed") or mapping.headed(_COMMITTED, amounts)
+    available = mapping.given("available") or mapping.headed(_AVAILABLE, amounts)
+    others = [c for c in records.amounts() if c not in {*committed, *available}]
+    ranks = [mapping.headed(_ON_HAND, others), mapping.headed(_STOCK, others)]
+    if (available and not (typed or any(ranks))) or mapping.given("available"):
+        mapping.accounted.update([*committed, *ranks[0], *ranks[1]])
+        return records.numbers(mapping.pick("available", available)).sum(1)
+    if not (on_hand := mapping.pick("on_hand", *ranks, last_resort=others)):
+        raise InputError(f"{records.source} has no column of units on hand.")
+    free = records.numbers(on_hand).sum(1)
+    if mapping.headed(_AVAILABLE, on_hand) and "committed" not in mapping.keys:
+        mapping.accounted.update(committed)
+    elif committed:
+        free = free - np.nan_to_num(records.numbers(mapping.use("committed", committed))).sum(1)
+        less = listing(records.headers[column] for column in committed)
+        report(records.source, [f"The stock is {records.headers[on_hand[0]]} less {less}."])
+    for column in available:
+        if np.allclose(records.numbers([column])[:, 0].clip(min=0), free.clip(min=0)):
+            mapping.accounted.add(column)
+        else:
+            why = "differs from what is on hand and not committed"
+            mapping.ask(column, why, "available", records.headers[column])
+    return free
 
 
 def _numbered(records: Records, stem: str, least: int) -> list[int]:

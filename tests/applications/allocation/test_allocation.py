@@ -13,7 +13,7 @@ from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.risk import portfolios
 from qppo_lightning.rollout import rollout
 from tests.helpers import fit
-from tests.shops import TINY, random_prices, write_table
+from tests.shops import TINY_MARKET, random_prices, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 PRICES = random_prices(160, [0.01, 0.02, 0.03, 0.015])
@@ -97,7 +97,7 @@ def test_terms_that_cannot_hold_are_refused(settings, cause):
 def test_the_order_of_the_columns_makes_no_difference():
     def trained(order):
         file = write_table("prices.csv", PRICES[:, order], freq="D")
-        module = qppo.make_module(TINY, {"env.file": file, "algo.lr": 0.1}, env="allocation")
+        module = qppo.make_module(TINY_MARKET, {"env.file": file, "algo.lr": 0.1}, env="allocation")
         fit(module)
         return module.play(2, torch.Generator().manual_seed(0))["next", "info", "weight"]
 
@@ -139,7 +139,7 @@ def test_an_earlier_policy_is_delivered_only_if_it_is_clearly_better(monkeypatch
     monkeypatch.setattr(validation, "compare", lambda *_: found)
     file = write_table("prices.csv", PRICES, freq="D")
     keys = {"env.file": file, "env.horizon": 5, "base_rule": None}
-    results = qppo.train(TINY, keys, env="allocation", out="run").results
+    results = qppo.train(TINY_MARKET, keys, env="allocation", out="run").results
     assert (results["delivered_episodes"] < results["train_episodes"]) == replaced
 
 
@@ -223,15 +223,21 @@ def run(tmp_path_factory):
         "limit.of": "max_drawdown",
         "limit.ceiling": 50,
     }
-    return qppo.train(TINY, given, env="allocation", out=folder / "run")
+    return qppo.train(TINY_MARKET, given, env="allocation", out=folder / "run")
 
 
 def test_trades_pay_for_themselves_and_odd_tickers_are_named(run, cli):
     prices = np.column_stack([PRICES, PRICES[:, 0]])
-    prices[-2:, 3] = np.nan
+    prices[-9:, 3] = np.nan
     write_table("latest.csv", prices, [*NAMES, "NEW"], "D")
     Path("held.csv").write_text("Ticker,Shares\naaa,100\n007,1\nDDD,5\nXYZ,3\nCash,500\n")
-    found = cli("act", run.path, "prices=latest.csv", "holdings=held.csv").json
+    command = ["act", run.path, "prices=latest.csv", "holdings=held.csv"]
+    assert len(cli(*command).summary["held_back"]) == 3  # they would get DDD's share
+    held = pd.read_csv("trades.csv")
+    assert held[["shares", "trade_value"]].isna().all(axis=None)
+    assert held["flag"].str.contains("doubt on DDD").all()
+    found = cli(*command, "accept=[DDD]").json
+    assert pd.read_csv("trades.csv")["shares"].equals(held["proposed"])
     assert [found[key] for key in ("unknown", "stale", "missing_from_holdings")] == [
         ["NEW", "XYZ"],
         ["DDD"],
@@ -252,8 +258,8 @@ def test_a_column_of_cash_is_money_and_the_value_is_what_was_counted(run, cli):
     Path("held.csv").write_text("Ticker,Shares\nAAA,10\nMM,500\nXYZ,3\nTotal,\n")
     found = cli("act", run.path, "prices=latest.csv", "holdings=held.csv").json
     assert found["value"] == pytest.approx(10 * PRICES[-1, 0] + 500)
-    named = [found[key] for key in ("cash", "cash_rows", "left_out", "stale", "flags")]
-    assert named == [500, ["MM"], ["XYZ"], [], {}]
+    named = [found[key] for key in ("cash", "cash_rows", "left_out", "stale", "held_back")]
+    assert named == [500, ["MM"], ["XYZ"], [], []]
     assert (
         cli("act", run.path, "prices=latest.csv", "holdings=held.csv", "cash=7").json["cash"] == 7
     )
@@ -263,12 +269,42 @@ def test_prices_in_another_unit_and_a_slip_are_flagged(run, cli):
     prices = PRICES * [100, 1, 1, 1]
     prices[-1, 3] *= 1.8
     write_table("latest.csv", prices, NAMES, "D")
-    Path("held.csv").write_text(f"Ticker,Shares,Value\nAAA,1,{PRICES[-1, 0]}\n")
-    flags = cli("act", run.path, "prices=latest.csv", "holdings=held.csv").json["flags"]
+    others = "".join(f"{name},99,\n" for name in NAMES[1:])
+    Path("held.csv").write_text(f"Ticker,Shares,Value\nAAA,1,{PRICES[-1, 0]}\n{others}")
+    found = cli("act", run.path, "prices=latest.csv", "holdings=held.csv").summary
+    flags = found["flags"]
+    assert found["held_back"] == NAMES
     assert {name: [flag.split()[1] for flag in own] for name, own in flags.items()} == {
         "AAA": ["prices", "shares"],
         "DDD": ["recent"],
     }
+
+
+def test_a_missing_last_price_moves_no_money(run):
+    def trades(prices):
+        held = pd.Series({**dict.fromkeys(NAMES, 10), "cash": 900}, name="shares")
+        file = write_table("latest.csv", prices, NAMES, "D")
+        return qppo.act(run, prices=file, holdings=held).set_index("name")
+
+    weekend = np.vstack([PRICES, [[np.nan, np.nan, np.nan, PRICES[-1, 3] * 1.01]] * 2])
+    assert trades(weekend)["trade_value"].equals(trades(PRICES)["trade_value"])
+    blank, last_known = PRICES.copy(), PRICES.copy()
+    blank[-1, 0], last_known[-1, 0] = np.nan, PRICES[-2, 0]
+    assert trades(blank)["trade_value"].equals(trades(last_known)["trade_value"])
+    assert trades(blank)["flag"].str.contains("last price is missing").tolist() == [1, 0, 0, 0]
+
+
+def test_holdings_far_from_the_target_go_there_at_once_and_near_ones_at_their_pace(run):
+    def trades(**holdings):
+        file = write_table("latest.csv", PRICES, NAMES, "D")
+        return qppo.act(run, prices=file, rule="inverse_variance", **holdings)
+
+    target = trades()["weight"]
+    far = trades(holdings=pd.Series({NAMES[target.argmin()]: 100}, name="shares"))
+    np.testing.assert_allclose(far[["weight", "target_weight"]].T, [target] * 2, atol=1e-6)
+    near = trades(holdings=pd.Series(list(900 * target + 25), NAMES, name="value"))
+    np.testing.assert_allclose(near["target_weight"], target, atol=1e-6)
+    assert not near["flag"].any()
 
 
 def test_too_few_prices_for_the_largest_weight_get_advice_that_act_can_follow(run, cli):

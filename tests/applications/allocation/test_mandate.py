@@ -17,7 +17,7 @@ from qppo_lightning.applications.allocation.mandate import Mandate
 from qppo_lightning.applications.allocation.rounding import accepted_trades
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.risk import portfolios
-from tests.shops import TINY, random_prices, write_table
+from tests.shops import TINY_MARKET, random_prices, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 NAMES = ["A", "B", "C", "D", "E"]
@@ -168,7 +168,7 @@ def run(tmp_path_factory):
     prices = pd.DataFrame(PRICES, pd.date_range("2021-01-04", periods=160), NAMES)
     given = {"env.file": prices, "env.assets": pd.read_csv(folder / "assets.csv")}
     given["env.group_limits"] = LIMITS
-    return qppo.train(TINY, given, env="allocation", out=folder / "run"), prices
+    return qppo.train(TINY_MARKET, given, env="allocation", out=folder / "run"), prices
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def test_trades_for_a_broker_keep_the_mandate_and_state_the_rest(run, keys):
     after = (spent + np.array([150, 0, 3, 0, 20]) * PRICES[-1]).to_numpy()
     np.testing.assert_allclose(after / (after.sum() + left), trades["weight"], atol=1e-6)
     assert breach(trades["weight"].to_numpy()) < 1e-6
-    assert trades.attrs["flags"] == {}
+    assert not trades["flag"].str.contains("mandate").any()
 
 
 def test_a_bound_that_whole_shares_cannot_keep_is_flagged(run):

@@ -15,8 +15,8 @@ from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.stored import stored_config
 from qppo_lightning.runs.summary import verdict
-from tests.helpers import wandb_history, wandb_records, wandb_summary
-from tests.shops import TINY, priced_sales, random_prices, step_by, write_table
+from tests.helpers import TERMS, wandb_history, wandb_records, wandb_summary
+from tests.shops import TINY, TINY_SHOP, priced_sales, random_prices, step_by, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 NAMES = ["<b>A</b>", "=B", "C"]
@@ -28,7 +28,7 @@ DATA = {
 
 def walked(env, values, out, **more):
     given = {"env.file": write_table(f"{out}.csv", values, NAMES), "env.holdout": 20, **more}
-    results = qppo.backtest(TINY, given, env=env, folds=2, out=out)
+    results = qppo.backtest(TINY, TERMS[env], given, env=env, folds=2, out=out)
     table = pd.read_csv(f"{out}/decisions.csv")
     return results, table.pivot(index="date", columns="name", values=table.columns[-1])[
         [NAMES[0], "'=B", "C"]
@@ -52,7 +52,7 @@ def test_later_sales_and_stock_outs_move_no_earlier_order_with_columns_known_ahe
         rows[rows["units"] > 0].to_csv(f"{out}.csv", index=False)  # a log, with no row for a zero
         given = {"env.file": f"{out}.csv", "env.in_stock": f"{out}.csv", "env.holdout": 20}
         given["env.known_ahead"] = ["price", "promo"]
-        qppo.backtest(TINY, given, env="replenishment", folds=1, out=out)
+        qppo.backtest(TINY_SHOP, given, env="replenishment", folds=1, out=out)
         return pd.read_csv(f"{out}/decisions.csv")["order"].to_numpy().reshape(20, 3)
 
     rows = priced_sales(70, rate=2).assign(in_stock=1)
@@ -166,7 +166,7 @@ def test_skfolio_finds_the_same_figures_in_our_decisions():
 def test_the_command_carries_stock_over_folds_and_a_rerun_skips_them(cli):
     sales = DATA["replenishment"]
     keys = {
-        **TINY,
+        **TINY_SHOP,
         "env": "replenishment",
         "env.file": write_table("sales.csv", sales, NAMES),
         "env.holdout": 20,
@@ -202,12 +202,18 @@ def test_the_command_carries_stock_over_folds_and_a_rerun_skips_them(cli):
 
 @pytest.mark.parametrize(
     ("key", "cause"),
-    [("folds=99", "too many"), ("env.holdout=0", "cannot be 0"), ("out=.", "no backtest's")],
+    [
+        ("folds=99", "too many"),
+        ("env.holdout=0", "cannot be 0"),
+        ("out=.", "no backtest's"),
+        ("env.shelf_life=3", "env.waste_cost=NUMBER"),
+    ],
 )
 def test_a_faulty_backtest_is_refused(cli, key, cause):
     outcome = cli(
         "backtest",
         "env=replenishment",
+        *(f"{term}=2" for term in TERMS["replenishment"]),
         f"env.file={write_table('s.csv', DATA['replenishment'])}",
         key,
     )

@@ -86,7 +86,7 @@ def test_the_quantity_is_found_beside_other_numbers(headers):
 
 def test_revenue_is_the_amount_only_where_nothing_else_could_be():
     rows = long(SALES).assign(Sales=lambda rows: rows["Qty"] * 19.95 + 0.5)
-    with pytest.raises(InputError, match=r"whether Sales or Kpl holds.*quantity="):
+    with pytest.raises(InputError, match=r"(?s)Sales .* may be money.*quantity=Kpl"):
         read(rows.rename(columns={"Qty": "Kpl"}).to_csv(index=False), "demand")
     groups = rows.drop(columns="Qty").replace({"a": 1, "b": 2})
     table = read(groups.to_csv(header=["Datum", "Warengruppe", "Umsatz"], index=False), None)

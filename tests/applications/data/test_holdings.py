@@ -6,7 +6,6 @@ import pytest
 
 from qppo_lightning import InputError
 from qppo_lightning.applications.data.holdings import read_holdings
-from qppo_lightning.config.environments import ReadOptions
 
 PLAIN = "symbol,quantity,value\nStocks,40,7000\nBonds,100,9500\n"
 EXPORTS = {
@@ -62,7 +61,8 @@ EXPORTS = {
 
 def holdings(text, cash=None, **columns):
     Path("held.csv").write_text(text, encoding="utf-8")
-    return read_holdings("held.csv", ["Stocks", "Bonds", "Gold"], ReadOptions(), columns, cash)
+    keys = {role: [name] for role, name in columns.items()}
+    return read_holdings("held.csv", ["Stocks", "Bonds", "Gold"], keys, cash)
 
 
 @pytest.mark.parametrize("form", EXPORTS)
@@ -79,7 +79,7 @@ def test_an_export_gives_its_shares_and_cash_and_names_the_rest(form):
         (PLAIN + "USD,,300\nEUR,,200", "in EUR and USD.*cash=AMOUNT", {"cash": 500}),
         (PLAIN + "Cash,,300\nSettled cash,,300", "the same money.*cash=AMOUNT", {"cash": 300}),
         (PLAIN + "Cash,,-300", "negative.*cash=AMOUNT", {"cash": 0}),
-        ("Nimi,Kpl\nStocks,40", "among Nimi, Kpl.*holdings.shares=", {"shares": "Kpl"}),
+        ("Nimi,Kpl\nStocks,40", "holdings.shares=Kpl", {"shares": "Kpl"}),
         ("Name,Amount,Price\nStocks,40,175", "holdings.shares=Amount", {"shares": "Amount"}),
     ],
 )

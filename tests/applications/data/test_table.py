@@ -282,5 +282,8 @@ def test_inspect_prints_json(cli):
         "first": {"Index": CLEAN.iloc[0, 1]},
         "last": {"Index": CLEAN.iloc[-1, 1]},
         "warnings": [],
+        "encoding": "utf-8",
+        "mapping": {"date_column": "Date", "columns": ["Index"]},
+        "unused": ["Øst"],
     }
     assert cli("inspect", "kurse.csv", "kind=price").status == 2

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import qppo_lightning as qppo
-from tests.shops import TINY, priced_sales
+from tests.shops import TINY_SHOP, priced_sales
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 SALES = priced_sales().drop(columns="promo").astype({"units": float})
@@ -25,7 +25,7 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("priced")
     SALES.to_csv(folder / "sales.csv", index=False)
     given = {"env.file": folder / "sales.csv", "env.known_ahead": ["price"], "env.holdout": 0}
-    return qppo.train(TINY, given, env="replenishment", out=folder / "run").path
+    return qppo.train(TINY_SHOP, given, env="replenishment", out=folder / "run").path
 
 
 @pytest.fixture
@@ -37,9 +37,13 @@ def act(run, cli):
         outcome = cli(
             "act", run, "sales=sales.csv", "stock=stock.csv", "rule=forecast_quantile", *keys
         )
-        flags = {name: " ".join(found) for name, found in outcome.json["flags"].items()}
-        assert all(f"{name} (" in outcome.err for name in flags)
-        return pd.read_csv("orders.csv")["order"].tolist(), flags
+        flags = {name: " ".join(found) for name, found in outcome.summary["flags"].items()}
+        assert all(own[-1][-20:] in outcome.err for own in outcome.summary["flags"].values())
+        sheet = pd.read_csv("orders.csv", index_col=0)
+        assert (sheet["order"].isna() == sheet["proposed"].notna()).all()
+        assert list(sheet.index[sheet["order"].isna()]) == outcome.summary["held_back"]
+        assert sheet["flag"].dropna().to_dict() == flags
+        return sheet["order"].tolist(), flags
 
     return call
 
@@ -92,15 +96,21 @@ def test_an_empty_last_sale_is_no_zero(act):
     ],
 )
 def test_a_slip_is_named_for_its_product_alone(act, inputs, findings):
-    _, flags = act(**inputs)
+    orders, flags = act(**inputs)
+    assert np.isnan(orders).tolist() == [False, "nothing" not in findings[0], False]
     assert list(flags) == ["p1"]
     assert all(finding in flags["p1"] for finding in findings)
 
 
 def test_a_period_that_is_not_over_is_named_and_can_be_cut(act):
     partial = SALES.assign(units=SALES["units"].mask(SALES.index >= 297, 20))
-    assert "last_date=DATE" in act(partial)[1]["p0"]
-    assert act(partial, PLANS, 10, "last_date=2022-11-21")[1] == {}
+    orders, flags = act(partial)
+    assert ("last_date=DATE" in flags["p0"], np.isnan(orders).all()) == (True, True)
+    proposed = pd.read_csv("orders.csv")["proposed"].tolist()
+    assert act(partial, PLANS, 10, "accept=all") == (proposed, flags)
+    assert np.isnan(act(partial, PLANS, 10, "accept=[P1]")[0]).tolist() == [True, False, True]
+    orders, flags = act(partial, PLANS, 10, "last_date=2022-11-21")
+    assert (np.isnan(orders).any(), "not over" in str(flags)) == (False, False)
 
 
 def test_other_terms_are_named_as_the_cause(act):

@@ -9,7 +9,7 @@ import torch
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import make_simulator
-from tests.shops import TINY, step_by
+from tests.shops import TINY_SHOP, step_by
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 WEEKS = pd.date_range("2021-01-04", "2021-12-27", freq="7D")
@@ -26,7 +26,9 @@ def run(tmp_path_factory):
     items = pd.DataFrame({"pack_size": [6, 1, 1]}, pd.Index([7, 8, 9], name="item"))
     given = {"env.file": SALES, "env.items": items, "env.holdout": 0, "base_rule": "projection"}
     given.update({"evaluation.deliver": "last", "algo.lr": 0.1})
-    return qppo.train(TINY, given, env="replenishment", out=tmp_path_factory.mktemp("shop") / "run")
+    return qppo.train(
+        TINY_SHOP, given, env="replenishment", out=tmp_path_factory.mktemp("shop") / "run"
+    )
 
 
 def listed(run, *rows):
@@ -59,7 +61,9 @@ def test_orders_are_the_rule_s_with_the_correction_as_in_training(run):
     shop.stock.on_hand, shop.stock.arriving = torch.tensor([20.0, 30, 10]), torch.full((3, 2), 50.0)
     step_by(qppo.load_policy(run.path), shop)
     stock = STOCK.sort_values("item").assign(arriving_1=50, arriving_2=50)
-    ours, rule = (qppo.act(run, sales=SALES, stock=stock, rule=own) for own in (None, "projection"))
+    ours, rule = (
+        qppo.act(run, sales=SALES, stock=stock, rule=own) for own in ("policy", "projection")
+    )
     assert ours["order"].tolist() == shop.step_info()["order"].tolist() != rule["order"].tolist()
 
 
@@ -124,7 +128,7 @@ def test_a_dataframe_passes_the_checks_of_a_file_and_stays_with_the_run(run):
 @pytest.mark.usefixtures("folds_in_this_process")
 def test_a_backtest_gives_its_tables_and_the_fill_rate_asked():
     given = {"env.file": SALES, "env.holdout": 12, "env.shelf_life": 3, "env.waste_cost": 2}
-    found = qppo.backtest(TINY, given, env="replenishment", fill_rate=0.9, folds=1, out="out")
+    found = qppo.backtest(TINY_SHOP, given, env="replenishment", fill_rate=0.9, folds=1, out="out")
     assert found.decisions.shape == (36, 3)
     assert found["periods"]["policy"].sum() == pytest.approx(found["policy"]["total_cost"])
     assert found.periods.index[-1] == WEEKS[-1]

@@ -10,7 +10,7 @@ import torch
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import make_simulator
-from tests.shops import TINY, step_by, write_table
+from tests.shops import TINY_SHOP, step_by, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 ITEMS = ["007", "=SUM(A1)", "-5 cm", "plain"]
@@ -40,7 +40,7 @@ def run(tmp_path_factory):
         "env.shortage_cost": 9,
         "base_rule": None,
     }
-    trained = qppo.train(TINY, given, env="replenishment", out=folder / "run")
+    trained = qppo.train(TINY_SHOP, given, env="replenishment", out=folder / "run")
     (folder / "items.csv").unlink()  # the run has its own copy
     return trained
 
@@ -61,7 +61,7 @@ def orders():
 
 
 def test_orders_are_those_of_the_training_simulator_and_names_stay_text(run, act):
-    assert act([f"{item};x;01;3;5;" for item in ITEMS]).json["products"] == 4
+    assert act([f"{item};x;01;3;5;" for item in ITEMS], "rule=policy").json["products"] == 4
     assert list(orders().index) == ["007", "'=SUM(A1)", "'-5 cm", "plain"]
     assert set(orders()["Store"]) == {"01"}
     shop = make_simulator("replenishment", qppo.resume(run.path).config.env)
@@ -78,7 +78,7 @@ def test_a_name_with_a_semicolon_is_quoted(act):
 
 
 def test_missing_products_and_negative_stock_are_named(act):
-    outcome = act([";;;pcs;pcs;pcs", "7;;1;-4;0;0", "ghost;;01;1;0;0", "plain;;01;9999;0;0"])
+    outcome = act([";;;pcs;pcs;pcs", "7;;1;-4;0;0", "ghost;;01;1;0;0", "plain;;01;999;0;0"])
     named = [
         outcome.json[key] for key in ("missing_from_stock", "missing_from_sales", "negative_stock")
     ]
@@ -109,15 +109,18 @@ def test_a_failed_command_leaves_the_last_orders(act, rows, key, cause):
 
 def test_a_product_that_training_never_saw_gets_an_order_of_its_own_size(act):
     sales_of(["plain", "huge"], [40, 2000]).to_csv("sales.csv")
-    assert act(["huge;;01;0;2000;2000"]).status == 0
+    assert act(["huge;;01;0;2000;2000"], "rule=policy").status == 0
     assert 1_900 < orders()["order"]["huge"] < 2_300
     assert orders()["forecast"]["huge"] == pytest.approx(6_000, rel=0.02)
 
 
-def test_a_rule_that_won_in_validation_is_named_and_can_decide(run, act):
+def test_the_winner_of_one_set_of_figures_decides(run, act):
     winner = run.results["validation"]["winner"]  # two batches leave the policy untrained
-    assert any(f"rule={winner}" in line for line in run.results["advice"])
-    assert act(["007;;01;0;0;0"], "rule=auto").json["by"] == winner != "policy"
+    assert any(f"{winner} won" in line for line in run.results["advice"])
+    table = {"policy": run.results, **run.results["baselines"]}  # nothing is held out
+    assert winner == max(table, key=lambda name: table[name]["objective_value"])
+    assert act(["007;;01;0;0;0"]).json["by"] == orders()["by"]["007"] == winner != "policy"
+    assert act(["007;;01;0;0;0"], "rule=policy").json["by"] == "policy"
     assert act(["007;;01;0;0;0"], "rule=moving_average_cover").status == 0
     rule, sold = (
         run.results["baselines"]["moving_average_cover"],
@@ -149,7 +152,7 @@ def test_planned_dates_in_the_sales_file_are_no_sales():
             "no column of prod",
         ),
         ("calendar", "date,sale,other\n2021-01-04,,1\n2021-01-11,,2", "no column sale"),
-        ("calendar", "date,sale\n2021-01-04,\n2021-01-11,", "no values in sale"),
+        ("calendar", "date,sale\n2021-01-04,\n2021-01-11,", "a column of values"),
     ],
 )
 def test_a_side_file_that_says_nothing_usable_is_refused(key, rows, cause):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qppo_lightning as qppo
-from tests.shops import TINY, one, stock_of, write_table
+from tests.shops import TINY_SHOP, one, stock_of, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 PERIODS = st.lists(st.tuples(st.integers(0, 9), st.integers(0, 7)), min_size=8, max_size=12)
@@ -42,7 +42,7 @@ def run(tmp_path_factory):
     sales = write_table(folder / "sales.csv", np.full((60, 2), 100), ["a", "b"])
     terms = {"file": sales, "shelf_life": 4, "waste_cost": 1, "lead_time": 1, "holdout": 0}
     return qppo.train(
-        TINY,
+        TINY_SHOP,
         {f"env.{key}": value for key, value in terms.items()},
         env="replenishment",
         base_rule="projection",

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.data.columns import follows, holds_dates
 from qppo_lightning.applications.data.grid import (
     EXACT,
     begins_with,
@@ -19,6 +20,8 @@ from qppo_lightning.applications.data.grid import (
     samples,
 )
 from qppo_lightning.applications.data.layout.date_columns import TOP, find_dates
+from qppo_lightning.applications.data.limits import check_limit
+from qppo_lightning.applications.data.mapping import Mapping
 from qppo_lightning.applications.data.parsing.dates import is_date, parse_dates, without_clock
 from qppo_lightning.applications.data.parsing.numbers import is_missing, is_number, numeric_columns
 from qppo_lightning.applications.data.parsing.vocabulary import (
@@ -32,6 +35,7 @@ from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.text import find_name
 
 _SEARCHED, _MOST_BLOCKS = 2_000, 200
+_DATES = -1  # stands for the date column, which is no part of the body
 
 
 @dataclass
@@ -55,6 +59,39 @@ class Layout:
         if (name := find_name(typed, by_name)) is None:
             raise InputError(f"{key}: {typed!r} is no column. {suggest(typed, by_name)}")
         return by_name[name]
+
+    def begin(self, mapping: Mapping) -> None:
+        """Hand the table to its mapping, with the dates as its first role."""
+        if self.written is None:
+            return mapping.begin(self.headers, self.body)
+        mapping.begin({**self.headers, _DATES: self.date_header}, self.body)
+        mapping.use("date_column", [_DATES])
+
+    def keep(self, rows: np.ndarray, mapping: Mapping, notes: list[str]) -> None:
+        """Go on with the rows that count."""
+        if rows.all():
+            return
+        by = self.names(mapping.roles["status"])
+        if not rows.any():
+            raise InputError(f"by {by}, no row counts. Name those that do with `where`.")
+        notes.append(f"{(~rows).sum():,} rows do not count by their {by}; `where` overrides.")
+        mapping.body = self.body = self.body[rows]
+        if self.dates is not None and self.written is not None:
+            self.dates, self.written = self.dates[rows], self.written[rows]
+
+    def ask_about_dates(self, mapping: Mapping, series: np.ndarray | None = None) -> None:
+        """A second date is a doubt, unless it is the same day, a longer period or a series' own."""
+        if self.written is None or "date_column" in mapping.keys:
+            return
+        rows = slice(None, None, 1 + len(self.body) // _SEARCHED)
+        for column in [c for c in mapping.open if holds_dates(self.body[c])]:
+            cells = self.body[column]
+            own, first = without_clock(cells[rows]), without_clock(self.written[rows])
+            differs = ((own != first) & ~per_value(own, is_missing)).any()
+            is_period = mapping.headed("week|month|year|quarter", [column])
+            if differs and not (is_period or follows(cells, series)):
+                why = f"could be the date, in place of {self.date_header}"
+                mapping.ask(column, why, "date_column", self.date_header)
 
     def names(self, columns: Iterable[int]) -> str:
         """Headers for a message."""
@@ -102,6 +139,7 @@ def find_layout(
     cells: pd.DataFrame, kind: str | None, options: ReadOptions, notes: list[str]
 ) -> Layout:
     """The parts of a table that has its dates, if any, in a column."""
+    check_limit(cells.shape[1], "series")
     cells, date_column = find_dates(cells, options, notes)
     rest = cells.drop(columns=[] if date_column is None else date_column)
     if date_column is None:
@@ -134,6 +172,7 @@ def find_layout(
     layout = Layout(body, None, headers, assets, numeric)
     if date_column is not None:
         layout.dates = parse_dates(days[is_data], options.date_format)
+        check_limit(layout.dates.max().year - layout.dates.min().year, "years")
         layout.date_header = above[date_column].iloc[-1] if len(above) else ""
         layout.written = rows_where(cells[date_column].to_frame(), is_data)[date_column]
     return layout

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data.ambiguity import ask
+from qppo_lightning.applications.data.columns import has_telling
 from qppo_lightning.applications.data.grid import (
     EXACT,
     as_text,
@@ -17,10 +18,12 @@ from qppo_lightning.applications.data.grid import (
 )
 from qppo_lightning.applications.data.layout.date_columns import TOP, find_dates
 from qppo_lightning.applications.data.layout.detection import Layout
+from qppo_lightning.applications.data.mapping import Mapping
 from qppo_lightning.applications.data.parsing.dates import is_date, month_of, parse_dates
 from qppo_lightning.applications.data.parsing.keys import name_series, select
 from qppo_lightning.applications.data.parsing.numbers import is_number, mostly, parse_columns
 from qppo_lightning.applications.data.parsing.vocabulary import DATE_ROLES, fold, mentions, role
+from qppo_lightning.applications.data.sales.rows import SALES_ROWS
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError
 from qppo_lightning.text import find_name
@@ -42,7 +45,11 @@ Periods = tuple[list[int], pd.Series | None]
 
 
 def read_sideways(
-    cells: pd.DataFrame, options: ReadOptions, separator: str | None, notes: list[str]
+    cells: pd.DataFrame,
+    mapping: Mapping,
+    options: ReadOptions,
+    separator: str | None,
+    notes: list[str],
 ) -> pd.DataFrame | None:
     """The values with a row for each period, or None if the periods do not run across."""
     if options.date_column or not options.infer_from_values or options.periods_in == "rows":
@@ -77,7 +84,15 @@ def read_sideways(
     ):
         question = f"whether {first} is the first period or the latest"
         ask(question, _ACROSS, "the first", options, notes)
-    keys = _keys(Layout(body, None, headers, {}, []), labels, options)
+    layout = Layout(body, None, headers, {}, [])
+    layout.begin(mapping)
+    mapping.use("periods", columns)
+    mapping.accounted.update(c for c in body if not has_telling(headers[c], body[c]))
+    mapping.accounted.update(mapping.given("keys"))
+    layout.keep(mapping.counted(SALES_ROWS), mapping, notes)
+    labels = [column for column in labels if column not in mapping.roles.get("status", ())]
+    body, keys = layout.body, mapping.use("keys", _keys(layout, labels, options))
+    mapping.finish()
     codes, names = name_series(body, keys, notes)
     chosen = select(names, options.columns)
     if unused := [headers[c] for c in body if c not in {*columns, *keys} and headers[c]]:

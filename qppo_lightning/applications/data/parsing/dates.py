@@ -5,6 +5,7 @@ import functools
 import re
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,27 +14,34 @@ from qppo_lightning.applications.data.grid import EXACT, as_text, per_value, sam
 from qppo_lightning.applications.data.parsing.vocabulary import fold
 from qppo_lightning.errors import InputError
 
-# The first letters of each month, in the languages of `vocabulary` and the Nordic ones.
+# In the languages of `vocabulary` and the Nordic ones. A name may be cut to three letters or more.
 _MONTHS = (
-    "jan ene gen sty",
-    "feb fev lut",
-    "mar mae mrz mrt maa",
-    "apr avr abr kwi",
-    "may mai mag mei maj",
-    "jun juin giu cze",
-    "jul juil lug lip",
-    "aug aou ago sie",
-    "sep set wrz",
-    "oct okt ott out paz",
-    "nov lis",
-    "dec dez dic des gru",
+    "january januari janvier janeiro janner enero gennaio stycznia styczen",
+    "february februari fevrier febrero febbraio fevereiro lutego luty",
+    "march marz maerz mars marts marzo marco marca marzec maart mrt mrz",
+    "april aprile avril abril kwietnia kwiecien",
+    "mayo maio maggio mei maja",
+    "june junio junho juin giugno czerwca czerwiec",
+    "july julio julho juillet luglio lipca lipiec",
+    "augustus augusti aout agosto sierpnia sierpien",
+    "september septembre septiembre setiembre settembre setembro wrzesnia wrzesien",
+    "october oktober octobre octubre ottobre outubro pazdziernika",
+    "november novembre noviembre novembro listopada",
+    "december dezember decembre diciembre dicembre dezembro desember grudnia grudzien",
 )
-_MONTH_OF = {start: month for month, starts in enumerate(_MONTHS, 1) for start in starts.split()}
+_MONTH_OF = {
+    name[:length]: month
+    for month, names in enumerate(_MONTHS, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
 _TIME = re.compile(
     r"(?:(?<=\d)t|[\s,]+)(\d\d?)[:h](\d\d)(?::(\d\d))?(?:[.,]\d+)?\s*(?:([ap])\.?\s?m\.?)?"
     r"\s*(?:[a-z]{1,4})?\s*(?:[-+]\d\d(?::?\d\d)?)?(?=$|\s\d{4}$)"
 )
 _ORDERS = ("ymd", "dmy", "mdy")
+_FEW_DATES, _FAR_DAYS = 3, 90
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
 _UNIX_EPOCH = datetime.datetime(1970, 1, 1)
 
@@ -67,7 +75,7 @@ def without_clock(cells: pd.Series) -> pd.Series:
 
 def month_of(word: str) -> int | None:
     """The number of a month's name or abbreviation, in lower case."""
-    return _MONTH_OF.get(word[:4]) or _MONTH_OF.get(word[:3])
+    return _MONTH_OF.get(word)
 
 
 def parse_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
@@ -157,7 +165,7 @@ def _fields(text: str) -> dict[str, tuple[str, str, str]]:
         return {"ymd": (str(monday.year), str(monday.month), str(monday.day))}
     numbers = re.findall(r"[0-9]+", text)
     words = re.findall(r"[a-z]+", text)
-    # The last such word is the month: "mar." and "martes" also begin the weekday Tuesday.
+    # The last such word is the month: "mar." also stands for the weekday Tuesday.
     months = [month for w in words if (month := month_of(w))]
     if months and len(numbers) == 2:
         day, year = sorted(numbers, key=lambda number: len(number) == 4)
@@ -179,3 +187,21 @@ def _counted(text: str) -> datetime.datetime | None:
     if unix := re.fullmatch(r"(\d{9,10})(\d{3}){0,3}(\.\d+)?", text):  # seconds, down to nano
         return _UNIX_EPOCH + datetime.timedelta(seconds=int(unix[1]))
     return None
+
+
+def check_outliers(dates: pd.Series) -> None:
+    """Refuse a date or two that lie far from all others, as a mistyped year puts them."""
+    days = np.unique(dates.to_numpy().astype("datetime64[D]"))
+    gaps = np.diff(days).astype(int)
+    if len(gaps) < 4 * _FEW_DATES:
+        return
+    far = gaps > max(_FAR_DAYS, 3 * gaps[_FEW_DATES:-_FEW_DATES].max())
+    if far.any():
+        early, late = np.flatnonzero(far[:_FEW_DATES]), np.flatnonzero(far[-_FEW_DATES:])
+        first = days[early[-1] + 1 if len(early) else 0]
+        last = days[late[0] - _FEW_DATES - 1 if len(late) else -1]
+        line = ((dates < first) | (dates >= last + 1)).idxmax()
+        raise InputError(
+            f"line {line}: the date {dates[line]:%Y-%m-%d} lies far from all others, which run "
+            f"from {first} to {last}. Correct its year, or remove that row."
+        )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data.grid import EXACT
+from qppo_lightning.applications.data.limits import check_limit
 from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.text import find_name
 
@@ -26,6 +27,7 @@ def name_series(
     """The number of each row's series, and the names: the keys' values, joined by `/`."""
     codes = combine([body[key] for key in keys], len(body))
     firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    check_limit(len(firsts), "series")
     parts = body[keys].iloc[firsts].to_numpy(object)
     if (blank := (parts == "").any(1)).any():
         line = body.index[firsts[blank][0]]
@@ -43,6 +45,11 @@ def spelling(cell: str) -> str:
     """One spelling for a name that programs write in several ways, as 7 and 7.0."""
     text = unicodedata.normalize("NFKC", cell.removeprefix(EXACT))
     return re.sub(r"^(\d+)\.0$", r"\1", text) or "(blank)"
+
+
+def plain(text: str) -> str:
+    """A header or a value without its case, blanks and separators: `On hand` is `on_hand`."""
+    return re.sub(r"(?<=\D)[\s_.-]+|[\s_.-]+(?=\D)|\s+|\.$", "", spelling(text).casefold())
 
 
 def select(names: list[str], wanted: list[str] | None) -> list[int]:

@@ -82,6 +82,16 @@ _PARTS = {
     "returned, storno, storniert, retoure, annule, cancelado, annullato",
     "count": "volume, trades, count, transactions, timestamp, marketcap, mktcap, outstanding",
     "name": "name",
+    "type": "type, typ, kind, tipo, action, side, direction, movement",
+    "party": "payment, customer, client, card, account, supplier, vendor, asset, security",
+    "unit": "unit, units, uom, einheit",
+    "pack": "case, cases, carton, cartons, boxes, packs, pallets, dozen, dozens, thousands",
+    "money": "price, cost, costs, revenue, value, total, subtotal, discount, tax, taxes, vat, "
+    "rate, profit, margin, shipping, net, gross, wert, preis, umsatz, betrag",
+    "attribute": "category, brand, supplier, vendor, title, variant, color, colour, size, weight, "
+    "barcode, group, class, sector, exchange, region, city, zip, address, phone, channel, line, "
+    "po, buyer, bezeichnung, lieferant, kategorie",
+    "place": "bin, lot, batch, serial, shelf, aisle, zone, account, acquired, konto, depot, compte",
 }
 # Beside the words above, these may stand in a header that is run together, as in QTYORDERED.
 _JOINED = "ordered, shipped, delivered, each, line, unit, net, gross, bestell, verkaufs, liefer"

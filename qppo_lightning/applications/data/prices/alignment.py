@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.data.findings import Finding, about
 from qppo_lightning.applications.data.labels import label, labels, listing
+from qppo_lightning.applications.data.limits import check_limit
 from qppo_lightning.errors import InputError
 
 UNIT_JUMP = 5.0
@@ -82,9 +84,10 @@ def _check_total_loss(
 def _until_total_loss(name: str, values: pd.Series, worthless: int, notes: list[str]) -> pd.Series:
     if not (lost := values == worthless).any():
         return values
-    notes.append(
-        f"{name} loses 100% on {label(lost.idxmax())}, and ends. If its value is merely missing "
-        "from there on, leave those cells empty."
+    notes += about(
+        [name],
+        f"{{}} loses 100% on {label(lost.idxmax())}, and ends. If its value is merely missing "
+        "from there on, leave those cells empty.",
     )
     return values.mask(values.index > lost.idxmax())
 
@@ -138,6 +141,8 @@ def _side_by_side(columns: dict[str, pd.Series]) -> pd.DataFrame:
     dated = {isinstance(values.index, pd.DatetimeIndex) for values in columns.values()}
     if dated != {True} and (len(dated) > 1 or len({len(v) for v in columns.values()}) > 1):
         raise InputError("the assets have different numbers of rows, and no dates to align them.")
+    dates = pd.unique(np.concatenate([values.index for values in columns.values()]))
+    check_limit(len(dates) * len(columns), "periods times series")
     return pd.DataFrame(columns).sort_index()
 
 
@@ -175,19 +180,20 @@ def refuse_total_losses(prices: pd.DataFrame, source: str) -> None:
 
 def describe_jumps(table: pd.DataFrame, factor: float) -> list[str]:
     """A sentence for each asset whose price moves by more than `factor` in one step."""
-    sentences = []
+    sentences: list[str] = []
     for name in table:
         ratio = (table[name] / table[name].shift()).where(table[name] > 0)  # a total loss is named
         size = np.maximum(ratio, 1 / ratio)
         if len(days := size.index[size > factor]):
             day = size.idxmax()
             others = f" (it jumps on {labels(days)})" if len(days) > 1 else ""
-            sentences.append(
+            text = (
                 f"{name} jumps {'up' if ratio[day] > 1 else 'down'} by a factor of "
                 f"{float(f'{size[day]:.2g}'):g} on {label(day)}, "
                 f"from {table[name].shift()[day]:g} to "
                 f"{table[name][day]:g}{others}. Check for a change of unit or a split."
             )
+            sentences.append(Finding(text, {name: text}))
     return sentences
 
 

@@ -7,10 +7,18 @@ from collections import defaultdict
 
 import pandas as pd
 
+from qppo_lightning.applications.data.columns import names_currencies
 from qppo_lightning.applications.data.grid import filled, matches
 from qppo_lightning.applications.data.layout.detection import Layout
+from qppo_lightning.applications.data.mapping import Mapping, RowTypes
 from qppo_lightning.applications.data.parsing.keys import combine, name_series, select
-from qppo_lightning.applications.data.parsing.numbers import parse_columns, roughly
+from qppo_lightning.applications.data.parsing.numbers import (
+    is_number,
+    is_whole,
+    mostly,
+    parse_columns,
+    roughly,
+)
 from qppo_lightning.applications.data.parsing.vocabulary import (
     FIELD_ROLES,
     PRICE_ROLES,
@@ -32,6 +40,7 @@ from qppo_lightning.text import find_name
 
 _QUANTITY_ROLES = ("quantity", "sales")
 _JUDGED_ROWS = 500
+_PRICE_ROWS = RowTypes(counted="actual|close|final|ok", left_out="(?!)")
 
 
 def guess_kind(layout: Layout, options: ReadOptions) -> str:
@@ -46,11 +55,18 @@ def guess_kind(layout: Layout, options: ReadOptions) -> str:
         for c in layout.numeric
     )
     goods = "price" not in roles and any(mentions(h) & {"product", "store"} for h in headers)
-    return "demand" if sold or goods or not layout.numeric else "prices"
+    counts = [layout.body[column].head(_JUDGED_ROWS) for column in layout.numeric[:_JUDGED_ROWS]]
+    has_zeros = any((own == "0").any() for own in counts) and all(map(is_whole, counts))
+    return "demand" if sold or goods or has_zeros or not layout.numeric else "prices"
 
 
 def read_series(
-    layout: Layout, kind: str, options: ReadOptions, separator: str | None, notes: list[str]
+    layout: Layout,
+    mapping: Mapping,
+    kind: str,
+    options: ReadOptions,
+    separator: str | None,
+    notes: list[str],
 ) -> dict[str, pd.Series]:
     """Each series by name, indexed by line number."""
     wanted = options.columns or []
@@ -85,6 +101,7 @@ def read_series(
             f"it is ambiguous which of {', '.join(names.values())} holds the {kind}. "
             "Name it with columns=[...] (env.columns in training)."
         )
+    _account(layout, mapping, list(names), keys)
     values = parse_columns(layout.body, names, options.decimal, separator, notes)
     if not keys:
         return {name: values[column] for column, name in names.items()}
@@ -94,6 +111,20 @@ def read_series(
     codes, labels = name_series(layout.body, keys, notes)
     groups = values.iloc[:, 0].groupby(codes)
     return {labels[code]: groups.get_group(code) for code in select(labels, wanted)}
+
+
+def _account(layout: Layout, mapping: Mapping, prices: list[int], keys: list[int]) -> None:
+    """Other numbers are a quote's fields or no prices. Other text may say what a price is."""
+    layout.begin(mapping)
+    mapping.use("keys", keys)
+    mapping.use("columns", prices)
+    series = combine([layout.body[key] for key in keys], len(layout.body))
+    for column in mapping.open:
+        if names_currencies(layout.headers[column], layout.body[column]):
+            mapping.ask(column, "gives the prices several currencies, which are not converted")
+    layout.ask_about_dates(mapping, series)
+    mapping.counted(_PRICE_ROWS, series)  # it leaves none out unasked
+    mapping.finish(lambda column: mostly(layout.body[column], is_number), series)
 
 
 def _assets_by_values(layout: Layout, headers: dict[int, str], keys: list[int]) -> dict[int, str]:
@@ -143,13 +174,15 @@ def _note_unused(layout: Layout, used: set[int], notes: list[str]) -> None:
 
 def _key_column(layout: Layout, kind: str) -> list[int]:
     """In a long table, the column that says which asset or product a row is about."""
-    body = layout.body
+    body, named = layout.body, []
     for column in body:
         if role(layout.headers[column]) == "name" and not layout.assets:
             # Numbers under "Fund" or "Item" are labels only if they are whole and repeat.
             codes = body[column].str.isdigit().all() and body[column].nunique() <= len(body) / 2
             if column not in layout.numeric or (codes and len(layout.numeric) > 1):
-                return [column]
+                named.append(column)
+    if named:
+        return [_asset_names(layout, named)]
     if layout.dates is None or not layout.dates.duplicated().any():
         return []
     codes = [c for c in layout.numeric[:-1] if kind == "prices" and matches(body[c], r"\d+$").all()]
@@ -162,6 +195,19 @@ def _key_column(layout: Layout, kind: str) -> list[int]:
         if repeats and is_grid and not is_clock and pairs.duplicated().mean() < 0.05:
             return [column]
     return []
+
+
+def _asset_names(layout: Layout, named: list[int]) -> int:
+    """Of several, the first whose names have one row on each date, and more than one in all."""
+    if len(named) > 1 and layout.dates is not None:
+        for column in named:
+            cells = layout.body[column]
+            if (
+                not cells.is_unique
+                and combine([layout.dates, cells], len(cells)).max() == len(cells) - 1
+            ):
+                return column
+    return named[0]
 
 
 def _price_columns(headers: dict[int, str], assets: dict[int, str]) -> dict[int, str]:

@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.data.findings import Finding
 from qppo_lightning.applications.data.labels import label
 from qppo_lightning.text import find_name
 
@@ -31,15 +32,18 @@ def with_splits(
             split = f"{ratio.numerator}-for-{ratio.denominator} split"
             if adjust is True or name in listed:
                 result[name] = result[name].mask(series.index < date, result[name] / float(ratio))
-                said.append(f"{name} is adjusted for a {split} on {label(date)}.")
+                text, doubtful = f"{name} is adjusted for a {split} on {label(date)}.", False
             else:
-                said.append(
+                doubtful = date in series.index[-_NEARBY:]
+                text = (
                     f"{name} moves by {change:+.1%} on {label(date)}, which is likely a {split}. "
                     f"Unless that move was real, set adjust_splits=true, or adjust_splits=[{name}] "
                     "for it alone (env.adjust_splits in training)."
                 )
+            said.append(Finding(text, {name: text}, doubtful))
     notes += said[:_MOST_NAMED]
     if more := said[_MOST_NAMED:]:
+        notes += [Finding("", own.rows, own.doubtful) for own in more]
         notes.append(f"There are {len(more):,} more likely splits. `columns` shows an asset's own.")
     return result
 

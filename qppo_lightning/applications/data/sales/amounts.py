@@ -1,46 +1,50 @@
 """A layout's sales: which columns name a series, which holds the amount, and the sums by day."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data.ambiguity import ask
+from qppo_lightning.applications.data.columns import names_packs, words
+from qppo_lightning.applications.data.findings import Finding
 from qppo_lightning.applications.data.grid import (
-    filled,
     first_rows,
     matches,
-    per_value,
     sample,
 )
 from qppo_lightning.applications.data.labels import labels
 from qppo_lightning.applications.data.layout.detection import Layout
 from qppo_lightning.applications.data.limits import check_limit
+from qppo_lightning.applications.data.mapping import Mapping
+from qppo_lightning.applications.data.parsing.dates import check_outliers
 from qppo_lightning.applications.data.parsing.keys import combine, name_series, select
 from qppo_lightning.applications.data.parsing.numbers import (
-    is_missing,
+    is_number,
     is_whole,
+    mostly,
     parse_columns,
     roughly,
 )
 from qppo_lightning.applications.data.parsing.vocabulary import PRICE_ROLES, mentions, role
 from qppo_lightning.applications.data.sales.demand import EMPTY
 from qppo_lightning.applications.data.sales.keys import find_keys, forecast_target
+from qppo_lightning.applications.data.sales.rows import SALES_ROWS, as_sold
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError
 from qppo_lightning.text import find_name
 
-_NO = ("0", "no", "n", "false", "nein", "non")
 _NO_AMOUNT = {"code", "record", "measure", "store", "product", "cancelled"}
-
-LEFT_OUT = "Columns left out"
 
 
 def read_sales(
-    layout: Layout, options: ReadOptions, separator: str | None, notes: list[str]
+    layout: Layout, mapping: Mapping, options: ReadOptions, separator: str | None, notes: list[str]
 ) -> pd.DataFrame:
     """A column for each series, and a row for each day that has any.
 
     A series without a row on that day has NaN, and one whose cell is empty has `EMPTY`.
     """
+    layout.begin(mapping)
     wanted = list(options.columns or [])
     numeric = {layout.headers[column]: column for column in layout.numeric}
     asked = [numeric[name] for typed in wanted if (name := find_name(typed, numeric))]
@@ -49,16 +53,19 @@ def read_sales(
     if options.quantity and not counted:
         asked = [layout.column("quantity", options.quantity)]
     amounts = [] if counted else asked or _named_amounts(layout)
-    keys = find_keys(layout, options.keys, amounts)
-    if amounts and not asked:
-        _check_not_money(layout, amounts, keys, options, notes)
+    keys = mapping.use("keys", find_keys(layout, mapping, options.keys, amounts))
     if not (amounts or counted):
-        amounts = _unnamed_amounts(layout, keys, notes)
+        amounts = _unnamed_amounts(layout, mapping, keys, notes)
     if len(amounts) > 1 and keys and not asked:
-        raise _ambiguous(f"which of {layout.names(amounts)} holds the amount sold")
-    used = {*amounts, *keys}
-    if not options.columns and (unused := [c for c in layout.body if c not in used]):
-        notes.append(f"{LEFT_OUT}: {layout.names(unused)}; `quantity` and `keys` choose.")
+        amounts = mapping.pick("quantity", amounts)
+    else:
+        mapping.use("quantity" if len(amounts) == 1 else "columns", amounts)
+    if len(amounts) == 1 and not asked:
+        _check_not_money(layout, mapping, amounts[0], keys)
+    series = combine([layout.body[key] for key in keys], len(layout.body))
+    counts = mapping.counted(SALES_ROWS, series)
+    layout.keep(counts, mapping, notes)
+    series = series[counts]
 
     headers = {column: layout.headers[column] for column in amounts}
     if len(set(headers.values())) < len(headers):
@@ -69,8 +76,16 @@ def read_sales(
         if amounts
         else pd.DataFrame({"count": 1.0}, layout.body.index)
     )
-    values = _without_cancelled(values, layout, notes)
+    values = as_sold(values, layout, mapping, notes)
     periods = layout.dates if layout.dates is not None else _period_numbers(layout, amounts, notes)
+    layout.ask_about_dates(mapping, series)
+    is_named = bool(asked or counted)
+    mapping.finish(lambda column: _is_harmless(layout, column, amounts, is_named), series)
+    if not options.columns and (unused := mapping.unused):
+        notes.append(f"Columns left out: {layout.names(unused)}; `quantity` and `keys` choose.")
+    if layout.dates is not None and not mapping.is_settled:
+        ends = layout.dates <= pd.Timestamp(options.last_date or layout.dates.max())
+        check_outliers(layout.dates[ends & values.notna().any(axis=1)])
     if not keys:
         select(list(values), wanted)  # any name that is left is unknown
         lines, count = np.tile(values.index, values.shape[1]), values.shape[1]
@@ -164,22 +179,38 @@ def _named_amounts(layout: Layout) -> list[int]:
     return []
 
 
-def _check_not_money(
-    layout: Layout, amounts: list[int], keys: list[int], options: ReadOptions, notes: list[str]
-) -> None:
-    """`Sales` with cents may be revenue, if whole numbers under an unknown header stand beside."""
-    first = layout.headers[amounts[0]]
-    if "quantity" in mentions(first) or "sales" not in mentions(first):
-        return
-    if is_whole(layout.body[amounts[0]]):
-        return
-    if counts := [
-        column
-        for column in _could_be_amounts(layout, [*amounts, *keys])
-        if is_whole(cells := layout.body[column]) and len(set(sample(cells))) > 2
-    ]:
-        question = f"whether {first} or {layout.names(counts)} holds the amount sold"
-        ask(question, "quantity=COLUMN", first, options, notes)
+def _check_not_money(layout: Layout, mapping: Mapping, amount: int, keys: list[int]) -> None:
+    """An amount with cents or a currency sign may be revenue, unless it is headed as a quantity."""
+    header, cells = layout.headers[amount], layout.body[amount]
+    signed = any(unicodedata.category(char) == "Sc" for char in "".join(sample(cells)))
+    if names_packs(header):
+        mapping.ask(amount, "may count packs", "quantity", header)
+    elif signed or not ("quantity" in mentions(header) or is_whole(cells)):
+        counts = [
+            column
+            for column in _could_be_amounts(layout, [amount, *keys])
+            if is_whole(layout.body[column]) and len(set(sample(layout.body[column]))) > 2
+        ]
+        if signed or counts or any("price" in mentions(own) for own in layout.headers.values()):
+            proposed = layout.headers[counts[0]] if counts else header
+            mapping.ask(amount, "may be money, and no units", "quantity", proposed)
+            for column in counts:
+                mapping.ask(column, "could be `quantity`", "quantity", proposed)
+
+
+def _is_harmless(layout: Layout, column: int, amounts: list[int], is_named: bool) -> bool:
+    """Numbers that measure something else than the amount sold, or that a key has ruled out."""
+    kinds, cells = mentions(layout.headers[column]), layout.body[column]
+    if column not in layout.numeric:
+        return mostly(cells, is_number) or bool(kinds & {"measure"})  # a count of rows, or weather
+    if "cancelled" in kinds:
+        return False
+    if set(sample(cells)) <= {"0", "1"}:
+        return "event" in kinds or bool(kinds & {"measure"})
+    counts_units = any("quantity" in mentions(layout.headers[c]) for c in amounts)
+    is_money = counts_units and ("sales" in kinds or not is_whole(cells))
+    is_other = kinds & {"measure", "count"} or is_money or _is_serial(cells)
+    return is_named or (bool(is_other) and "quantity" not in kinds)
 
 
 def _check_series_recur(
@@ -203,7 +234,9 @@ def _could_be_amounts(layout: Layout, taken: list[int]) -> list[int]:
     ]
 
 
-def _unnamed_amounts(layout: Layout, keys: list[int], notes: list[str]) -> list[int]:
+def _unnamed_amounts(
+    layout: Layout, mapping: Mapping, keys: list[int], notes: list[str]
+) -> list[int]:
     """The amounts where no header names one. None means that rows are counted."""
     numeric = [column for column in layout.numeric if column not in keys]
     rows = len(layout.body)
@@ -213,24 +246,35 @@ def _unnamed_amounts(layout: Layout, keys: list[int], notes: list[str]) -> list[
         counters = _row_counters(layout.body)
         numeric = [column for column in numeric if column not in counters] or numeric
         plain = [c for c in numeric if role(layout.headers[c]) not in ("total", *PRICE_ROLES)]
-        return (
-            [c for c in plain if "measure" not in mentions(layout.headers[c])] or plain or numeric
-        )
+        products = [c for c in plain if not _is_measurement(layout, c, mapping.is_settled)]
+        mapping.accounted.update(numeric)
+        return products or plain or numeric
     possible = _could_be_amounts(layout, keys)
     revenue = [column for column in numeric if role(layout.headers[column]) == "revenue"]
     if len(revenue) == 1 and not (possible or is_log):
-        notes.append(
-            f"The amount is {layout.names(revenue)}, so orders and stock are in money too."
-        )
+        money = f"The amount is {layout.names(revenue)}, so orders and stock are in money too."
+        notes.append(Finding(money))
         return revenue
     if not possible and is_log:
         notes.append("No column holds a quantity, so each row counts as one; `quantity` overrides.")
         return []
     if len(possible) == 1 and (not is_log or len(layout.body.columns) == len(keys) + 1):
         return possible
-    raise _ambiguous(
-        f"whether {layout.names(possible or numeric) or 'any column'} holds the amount sold"
-    )
+    if not (doubtful := possible or numeric):
+        raise InputError("no column holds an amount sold. Set quantity=count to count the rows.")
+    for column in doubtful:
+        why = "could be `quantity`, or `quantity=count` counts the rows"
+        mapping.ask(column, why, "quantity", layout.headers[doubtful[0]])
+    return doubtful[:1]
+
+
+def _is_measurement(layout: Layout, column: int, by_header: bool) -> bool:
+    """Among products, `Fuel price` is no product, but `Rain jacket` with whole sales is one."""
+    header, cells = layout.headers[column], layout.body[column]
+    if "measure" not in mentions(header):
+        return False
+    counts = is_whole(cells) and len(set(sample(cells))) > 2
+    return by_header or not counts or "measure" in mentions(words(header).rpartition(" ")[2])
 
 
 def _row_counters(body: pd.DataFrame) -> set[int]:
@@ -244,32 +288,3 @@ def _is_serial(cells: pd.Series) -> bool:
     steps = np.sign(values.diff().dropna())
     one_way = abs(steps.sum()) > 0.9 * steps.abs().sum() >= 4
     return bool(one_way and (values % 1 == 0).all())
-
-
-def _ambiguous(what: str) -> InputError:
-    return InputError(
-        f"it is ambiguous {what}. Set quantity=COLUMN, or quantity=count to count rows "
-        "(env.quantity in training)."
-    )
-
-
-def _without_cancelled(values: pd.DataFrame, layout: Layout, notes: list[str]) -> pd.DataFrame:
-    """Zero for sales that a status, or a column like `Cancelled at`, marks as undone."""
-    for column, header in layout.headers.items():
-        if not (kinds := mentions(header)) & {"status", "cancelled"}:
-            continue
-        cells = layout.body[column]
-        if "status" in kinds:
-            undone = per_value(
-                cells, lambda cell: "cancelled" in mentions(cell) and "part" not in cell.lower()
-            )
-        elif column not in layout.numeric or set(sample(cells)) <= {"0", "1"}:
-            undone = filled(cells) & ~per_value(cells, lambda t: is_missing(t) or t.lower() in _NO)
-        else:
-            continue
-        if (undone := undone & (values > 0).any(axis=1).to_numpy()).any():
-            notes.append(
-                f"{undone.sum():,} rows that {header} marks as cancelled or returned are left out."
-            )
-            values = values.mul(~undone, axis=0)
-    return values

@@ -4,13 +4,15 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data.ambiguity import ask
+from qppo_lightning.applications.data.findings import Finding
 from qppo_lightning.applications.data.labels import label, labels, listing
+from qppo_lightning.applications.data.limits import check_limit
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError
 
 EMPTY = np.inf
 """In sums by day: there is a row, and its cell is empty. NaN says that there is no row."""
-_WINDOW, _RECENT = 14, 7
+_WINDOW, _RECENT, _QUIET = 14, 7, 100
 _MOST_NAMED, _MOST_CHECKED = 5, 20
 _LEVEL_JUMP, _SPIKE = 8, 30
 _FEW_UNITS, _OFTEN, _MANY_GAPS = 2, 0.25, 5
@@ -26,6 +28,7 @@ def clean_demand(
     table = _until_sales_end(table.sort_index(), options, notes)
     if isinstance(table.index, pd.DatetimeIndex):
         periods, unit = _every_period(table.index, notes)
+        check_limit(len(periods) * table.shape[1], "periods times series")
         if unit == "months":
             table = table.groupby(table.index.to_period("M")).sum(min_count=1)
             table = table.reindex(periods.to_period("M")).set_axis(periods)
@@ -45,7 +48,7 @@ def clean_demand(
         recent = table[gapped].mask(unknown[gapped]).rolling(_RECENT, min_periods=1).mean()
         recent = recent.mask(unknown[gapped]).ffill().round().reindex(columns=table.columns)
         table = pd.DataFrame(np.where(unknown, recent, table), table.index, table.columns)
-    for name in table.sum().nlargest(_MOST_CHECKED).index:
+    for name in _most_uneven(table):
         notes += _jumps(name, table[name])
     _check_last_zeros(table, options, notes)
     return table, unknown
@@ -113,14 +116,22 @@ def _check_last_zeros(table: pd.DataFrame, options: ReadOptions, notes: list[str
 
 
 def _report(found: pd.DataFrame, sentence: str, notes: list[str]) -> None:
-    names = found.columns[found.any()]
-    for name in names[:_MOST_NAMED]:
+    """It reaches the row of each series that has this in its last period, and seldom before."""
+
+    def said(name: str) -> str:
         rows = found.index[found[name]]
-        notes.append(sentence.format(name=name, count=len(rows), where=labels(rows)))
+        return sentence.format(name=name, count=len(rows), where=labels(rows))
+
+    names = found.columns[found.any()]
+    notes += map(said, names[:_MOST_NAMED])
     if len(names) > _MOST_NAMED:
         notes.append(
             f"The same holds, on their own dates, for {len(names) - _MOST_NAMED:,} more series."
         )
+    if len(news := found.columns[found.iloc[-1] & (found.tail(_QUIET).sum() <= _RECENT // 2)]):
+        last = label(found.index[-1])
+        rows = {name: sentence.format(name=name, count=1, where=last) for name in news}
+        notes.append(Finding("", rows))
 
 
 def _every_period(dates: pd.DatetimeIndex, notes: list[str]) -> tuple[pd.DatetimeIndex, str]:
@@ -149,7 +160,17 @@ def _every_period(dates: pd.DatetimeIndex, notes: list[str]) -> tuple[pd.Datetim
     return pd.date_range(dates[0], dates[-1]), "days"
 
 
-def _jumps(name: str, values: pd.Series) -> list[str]:
+def _most_uneven(table: pd.DataFrame) -> pd.Index:
+    """The series whose sales, where there are any, lie furthest from their mean of late."""
+    sums, counts = (own.to_numpy() for own in (table.sum(), (table > 0).sum()))
+    recent = table.tail(_WINDOW)
+    usual, now = sums / counts.clip(min=1), recent.sum() / (recent > 0).sum()
+    apart = np.maximum(table.max() / usual.clip(min=1e-9), np.maximum(now / usual, usual / now))
+    return apart.nlargest(_MOST_CHECKED).index
+
+
+def _jumps(name: str, values: pd.Series) -> list[Finding]:
+    """A change of level may be one of the unit, which is in doubt for as long as it is recent."""
     sold = values[values > 0]
     if sold.empty or sold.max() <= _LEVEL_JUMP * sold.min():
         return []
@@ -158,12 +179,14 @@ def _jumps(name: str, values: pd.Series) -> list[str]:
     ratio = (after / before).dropna()
     if len(shifted := ratio.index[(ratio > _LEVEL_JUMP) | (ratio < 1 / _LEVEL_JUMP)]):
         day = shifted[len(shifted) // 2]
-        return [
+        text = (
             f"{name} jumps from about {before[day]:g} to about {after[day]:g} near {label(day)}. "
             "Check for a change of unit."
-        ]
+        )
+        return [Finding(text, {name: text}, doubtful=day in values.index[-2 * _WINDOW :])]
     if len(spikes := sold.index[sold > _SPIKE * sold.median()]):
-        return [
+        text = (
             f"{name} jumps past {_SPIKE} times its usual size on {labels(spikes)}. Check the unit."
-        ]
+        )
+        return [Finding(text, {name: text})]
     return []

@@ -2,20 +2,26 @@
 
 import pandas as pd
 
-from qppo_lightning.applications.data.grid import filled, matches
+from qppo_lightning.applications.data.columns import few_words, follows, has_telling
+from qppo_lightning.applications.data.grid import filled, matches, sample
 from qppo_lightning.applications.data.layout.detection import Layout
+from qppo_lightning.applications.data.mapping import Mapping
 from qppo_lightning.applications.data.parsing.dates import is_date
 from qppo_lightning.applications.data.parsing.keys import combine
 from qppo_lightning.applications.data.parsing.numbers import is_whole, mostly
 from qppo_lightning.applications.data.parsing.vocabulary import mentions, role
-from qppo_lightning.errors import InputError
 
 _NO_KEY = {"measure", "quantity", "sales", "status", "cancelled"}
+_FEW_STORES = 100
 
 
-def find_keys(layout: Layout, given: list[str] | None, amounts: list[int]) -> list[int]:
+def find_keys(
+    layout: Layout, mapping: Mapping, given: list[str] | None, amounts: list[int]
+) -> list[int]:
     """The given keys, or those that the headers and the values show."""
     if given is not None:
+        # Whole numbers that keys leave out, as those of stores, are added up on purpose.
+        mapping.accounted.update(c for c in layout.numeric if _repeats_codes(layout, c, amounts))
         return [layout.column("keys", name) for name in given]
     body = layout.body
     if forecast_target(layout) is not None and (series := _headed(layout, "unique_id")):
@@ -40,10 +46,28 @@ def find_keys(layout: Layout, given: list[str] | None, amounts: list[int]) -> li
         return [max(best, key=lambda c: body[c].nunique())] if len(best) > 1 else best
 
     keys = sorted({*finest(products), *finest(stores)})
+    for key in (c for c in finest(products) if "code" not in kinds[c]):
+        # Its groups, such as a family, follow a product. A column that does not may be the product.
+        series = combine([body[key]], len(body))
+        named = [c for c in products if role(layout.headers[c]) == "name"]
+        if rivals := [c for c in named if not follows(body[c], series)]:
+            proposed = [layout.headers[rivals[0] if c == key else c] for c in keys]
+            for column in (key, rivals[0]):
+                mapping.ask(column, "could name the product", "keys", proposed)
     if layout.dates is None or not repeats:
         return keys
     others = [c for c in kinds if c not in {*products, *stores} and "record" not in kinds[c]]
-    return _completed(layout, layout.dates, keys, others, has_amount=bool(amounts))
+    others = [
+        c for c in others if c in mapping.open and not has_telling(layout.headers[c], body[c])
+    ]
+    return _completed(layout, mapping, layout.dates, keys, others, has_amount=bool(amounts))
+
+
+def _repeats_codes(layout: Layout, column: int, amounts: list[int]) -> bool:
+    """Whether each of a column's few values stands on as many rows, as a store's number does."""
+    if column in amounts or len(set(sample(layout.body[column]))) > _FEW_STORES:
+        return False
+    return bool(layout.body[column].value_counts().nunique() == 1)
 
 
 def forecast_target(layout: Layout) -> int | None:
@@ -70,7 +94,12 @@ def _recurs(cells: pd.Series) -> bool:
 
 
 def _completed(
-    layout: Layout, dates: pd.Series, keys: list[int], others: list[int], has_amount: bool
+    layout: Layout,
+    mapping: Mapping,
+    dates: pd.Series,
+    keys: list[int],
+    others: list[int],
+    has_amount: bool,
 ) -> list[int]:
     """The keys, and any further columns that give each date one row for each series."""
     body, rows = layout.body, len(layout.body)
@@ -93,11 +122,13 @@ def _completed(
         found.append(best := max(steady, key=lambda c: split[c].max()))
         cells = pd.Series(split[best])
     if cells.max() + 1 >= 0.98 * rows:
-        return sorted(found)
-    unknown = [c for c in others if c not in layout.numeric or c in found]
-    if unknown and not keys:
-        raise InputError(
-            f"it is ambiguous whether {layout.names(unknown)} names a product or a store. Set "
-            "keys=[...], or keys=[] to add all rows of a date up (env.keys in training)."
-        )
-    return keys
+        # Beside a product, a few words under an unknown header may as well type the row.
+        chosen, unknown = sorted(found), [c for c in found if keys and c not in keys]
+        unknown = [c for c in unknown if few_words(body[c]) and not mentions(layout.headers[c])]
+    else:
+        unknown = [c for c in others if not keys and (c not in layout.numeric or c in found)]
+        chosen = keys or unknown[:1]
+    for column in unknown:
+        why = "may name a product or a store, or say which rows count"
+        mapping.ask(column, why, "keys", [layout.headers[key] for key in chosen])
+    return chosen

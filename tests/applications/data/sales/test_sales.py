@@ -103,10 +103,10 @@ def test_stores_are_summed_only_when_asked(header):
 def test_a_log_that_is_unclear_names_the_key():
     log = till(truth(0, ["a", "b"])).drop(columns=["Time", "Price"])
     tables = log.assign(Pöytä=np.arange(len(log)) % 5 + 1).to_csv(index=False)
-    with pytest.raises(InputError, match=r"whether Pöytä holds.*quantity=count"):
+    with pytest.raises(InputError, match=r"Pöytä \(1, 2.*quantity=count"):
         read(tables, "demand")
     assert read(tables, "demand", quantity="count").values.sum().sum() == len(log)
-    with pytest.raises(InputError, match=r"whether Tuote names.*keys="):
+    with pytest.raises(InputError, match=r"(?s)Tuote \(a, b\) may name.*keys=\[Tuote\]"):
         read(log.rename(columns={"Item": "Tuote"}).assign(Qty=2).to_csv(index=False), "demand")
 
 

@@ -1,0 +1,59 @@
+"""Which rows of a log are sales, and with what sign."""
+
+import numpy as np
+import pandas as pd
+
+from qppo_lightning.applications.data.columns import NO_SALE, UNDONE, says
+from qppo_lightning.applications.data.grid import filled, per_value, sample
+from qppo_lightning.applications.data.layout.detection import Layout
+from qppo_lightning.applications.data.mapping import Mapping, RowTypes
+from qppo_lightning.applications.data.parsing.numbers import is_missing
+from qppo_lightning.applications.data.parsing.vocabulary import mentions
+from qppo_lightning.errors import InputError
+
+SALES_ROWS = RowTypes(
+    counted=r"sales?( order| invoice)?|sold|demand|actuals?|order|invoiced?|paid|completed?|shipped"
+    rf"|delivered|fulfilled|partially (paid|refunded|fulfilled)|ok|{UNDONE}",
+    left_out=NO_SALE,
+)
+"""An undone sale stays for now, since its sign decides what becomes of it."""
+_NO = ("0", "no", "n", "false", "nein", "non")
+
+
+def as_sold(
+    values: pd.DataFrame, layout: Layout, mapping: Mapping, notes: list[str]
+) -> pd.DataFrame:
+    """Sales as positive amounts. A row that is marked as undone is zero, or else negative."""
+    positive = np.count_nonzero(values > 0)
+    if np.count_nonzero(values < 0) > positive:
+        if positive and not (mapping.roles.get("status") or mapping.where):
+            raise InputError(
+                "most amounts are negative, as a ledger writes sales, and no column says whether "
+                f"the others are returns or purchases. Keep the sales with {mapping.key('where')}="
+                "{COLUMN: [VALUE, ...]}, or remove the other rows."
+            )
+        notes.append("Sales are written as negative amounts, and are read as positive ones.")
+        values = 0 - values
+    for column, cells in layout.body.items():
+        if column in mapping.roles.get("status", ()):
+            undone = per_value(cells, lambda cell: says(cell, UNDONE))
+        elif column in mapping.open and _marks_undone(layout, column):
+            undone = filled(cells) & ~per_value(cells, lambda t: is_missing(t) or t.lower() in _NO)
+            if undone.mean() > 0.5:  # as a date by which goods can be returned does
+                mapping.ask(column, "would mark most rows as cancelled or returned")
+            mapping.use("status", [column])
+        else:
+            continue
+        if (undone := undone & (values > 0).any(axis=1).to_numpy()).any():
+            notes.append(
+                f"{undone.sum():,} rows that {layout.headers[column]} marks as cancelled or "
+                "returned are left out."
+            )
+            values = values.mul(~undone, axis=0)
+    return values
+
+
+def _marks_undone(layout: Layout, column: int) -> bool:
+    """A column like `Cancelled at` or `is_return`, and no amount like `Units returned`."""
+    is_flag = column not in layout.numeric or set(sample(layout.body[column])) <= {"0", "1"}
+    return "cancelled" in mentions(layout.headers[column]) and is_flag
