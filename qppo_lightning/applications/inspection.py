@@ -47,7 +47,8 @@ def _side_table(file: str, kind: str, keys: Keys) -> pd.DataFrame:
 
         stock = stock_table(file, keys)
         parts = {"arriving_": stock.arriving, "expiring_": stock.expiring}
-        rows = stock.on_hand.to_frame("on_hand").join([t.add_prefix(p) for p, t in parts.items()])
+        coming = (table.add_prefix(prefix) for prefix, table in parts.items())
+        rows = pd.concat([stock.on_hand.rename("on_hand"), *coming], axis=1)
     elif kind == "open_orders":
         from qppo_lightning.applications.replenishment.open_orders import order_lines
 

@@ -92,7 +92,7 @@ def read_holdings(
         if (is_cash & ~is_total).any():  # beside its parts, `Total cash` is a subtotal
             is_cash &= ~is_total
         if not assets:
-            is_asset = ~is_cash & ~is_total
+            is_asset = ~is_cash & ~is_total & (rows["name"].map(role) != "total")
         _account(mapping, rows["name"][is_asset], rows.index[is_cash & (cash is None)])
         positions = _positions(rows[is_asset & rows.index.isin(mapping.body.index)])
         if cash is None:

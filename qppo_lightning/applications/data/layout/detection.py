@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from qppo_lightning.applications.data.columns import follows, holds_dates
+from qppo_lightning.applications.data.columns import follows, holds_dates, words
 from qppo_lightning.applications.data.grid import (
     EXACT,
     begins_with,
@@ -167,7 +167,10 @@ def find_layout(
     numeric = [column for column in numeric if column not in counters] or numeric
     headers = {c: headers[c] or f"column_{i}" for i, c in enumerate(body, 1)}
     for column in rest.columns.difference(body.columns):
-        if len(above) and (name := above[column].iloc[-1]) and role(name) is None:
+        name = above[column].iloc[-1] if len(above) else ""
+        if role(name) == "quantity" and not numeric:
+            raise InputError(f"the column {name} has no values.")
+        if name and role(name) is None:
             notes.append(f"Column {name} has no values and is left out.")
     layout = Layout(body, None, headers, assets, numeric)
     if date_column is not None:
@@ -246,7 +249,8 @@ def _headers(
         return row[columns].mask(row[columns] == "").ffill().fillna("")
 
     def label(row: pd.Series) -> str | None:
-        return None if date_column is None else role(row[date_column])
+        text = "" if date_column is None else row[date_column]
+        return "date" if "date" in words(text).split() else role(text)
 
     for fields, names in (rows[:2], rows[1::-1]) if len(rows) > 1 else ():
         roles = [role(cell) for cell in spread(fields)[numeric]]
