@@ -62,21 +62,26 @@ class Mapping:
         self.answers = self.reading.answers.setdefault(table, {})
         self.typed, self.roles = typed, dict[str, list[int]]()
         self.headers, self.body, self.ignored = dict[int, str](), pd.DataFrame(), pd.DataFrame()
-        self.accounted: set[int] = set()
-        rows = [row for _, row in _header_rows(grid.cells, top)]
+        self.accounted, self._ignored_headers = set[int](), list[str]()
+        rows = [row for _, row in _header_rows(grid.cells, top)] if typed or self.answers else []
         self.keys = self._with_earlier(typed, rows)
         self.reading.shown = {"encoding": grid.encoding}
 
     def _with_earlier(self, typed: Keys, rows: list[tuple[str, ...]]) -> Keys:
         present = {plain(cell) for row in rows for cell in row if cell}
         header = max(rows, key=lambda row: sum(map(bool, row)), default=())
-        named = {name for key, values in typed.items() for name in _named(key, values)} & present
         keys: Keys = {}
-        for key, kept in self.answers.items():
+        for key in [own for own in self.answers if not own.startswith("seen.")]:
+            # A key takes its columns from any earlier one, but `where` goes with every role.
+            rivals = (k for k in typed if "ignore" in (k, key) or "where." not in k + key)
+            taken = {name for other in rivals for name in _named(other, typed[other])} & present
+            kept = self.answers[key]
             if key == "ignore":
-                keys[key] = [name for name in kept["values"] if plain(name) not in named]
-            elif not key.startswith("seen.") and named.isdisjoint(_named(key, kept["values"])):
-                keys.update({key: kept["values"]} if present.issuperset(kept["needs"]) else {})
+                keys[key] = [name for name in kept["values"] if plain(name) not in taken]
+            elif taken.intersection(_named(key, kept["values"])):
+                del self.answers[key]
+            elif present.issuperset(kept["needs"]):
+                keys[key] = kept["values"]
         ignored = list(dict.fromkeys([*keys.get("ignore", ()), *typed.get("ignore", ())]))
         keys = {**keys, **typed, "ignore": ignored}
         for key in {*typed, "ignore"}.difference(_NOT_KEPT):
@@ -90,6 +95,8 @@ class Mapping:
         self, cells: pd.DataFrame, notes: list[str], apart: Sequence[str] = ()
     ) -> pd.DataFrame:
         """The rows that `where` keeps, without the columns to `ignore` and those `apart`."""
+        if not (self.where or self.keys["ignore"] or apart):
+            return cells
         places: dict[str, tuple[int, int, str]] = {}
         for line, row in _header_rows(cells, _TOP):
             for column, cell in zip(cells, row, strict=True):
@@ -267,11 +274,10 @@ def _named(key: str, values: Collection[str]) -> list[str]:
 
 def _header_rows(cells: pd.DataFrame, top: int) -> list[tuple[int, tuple[str, ...]]]:
     """The first row, and others that hold no data. Many dates in a row head periods."""
-    rows = list(zip(cells.index, first_rows(cells.iloc[:, :_TOP], top), strict=False))
-    lines = [
-        line
-        for line, row in rows
-        if line == cells.index[0]
-        or not (any(map(is_number, row)) or 0 < sum(map(is_date, row)) < 4)
+    places = [
+        place
+        for place, row in enumerate(first_rows(cells.iloc[:, :_TOP], top))
+        if not (place and (any(map(is_number, row)) or 0 < sum(map(is_date, row)) < 4))
     ]
-    return list(zip(lines, first_rows(cells.loc[lines], len(lines)), strict=True))
+    rows = first_rows(cells, places[-1] + 1)
+    return [(cells.index[place], rows[place]) for place in places]

@@ -111,8 +111,9 @@ def _free_stock(records: Records) -> np.ndarray:
     committed = mapping.given("committed") or mapping.headed(_COMMITTED, amounts)
     available = mapping.given("available") or mapping.headed(_AVAILABLE, amounts)
     others = [c for c in records.amounts() if c not in {*committed, *available}]
+    is_named = "available" in (mapping.typed if "on_hand" in mapping.typed else mapping.keys)
     ranks = [mapping.headed(_ON_HAND, others), mapping.headed(_STOCK, others)]
-    if (available and not (typed or any(ranks))) or mapping.given("available"):
+    if (available and not (typed or any(ranks))) or is_named:
         mapping.accounted.update([*committed, *ranks[0], *ranks[1]])
         return records.numbers(mapping.pick("available", available)).sum(1)
     if not (on_hand := mapping.pick("on_hand", *ranks, last_resort=others)):

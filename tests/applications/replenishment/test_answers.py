@@ -55,6 +55,15 @@ def test_all_tables_are_asked_about_at_once_and_only_once(run):
         assert "is new with Booked" in str(question(qppo.act, run, **{**tables, table: changed}))
 
 
+@pytest.mark.usefixtures("folds_in_this_process")
+def test_rows_that_were_chosen_by_a_key_column_stay_chosen():
+    given = {"env.file": SALES, "env.keys": ["item"], "env.where": {"item": [7, 8]}}
+    found = qppo.backtest(TINY_SHOP, given, env="replenishment", folds=1, out="out")
+    run = Path("out", found["folds"][0]["run"])
+    orders = qppo.act(run, sales=SALES, stock=STOCK, open_orders=ORDERS[:1])
+    assert orders.attrs["missing_from_sales"] == ["9"]
+
+
 def test_a_new_product_gets_no_lead_time_that_nobody_set(run):
     sales, stock = SALES.replace({"item": {9: 10}}), STOCK.replace({"item": {9: 10}})
     orders = qppo.act(run, sales=sales, stock=stock, open_orders=ORDERS[:1])
@@ -64,7 +73,13 @@ def test_a_new_product_gets_no_lead_time_that_nobody_set(run):
 def test_a_lead_time_that_may_be_days_never_passes_for_weeks():
     def lead_times(*keys):
         items = pd.DataFrame({"item": [7, 8, 9], "lead_time": [7, 14, 21]})
-        given = {**TINY_SHOP, "env.file": SALES, "env.items": items, "env.horizon": 22}
+        given = {
+            **TINY_SHOP,
+            "env.file": SALES,
+            "env.items": items,
+            "env.horizon": 22,
+            "env.holdout": 0,
+        }
         module = qppo.make_module(given, *keys, env="replenishment")
         return module.simulator.table.terms["lead_time"].tolist()
 

@@ -39,7 +39,8 @@ def _blocks(text: str, separator: str) -> Iterator[Block]:
     start, line = 0, 1
     while start < len(text):
         end = text.find("\n", start + (_BLOCK if start else _FIRST_BLOCK)) + 1 or len(text)
-        if text.count('"', start, end) % 2:  # the block may end within a quoted cell
+        is_quoted = text.find('"', start, end) >= 0  # far faster than counting
+        if is_quoted and text.count('"', start, end) % 2:  # the block may end within a quoted cell
             closing = re.compile(rf'(?:[^"\n]*\n){{0,{_LINES_IN_A_CELL}}}[^"\n]*"[^\n]*\n?')
             end = found.end() if (found := closing.match(text, end)) else end
         part = text[start:end]

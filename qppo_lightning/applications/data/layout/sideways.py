@@ -87,7 +87,7 @@ def read_sideways(
     layout = Layout(body, None, headers, {}, [])
     layout.begin(mapping)
     mapping.use("periods", columns)
-    mapping.accounted.update(c for c in body if not has_telling(headers[c], body[c]))
+    mapping.accounted.update([c for c in mapping.open if not has_telling(headers[c], body[c])])
     mapping.accounted.update(mapping.given("keys"))
     layout.keep(mapping.counted(SALES_ROWS), mapping, notes)
     labels = [column for column in labels if column not in mapping.roles.get("status", ())]

@@ -191,7 +191,7 @@ def _counted(text: str) -> datetime.datetime | None:
 
 def check_outliers(dates: pd.Series) -> None:
     """Refuse a date or two that lie far from all others, as a mistyped year puts them."""
-    days = np.unique(dates.to_numpy().astype("datetime64[D]"))
+    days = np.unique(np.asarray(dates.unique()).astype("datetime64[D]"))
     gaps = np.diff(days).astype(int)
     if len(gaps) < 4 * _FEW_DATES:
         return

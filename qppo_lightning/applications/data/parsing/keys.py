@@ -22,10 +22,13 @@ def combine(columns: list[pd.Series], rows: int) -> np.ndarray:
 
 
 def name_series(
-    body: pd.DataFrame, keys: list[int], notes: list[str]
+    body: pd.DataFrame, keys: list[int], notes: list[str], codes: np.ndarray | None = None
 ) -> tuple[np.ndarray, list[str]]:
-    """The number of each row's series, and the names: the keys' values, joined by `/`."""
-    codes = combine([body[key] for key in keys], len(body))
+    """The number of each row's series, and the names: the keys' values, joined by `/`.
+
+    `codes` spares it to `combine` the keys again.
+    """
+    codes = combine([body[key] for key in keys], len(body)) if codes is None else codes
     firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
     check_limit(len(firsts), "series")
     parts = body[keys].iloc[firsts].to_numpy(object)

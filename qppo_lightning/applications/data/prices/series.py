@@ -8,13 +8,12 @@ from collections import defaultdict
 import pandas as pd
 
 from qppo_lightning.applications.data.columns import names_currencies
-from qppo_lightning.applications.data.grid import filled, matches
+from qppo_lightning.applications.data.grid import filled, first_rows, matches
 from qppo_lightning.applications.data.layout.detection import Layout
 from qppo_lightning.applications.data.mapping import Mapping, RowTypes
 from qppo_lightning.applications.data.parsing.keys import combine, name_series, select
 from qppo_lightning.applications.data.parsing.numbers import (
     is_number,
-    is_whole,
     mostly,
     parse_columns,
     roughly,
@@ -55,9 +54,9 @@ def guess_kind(layout: Layout, options: ReadOptions) -> str:
         for c in layout.numeric
     )
     goods = "price" not in roles and any(mentions(h) & {"product", "store"} for h in headers)
-    counts = [layout.body[column].head(_JUDGED_ROWS) for column in layout.numeric[:_JUDGED_ROWS]]
-    has_zeros = any((own == "0").any() for own in counts) and all(map(is_whole, counts))
-    return "demand" if sold or goods or has_zeros or not layout.numeric else "prices"
+    top = {cell for row in first_rows(layout.body[layout.numeric], 100) for cell in row if cell}
+    counts = "0" in top and all(map(str.isdigit, top))
+    return "demand" if sold or goods or counts or not layout.numeric else "prices"
 
 
 def read_series(
@@ -118,6 +117,7 @@ def _account(layout: Layout, mapping: Mapping, prices: list[int], keys: list[int
     layout.begin(mapping)
     mapping.use("keys", keys)
     mapping.use("columns", prices)
+    mapping.accounted.update(layout.numeric)
     series = combine([layout.body[key] for key in keys], len(layout.body))
     for column in mapping.open:
         if names_currencies(layout.headers[column], layout.body[column]):

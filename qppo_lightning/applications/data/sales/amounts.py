@@ -93,7 +93,7 @@ def read_sales(
         codes = np.repeat(range(count), len(values))
         dates = None if periods is None else periods[lines]
         return _pivot(in_one_column, codes, list(values), dates, notes)
-    codes, names = name_series(layout.body, keys, notes)
+    codes, names = name_series(layout.body, keys, notes, series if counts.all() else None)
     if options.keys is None:
         _check_series_recur(layout, keys, len(names), options, notes)
     chosen = select(names, wanted)

@@ -34,10 +34,12 @@ def as_sold(
             )
         notes.append("Sales are written as negative amounts, and are read as positive ones.")
         values = 0 - values
-    for column, cells in layout.body.items():
-        if column in mapping.roles.get("status", ()):
+    statuses = list(mapping.roles.get("status", ()))
+    for column in [*statuses, *mapping.open]:
+        cells = layout.body[column]
+        if column in statuses:
             undone = per_value(cells, lambda cell: says(cell, UNDONE))
-        elif column in mapping.open and _marks_undone(layout, column):
+        elif _marks_undone(layout, column):
             undone = filled(cells) & ~per_value(cells, lambda t: is_missing(t) or t.lower() in _NO)
             if undone.mean() > 0.5:  # as a date by which goods can be returned does
                 mapping.ask(column, "would mark most rows as cancelled or returned")
@@ -55,5 +57,6 @@ def as_sold(
 
 def _marks_undone(layout: Layout, column: int) -> bool:
     """A column like `Cancelled at` or `is_return`, and no amount like `Units returned`."""
-    is_flag = column not in layout.numeric or set(sample(layout.body[column])) <= {"0", "1"}
-    return "cancelled" in mentions(layout.headers[column]) and is_flag
+    return "cancelled" in mentions(layout.headers[column]) and (
+        column not in layout.numeric or set(sample(layout.body[column])) <= {"0", "1"}
+    )
