@@ -1,6 +1,7 @@
 """What a column's header and values show of it, whatever table it stands in."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,21 @@ _TELLING = rf"{UNDONE}|{NO_SALE}|{UNFIT}|draft|closed|short|buy|sell"
 _FEW = 12
 _PIECES = r"pcs?\.?|pieces?|ea|each|units?|stk?\.?|stuck|shares?|\(blank\)"
 _NAMES = {"code", "product", "store", "record", "name", "attribute", "place", "event"}
+
+
+class RowTypes(NamedTuple):
+    """The values that are known in a column which types a row. Each is a regular expression."""
+
+    counted: str
+    left_out: str
+
+
+SALES_ROWS = RowTypes(
+    counted=r"sales?( order| invoice)?|sold|demand|actuals?|order|invoiced?|paid|completed?|shipped"
+    rf"|delivered|fulfilled|partially (paid|refunded|fulfilled)|ok|{UNDONE}",
+    left_out=NO_SALE,
+)
+"""An undone sale stays for now, since its sign decides what becomes of it."""
 
 
 def words(text: str) -> str:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data.broker_words import holdings_field, names_cash
-from qppo_lightning.applications.data.columns import has_telling, names_currencies, words
+from qppo_lightning.applications.data.columns import RowTypes, has_telling, names_currencies, words
 from qppo_lightning.applications.data.formats.cells import read_grid
 from qppo_lightning.applications.data.grid import EXACT, first_rows
 from qppo_lightning.applications.data.labels import listing
-from qppo_lightning.applications.data.mapping import Mapping, RowTypes, with_keys
+from qppo_lightning.applications.data.mapping import Mapping, with_keys
 from qppo_lightning.applications.data.parsing.keys import spelling
 from qppo_lightning.applications.data.parsing.numbers import (
     is_missing,
@@ -222,7 +222,9 @@ def _account(mapping: Mapping, names: pd.Series, cash_lines: pd.Index) -> None:
             mapping.use("currency", [column])
             valued = [headers[c] for c in mapping.roles.get("value", ())]
             if valued and "value" not in mapping.keys:
-                why = "has several currencies, so shares need `value`, in that of the prices"
+                why = (
+                    f"varies. {valued[0]} can count instead, if it is in the currency of the prices"
+                )
                 mapping.ask(column, why, "value", valued[0])
             elif not valued:
                 mapping.ask(column, "has several currencies, and the prices must all be in one")

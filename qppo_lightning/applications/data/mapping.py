@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data import columns as kind_of
+from qppo_lightning.applications.data.answers import Answers, distinct
+from qppo_lightning.applications.data.columns import RowTypes
 from qppo_lightning.applications.data.formats.cells import Grid
 from qppo_lightning.applications.data.grid import first_rows, per_value
 from qppo_lightning.applications.data.labels import listing
@@ -24,16 +26,7 @@ from qppo_lightning.runs.folder import holder_of
 
 _TOP = 60
 _OPTIONS = ("date_column", "date_format", "decimal", "separator", "encoding", "sheet", "quantity")
-_NOT_KEPT = ("separator", "encoding", "sheet")  # they apply before any header is seen
 _LISTS = ("keys", "columns", "status")
-
-
-@dataclasses.dataclass
-class RowTypes:
-    """The values that are known in a column which types a row. Each is a regular expression."""
-
-    counted: str
-    left_out: str
 
 
 def with_keys(options: ReadOptions, keys: Keys) -> ReadOptions:
@@ -59,37 +52,15 @@ class Mapping:
     ) -> None:
         self.table, self.source, self.reading = table, source, current()
         self.is_settled = guess or holder_of(Path(source).expanduser()) is not None
-        self.answers = self.reading.answers.setdefault(table, {})
+        self.answers = Answers(self.reading.answers.setdefault(table, {}))
         self.typed, self.roles = typed, dict[str, list[int]]()
         self.headers, self.body, self.ignored = dict[int, str](), pd.DataFrame(), pd.DataFrame()
         self.accounted, self._ignored_headers = set[int](), list[str]()
-        rows = [row for _, row in _header_rows(grid.cells, top)] if typed or self.answers else []
-        self.keys = self._with_earlier(typed, rows)
+        rows = (
+            [row for _, row in _header_rows(grid.cells, top)] if typed or self.answers.kept else []
+        )
+        self.keys = self.answers.with_earlier(typed, rows)
         self.reading.shown = {"encoding": grid.encoding}
-
-    def _with_earlier(self, typed: Keys, rows: list[tuple[str, ...]]) -> Keys:
-        present = {plain(cell) for row in rows for cell in row if cell}
-        header = max(rows, key=lambda row: sum(map(bool, row)), default=())
-        keys: Keys = {}
-        for key in [own for own in self.answers if not own.startswith("seen.")]:
-            # A key takes its columns from any earlier one, but `where` goes with every role.
-            rivals = (k for k in typed if "ignore" in (k, key) or "where." not in k + key)
-            taken = {name for other in rivals for name in _named(other, typed[other])} & present
-            kept = self.answers[key]
-            if key == "ignore":
-                keys[key] = [name for name in kept["values"] if plain(name) not in taken]
-            elif taken.intersection(_named(key, kept["values"])):
-                del self.answers[key]
-            elif present.issuperset(kept["needs"]):
-                keys[key] = kept["values"]
-        ignored = list(dict.fromkeys([*keys.get("ignore", ()), *typed.get("ignore", ())]))
-        keys = {**keys, **typed, "ignore": ignored}
-        for key in {*typed, "ignore"}.difference(_NOT_KEPT):
-            # A way of writing dates or numbers names no column, and needs the whole header.
-            needs = present.intersection(_named(key, keys[key])) or map(plain, filter(None, header))
-            if keys[key] or key in self.answers or key in typed:
-                self.answers[key] = {"values": keys[key], "needs": sorted(needs)}
-        return keys
 
     def select(
         self, cells: pd.DataFrame, notes: list[str], apart: Sequence[str] = ()
@@ -117,7 +88,7 @@ class Mapping:
                 )
             cells = cells[np.concatenate([np.ones((~below).sum(), bool), kept])]
             self.accounted.add(column)
-        names = _distinct(map(plain, [*self.keys["ignore"], *apart]))
+        names = distinct(map(plain, [*self.keys["ignore"], *apart]))
         found = [places[name] for name in names if name in places]
         self.ignored = cells[[column for _, column, _ in found]]
         self._ignored_headers = [header for _, _, header in found]
@@ -129,12 +100,12 @@ class Mapping:
         """An earlier answer does not speak for a value that its file did not have."""
         values, listed = kind_of.values(cells), set(map(plain, wanted))
         others = [value for value in values if plain(value) not in listed]
-        seen = self.answers.get(f"seen.{plain(header)}", [])
+        seen = self.answers.seen(header)
         if typed:
             for value in (own for own in wanted if plain(own) not in map(plain, values)):
                 if near := difflib.get_close_matches(value, others[:1_000], 1, 0.75):
                     raise InputError(f"no row has the {header} {value}. Did you mean {near[0]}?")
-            self._remember(header, cells)
+            self.answers.remember(header, kind_of.few_words(cells))
         elif seen and (new := [v for v in others if v not in seen and not kind_of.is_telling(v)]):
             self.doubt(header, cells, f"is new with {listing(new)}", "where", wanted)
         return per_value(cells, lambda cell: plain(cell) in listed)
@@ -240,9 +211,9 @@ class Mapping:
     def ask(self, column: int, why: str, key: str = "ignore", value: Any = None) -> None:
         self.accounted.add(column)
         header, cells = self.headers[column], self.body[column]
-        seen = self.answers.get(f"seen.{plain(header)}")
+        seen = self.answers.seen(header)
         if self.is_settled:
-            self._remember(header, cells)
+            self.answers.remember(header, kind_of.few_words(cells))
         elif seen is None or (seen and not set(kind_of.few_words(cells)) <= set(seen)):
             self.doubt(header, cells, why, key, value)
 
@@ -252,24 +223,11 @@ class Mapping:
         self.reading.doubts.setdefault(self.source, []).append(line)
         name, proposed = self.key(key).removeprefix(self.reading.prefix), self.reading.proposed
         if key == "ignore":
-            value = _distinct([*proposed.get(name, self.typed.get(key, ())), header])
+            value = distinct([*proposed.get(name, self.typed.get(key, ())), header])
         elif key == "where":
             others = {n: own for n, own in self.where.items() if plain(n) != plain(header)}
             value = {**others, **proposed.get(name, {}), header: value}
         proposed[name] = value
-
-    def _remember(self, header: str, cells: pd.Series) -> None:
-        key = f"seen.{plain(header)}"
-        self.answers[key] = _distinct([*self.answers.get(key, ()), *kind_of.few_words(cells)])
-
-
-def _distinct(names: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(names))
-
-
-def _named(key: str, values: Collection[str]) -> list[str]:
-    """The columns that a key names, if it names any."""
-    return [plain(key[6:])] if key.startswith("where.") else list(map(plain, values))
 
 
 def _header_rows(cells: pd.DataFrame, top: int) -> list[tuple[int, tuple[str, ...]]]:

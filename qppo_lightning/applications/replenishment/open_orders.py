@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qppo_lightning.applications.data.columns import UNDONE
+from qppo_lightning.applications.data.columns import BLANK, UNDONE, RowTypes, holds_dates, values
 from qppo_lightning.applications.data.grid import per_value
 from qppo_lightning.applications.data.labels import listing
-from qppo_lightning.applications.data.mapping import RowTypes
+from qppo_lightning.applications.data.parsing.booleans import flags_as_numbers
 from qppo_lightning.applications.data.parsing.dates import is_date, parse_dates
 from qppo_lightning.applications.data.parsing.numbers import is_missing, is_number, is_whole, mostly
 from qppo_lightning.applications.data.parsing.vocabulary import mentions
@@ -74,6 +74,7 @@ def order_lines(
     if len(records.body):
         named = records.key_columns(keys, known, records.mapping.headed(f"{_UNITS}|{_RECEIVED}"))
         records.drop_notes(named, known)
+        _ask_about_marks(records)
         due, less = _due_column(records), records.mapping.headed(f"{_RECEIVED}|{_OPEN}")
         partly = "|partial.*" * bool(set(less).intersection(records.amounts()))
         records.keep_counted(RowTypes(_ORDER_ROWS.counted + partly, _ORDER_ROWS.left_out))
@@ -106,6 +107,19 @@ def _dates(cells: pd.Series, date_format: str | None, of_sales: ReadOptions) -> 
         if date_format or not (of_sales.date_format and "ambiguous" in str(error)):
             raise
         return parse_dates(cells, of_sales.date_format)
+
+
+def _ask_about_marks(records: Records) -> None:
+    """`Received` may hold a date or a yes, in place of a quantity."""
+    mapping = records.mapping
+    named = {*mapping.given("received"), *mapping.given("date_column")}
+    for column in mapping.headed(f"{_RECEIVED}|closed|cancel|complete"):
+        cells = flags_as_numbers(records.body[[column]])[column]
+        is_mark = holds_dates(cells) or set(values(cells)) <= {"0", "1", BLANK}
+        marked = ~cells.isin(["", "0"])
+        if is_mark and marked.any() and column not in named:
+            unmarked = values(records.body[column][~marked]) or [BLANK]
+            mapping.ask(column, "may mark orders that are no longer open", "where", unmarked)
 
 
 def _due_column(records: Records) -> int:

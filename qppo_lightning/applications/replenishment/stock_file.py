@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qppo_lightning.applications.data.columns import UNFIT
+from qppo_lightning.applications.data.columns import UNFIT, RowTypes
 from qppo_lightning.applications.data.findings import Flags, about
 from qppo_lightning.applications.data.labels import label, listing
-from qppo_lightning.applications.data.mapping import RowTypes
 from qppo_lightning.applications.data.parsing.keys import plain
 from qppo_lightning.applications.data.parsing.numbers import is_number, mostly
 from qppo_lightning.applications.data.reading import naming, report

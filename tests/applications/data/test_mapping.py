@@ -219,6 +219,8 @@ def test_stock_as_shops_export_it(text, asks):
         ("Quantity,Status", "60,Awaiting goods", True),
         ("Quantity,Price,Balance", "60,2,50", True),
         ("Amount,Price", "60,2", True),
+        ("Qty,Received", "90,1\nA,2026-01-14,60,0", True),
+        ("Qty,Received on", "90,2026-01-02\nA,2026-01-14,60,", True),
     ],
 )
 def test_open_orders_as_erps_export_them(columns, cells, asks):

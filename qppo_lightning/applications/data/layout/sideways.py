@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data.ambiguity import ask
-from qppo_lightning.applications.data.columns import has_telling
+from qppo_lightning.applications.data.columns import SALES_ROWS, has_telling
 from qppo_lightning.applications.data.grid import (
     EXACT,
     as_text,
@@ -23,7 +23,6 @@ from qppo_lightning.applications.data.parsing.dates import is_date, month_of, pa
 from qppo_lightning.applications.data.parsing.keys import name_series, select
 from qppo_lightning.applications.data.parsing.numbers import is_number, mostly, parse_columns
 from qppo_lightning.applications.data.parsing.vocabulary import DATE_ROLES, fold, mentions, role
-from qppo_lightning.applications.data.sales.rows import SALES_ROWS
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError
 from qppo_lightning.text import find_name

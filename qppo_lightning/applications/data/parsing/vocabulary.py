@@ -83,7 +83,7 @@ _PARTS = {
     "count": "volume, trades, count, transactions, timestamp, marketcap, mktcap, outstanding",
     "name": "name",
     "type": "type, typ, kind, tipo, action, side, direction, movement",
-    "party": "payment, customer, client, card, account, supplier, vendor, asset, security",
+    "party": "payment, customer, client, card, account, supplier, vendor, asset, product, item",
     "unit": "unit, units, uom, einheit",
     "pack": "case, cases, carton, cartons, boxes, packs, pallets, dozen, dozens, thousands",
     "money": "price, cost, costs, revenue, value, total, subtotal, discount, tax, taxes, vat, "

@@ -7,10 +7,10 @@ from collections import defaultdict
 
 import pandas as pd
 
-from qppo_lightning.applications.data.columns import names_currencies
+from qppo_lightning.applications.data.columns import RowTypes, names_currencies
 from qppo_lightning.applications.data.grid import filled, first_rows, matches
 from qppo_lightning.applications.data.layout.detection import Layout
-from qppo_lightning.applications.data.mapping import Mapping, RowTypes
+from qppo_lightning.applications.data.mapping import Mapping
 from qppo_lightning.applications.data.parsing.keys import combine, name_series, select
 from qppo_lightning.applications.data.parsing.numbers import (
     is_number,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data.ambiguity import ask
-from qppo_lightning.applications.data.columns import names_packs, words
+from qppo_lightning.applications.data.columns import SALES_ROWS, names_packs, words
 from qppo_lightning.applications.data.findings import Finding
 from qppo_lightning.applications.data.grid import (
     first_rows,
@@ -29,7 +29,7 @@ from qppo_lightning.applications.data.parsing.numbers import (
 from qppo_lightning.applications.data.parsing.vocabulary import PRICE_ROLES, mentions, role
 from qppo_lightning.applications.data.sales.demand import EMPTY
 from qppo_lightning.applications.data.sales.keys import find_keys, forecast_target
-from qppo_lightning.applications.data.sales.rows import SALES_ROWS, as_sold
+from qppo_lightning.applications.data.sales.rows import as_sold
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError
 from qppo_lightning.text import find_name
@@ -60,6 +60,8 @@ def read_sales(
         amounts = mapping.pick("quantity", amounts)
     else:
         mapping.use("quantity" if len(amounts) == 1 else "columns", amounts)
+    if options.columns and asked and not keys:  # the other columns are other products
+        mapping.accounted.update(layout.numeric)
     if len(amounts) == 1 and not asked:
         _check_not_money(layout, mapping, amounts[0], keys)
     series = combine([layout.body[key] for key in keys], len(layout.body))

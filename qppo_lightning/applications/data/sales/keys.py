@@ -12,6 +12,7 @@ from qppo_lightning.applications.data.parsing.numbers import is_whole, mostly
 from qppo_lightning.applications.data.parsing.vocabulary import mentions, role
 
 _NO_KEY = {"measure", "quantity", "sales", "status", "cancelled"}
+_DESCRIBING = {"type", "party", "unit", "pack", "money", "attribute", "place"}
 _FEW_STORES = 100
 
 
@@ -36,7 +37,8 @@ def find_keys(
     products = products or [
         c
         for c in kinds
-        if (role(layout.headers[c]) == "name" or kinds[c] == {"name"}) and _recurs(body[c])
+        if (role(layout.headers[c]) == "name" or kinds[c] - _DESCRIBING == {"name"})
+        and _recurs(body[c])
     ]
     stores = [c for c in kinds if "store" in kinds[c] - {"product"} and body[c].nunique() > 1]
 
@@ -48,9 +50,9 @@ def find_keys(
     keys = sorted({*finest(products), *finest(stores)})
     for key in (c for c in finest(products) if "code" not in kinds[c]):
         # Its groups, such as a family, follow a product. A column that does not may be the product.
-        series = combine([body[key]], len(body))
+        codes = combine([body[key]], len(body))
         named = [c for c in products if role(layout.headers[c]) == "name"]
-        if rivals := [c for c in named if not follows(body[c], series)]:
+        if rivals := [c for c in named if not follows(body[c], codes)]:
             proposed = [layout.headers[rivals[0] if c == key else c] for c in keys]
             for column in (key, rivals[0]):
                 mapping.ask(column, "could name the product", "keys", proposed)

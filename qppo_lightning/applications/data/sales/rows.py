@@ -3,20 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from qppo_lightning.applications.data.columns import NO_SALE, UNDONE, says
+from qppo_lightning.applications.data.columns import UNDONE, says
 from qppo_lightning.applications.data.grid import filled, per_value, sample
 from qppo_lightning.applications.data.layout.detection import Layout
-from qppo_lightning.applications.data.mapping import Mapping, RowTypes
+from qppo_lightning.applications.data.mapping import Mapping
 from qppo_lightning.applications.data.parsing.numbers import is_missing
 from qppo_lightning.applications.data.parsing.vocabulary import mentions
 from qppo_lightning.errors import InputError
 
-SALES_ROWS = RowTypes(
-    counted=r"sales?( order| invoice)?|sold|demand|actuals?|order|invoiced?|paid|completed?|shipped"
-    rf"|delivered|fulfilled|partially (paid|refunded|fulfilled)|ok|{UNDONE}",
-    left_out=NO_SALE,
-)
-"""An undone sale stays for now, since its sign decides what becomes of it."""
 _NO = ("0", "no", "n", "false", "nein", "non")
 
 
