@@ -101,6 +101,12 @@ def test_rows_of_another_type_never_count_unasked(kind, header, value, everywher
     assert found == shown(clean, kind)
 
 
+@pytest.mark.parametrize("kind", ["demand", "stock", "open_orders", "holdings"])
+def test_a_few_unknown_words_under_an_unknown_header_are_asked_about(kind):
+    table = TABLES[kind].assign(Laji=["Oma"] * (len(TABLES[kind]) - 1) + ["Vieras"])
+    assert "Laji (Oma, Vieras)" in str(shown(table, kind))
+
+
 def test_one_question_shows_every_doubt_and_its_line_settles_them():
     rng, rows = np.random.default_rng(0), TABLES["demand"]
     rows = rows.assign(**{"Entry type.": "Sale", "Hold": rng.integers(9, size=len(rows))})
