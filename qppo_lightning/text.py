@@ -53,7 +53,7 @@ def decode(raw: bytes, source: Path, encoding: str | None = None) -> tuple[str, 
         raise InputError(f"{source} is not {encoding} text ({error}). Save it as UTF-8.") from None
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise InputError(f"{source} is not {encoding} text. Save it as UTF-8, or set `encoding`.")
+        raise InputError(f"{source} is not a text file. Save it as UTF-8 text.")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text, encoding

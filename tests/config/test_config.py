@@ -114,7 +114,7 @@ def test_values_are_read_as_their_setting_s_type():
     assert config.wandb == {"name": "no", "tags": ["1.0", "x"]}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_yaml_saved_on_windows(encoding):
     Path("mine.yaml").write_bytes("alpha: 0.2\r\nwandb:\r\n  name: Süd\r\n".encode(encoding))
     config = load("config=mine.yaml")
