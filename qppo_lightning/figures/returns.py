@@ -34,7 +34,7 @@ def kde_figure(samples: Mapping[str, ArrayLike], alpha: float) -> Figure:
             panel.axvline(mark, color=colour, linestyle="--", linewidth=1)
             panel.plot(x, density, **look(index))
             panel.fill_between(x, density, where=x <= mark, color=colour, alpha=0.15, linewidth=0)
-        panel.set_xlabel("Discounted return")
+        panel.set_xlabel("Return")
     axes[0, 0].set(ylabel="Density", ylim=(0, None))
     axes[0, 0].set_title(f"Returns, with the {alpha:g}-quantile dashed", fontsize=10)
     if zoomed:
