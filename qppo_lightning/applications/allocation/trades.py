@@ -111,9 +111,8 @@ def write_trades(
     if convert(given.get("whole_shares", False), bool, "whole_shares"):
         rows["shares"] = rows["shares"].round().astype(int)
     doubts, reasons = in_doubt(flags, rows.index, given), flags.by_name(rows.index)
-    waits = [f"Trades pay for each other, and there is a doubt on {listing(doubts)}."] * bool(
-        doubts
-    )
+    cause = f"Trades pay for each other, and there is a doubt on {listing(doubts)}."
+    waits = [cause] if doubts else []
     rows["flag"] = [" ".join([*reasons.get(name, ()), *waits]) for name in rows.index]
     for column, proposed in (("shares", "proposed"), ("trade_value", "proposed_value")):
         rows[column], rows[proposed] = hold_back(rows[column], np.full(len(rows), bool(doubts)))
@@ -157,7 +156,8 @@ def _weights(
         """The share of the portfolio that is yet to be moved."""
         return (np.abs(weights - target).sum() + abs(weights.sum() - target.sum())) / 2
 
-    target, weights = traded(None), traded(before)
+    target = traded(None)
+    weights = target if before is None else traded(before)
     if (far := distance(weights)) > _FAR:
         since = min(len(market.returns) - _FEWEST_ROWS, _ENOUGH_ROWS)
         if far > _FAR + distance(traded(None, since)):

@@ -10,7 +10,13 @@ from qppo_lightning.applications.data.grid import sample
 from qppo_lightning.applications.data.parsing.dates import is_date
 from qppo_lightning.applications.data.parsing.keys import spelling
 from qppo_lightning.applications.data.parsing.numbers import is_missing, is_number, mostly, roughly
-from qppo_lightning.applications.data.parsing.vocabulary import CURRENCIES, fold, mentions, role
+from qppo_lightning.applications.data.parsing.vocabulary import (
+    CURRENCIES,
+    fold,
+    mentions,
+    role,
+    words,
+)
 
 BLANK = spelling("")
 UNDONE = r"(order )?(cancel|void|refund|return|storn|retoure|annul).*"
@@ -35,11 +41,6 @@ SALES_ROWS = RowTypes(
     left_out=NO_SALE,
 )
 """An undone sale stays for now, since its sign decides what becomes of it."""
-
-
-def words(text: str) -> str:
-    """In lower case, with a blank between its words."""
-    return " ".join(re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))))
 
 
 def says(value: str, pattern: str) -> bool:

@@ -39,9 +39,6 @@ class Flags:
         self._sentences: dict[str, dict[str, None]] = {}
         self.doubtful: set[str] = set()
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._sentences
-
     def keep(self, finding: Finding) -> None:
         for name, sentence in finding.rows.items():
             self._sentences.setdefault(name, {})[sentence] = None

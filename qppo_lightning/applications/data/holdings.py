@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data.broker_words import holdings_field, names_cash
-from qppo_lightning.applications.data.columns import RowTypes, has_telling, names_currencies, words
+from qppo_lightning.applications.data.columns import RowTypes, has_telling, names_currencies
 from qppo_lightning.applications.data.formats.cells import read_grid
 from qppo_lightning.applications.data.grid import EXACT, first_rows
 from qppo_lightning.applications.data.labels import listing
@@ -22,7 +22,7 @@ from qppo_lightning.applications.data.parsing.numbers import (
     mostly,
     parse_columns,
 )
-from qppo_lightning.applications.data.parsing.vocabulary import CURRENCIES, role, words_of
+from qppo_lightning.applications.data.parsing.vocabulary import CURRENCIES, role, words, words_of
 from qppo_lightning.applications.data.reading import reading, report
 from qppo_lightning.applications.data.records import as_known, check_repeats, side_file
 from qppo_lightning.config.environments import Keys, ReadOptions

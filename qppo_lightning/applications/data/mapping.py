@@ -1,6 +1,5 @@
 """Which column of a table plays which role. Any other is plainly harmless, or asked about."""
 
-import dataclasses
 import difflib
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -19,8 +18,9 @@ from qppo_lightning.applications.data.labels import listing
 from qppo_lightning.applications.data.parsing.dates import is_date
 from qppo_lightning.applications.data.parsing.keys import plain, spelling
 from qppo_lightning.applications.data.parsing.numbers import is_number
+from qppo_lightning.applications.data.parsing.vocabulary import words
 from qppo_lightning.applications.data.reading import current
-from qppo_lightning.config.environments import Keys, ReadOptions
+from qppo_lightning.config.environments import READ_KEYS, Keys, ReadOptions
 from qppo_lightning.errors import InputError, suggest
 from qppo_lightning.runs.folder import holder_of
 
@@ -33,11 +33,7 @@ def with_keys(options: ReadOptions, keys: Keys) -> ReadOptions:
     """The options, with those that a table's `keys` set."""
     own: dict[str, Any] = {key: keys[key][0] for key in _OPTIONS if keys.get(key)}
     own.update({"keys": keys["keys"]} if "keys" in keys else {})
-    return ReadOptions(**{**_fields(options), **own})
-
-
-def _fields(options: ReadOptions) -> dict[str, Any]:
-    return {own.name: getattr(options, own.name) for own in dataclasses.fields(ReadOptions)}
+    return ReadOptions(**{**{key: getattr(options, key) for key in READ_KEYS}, **own})
 
 
 class Mapping:
@@ -149,9 +145,7 @@ class Mapping:
     def headed(self, pattern: str, among: Iterable[int] | None = None) -> list[int]:
         """The open columns in whose header some word begins with a regular expression."""
         columns = self.open if among is None else among
-        return [
-            c for c in columns if re.search(rf"\b(?:{pattern})", kind_of.words(self.headers[c]))
-        ]
+        return [c for c in columns if re.search(rf"\b(?:{pattern})", words(self.headers[c]))]
 
     def pick(self, role: str, *ranks: Sequence[int], last_resort: Sequence[int] = ()) -> list[int]:
         """The role's columns as typed, or else the one column of the first rank that has any.

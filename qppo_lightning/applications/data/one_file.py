@@ -36,9 +36,9 @@ def read_file(
 
     Another `table` than the main one has `typed` keys, and words like True and no for 1 and 0.
     """
-    typed = typed if table else mapping_keys(options)
-    grid = read_grid(path, with_keys(options, typed or {}), notes)
-    mapping = Mapping(table, str(path), grid, typed or {}, options.guess)
+    typed = (typed or {}) if table else mapping_keys(options)
+    grid = read_grid(path, with_keys(options, typed), notes)
+    mapping = Mapping(table, str(path), grid, typed, options.guess)
     options = with_keys(options, mapping.keys)
     cells = first_table(flags_as_numbers(grid.cells) if table else grid.cells, notes)
     cells = mapping.select(cells, notes, apart)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from qppo_lightning.applications.data.columns import RowTypes, holds_dates, values, words
+from qppo_lightning.applications.data.columns import RowTypes, holds_dates, values
 from qppo_lightning.applications.data.formats.cells import read_grid
 from qppo_lightning.applications.data.grid import EXACT, begins_with, first_rows, matches, per_value
 from qppo_lightning.applications.data.labels import listing
@@ -17,7 +17,7 @@ from qppo_lightning.applications.data.mapping import Mapping, with_keys
 from qppo_lightning.applications.data.parsing.booleans import flags_as_numbers
 from qppo_lightning.applications.data.parsing.keys import name_series, plain, spelling
 from qppo_lightning.applications.data.parsing.numbers import is_number, mostly, parse_columns
-from qppo_lightning.applications.data.parsing.vocabulary import mentions, role
+from qppo_lightning.applications.data.parsing.vocabulary import mentions, role, words
 from qppo_lightning.applications.data.reading import current, naming, report
 from qppo_lightning.config.environments import Keys, ReadOptions
 from qppo_lightning.errors import InputError, suggest

@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from qppo_lightning.applications.data.columns import UNDONE, RowTypes, words
+from qppo_lightning.applications.data.columns import UNDONE, RowTypes
 from qppo_lightning.applications.data.findings import Finding, about
 from qppo_lightning.applications.data.grid import per_value
 from qppo_lightning.applications.data.labels import label
 from qppo_lightning.applications.data.one_file import mapping_keys, read_file
 from qppo_lightning.applications.data.parsing.numbers import is_missing, is_number
-from qppo_lightning.applications.data.parsing.vocabulary import fold, mentions
+from qppo_lightning.applications.data.parsing.vocabulary import fold, mentions, words
 from qppo_lightning.applications.data.reading import naming, reading, report
 from qppo_lightning.applications.data.records import MissingColumnError, Records, as_known
 from qppo_lightning.applications.data.sales.demand import EMPTY

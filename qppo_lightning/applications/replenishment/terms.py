@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from qppo_lightning.applications.data.columns import words
 from qppo_lightning.applications.data.labels import listing
+from qppo_lightning.applications.data.parsing.vocabulary import words
 from qppo_lightning.applications.data.reading import naming, report
 from qppo_lightning.applications.data.records import Records
 from qppo_lightning.applications.data.table import Table

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from qppo_lightning.applications.data.columns import follows, holds_dates, words
+from qppo_lightning.applications.data.columns import follows, holds_dates
 from qppo_lightning.applications.data.grid import (
     EXACT,
     begins_with,
@@ -29,6 +29,7 @@ from qppo_lightning.applications.data.parsing.vocabulary import (
     FIELD_ROLES,
     PRICE_ROLES,
     role,
+    words,
 )
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError, suggest

@@ -113,11 +113,16 @@ _PART_WORDS = {kind: set(fold(words).split(", ")) for kind, words in _PARTS.item
 _PIECES = {*_ROLES, *_JOINED.split(", ")}.union(*_PART_WORDS.values())
 
 
+def words(text: str) -> str:
+    """In lower case, with a blank between its words."""
+    return " ".join(re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))))
+
+
 def words_of(header: str) -> set[str]:
     """A header's words in lower case, and the two known words of any that is run together."""
-    words = re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", header)))
-    halves = [(w[:cut], w[cut:]) for w in words if w not in _PIECES for cut in range(3, len(w) - 1)]
-    return {*words, "".join(words)}.union(*(pair for pair in halves if _PIECES.issuperset(pair)))
+    parts = words(header).split()
+    halves = [(w[:cut], w[cut:]) for w in parts if w not in _PIECES for cut in range(3, len(w) - 1)]
+    return {*parts, "".join(parts)}.union(*(pair for pair in halves if _PIECES.issuperset(pair)))
 
 
 @functools.lru_cache(maxsize=2**14)

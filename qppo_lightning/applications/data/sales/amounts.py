@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.data.ambiguity import ask
-from qppo_lightning.applications.data.columns import SALES_ROWS, names_packs, words
+from qppo_lightning.applications.data.columns import SALES_ROWS, names_packs
 from qppo_lightning.applications.data.findings import Finding
 from qppo_lightning.applications.data.grid import (
     first_rows,
@@ -26,7 +26,7 @@ from qppo_lightning.applications.data.parsing.numbers import (
     parse_columns,
     roughly,
 )
-from qppo_lightning.applications.data.parsing.vocabulary import PRICE_ROLES, mentions, role
+from qppo_lightning.applications.data.parsing.vocabulary import PRICE_ROLES, mentions, role, words
 from qppo_lightning.applications.data.sales.demand import EMPTY
 from qppo_lightning.applications.data.sales.keys import find_keys, forecast_target
 from qppo_lightning.applications.data.sales.rows import as_sold
