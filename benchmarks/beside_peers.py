@@ -1,9 +1,7 @@
 """Speed beside rejax and Stable-Baselines3: at equal work, and to a fixed quantile."""
 
 import math
-import os
 import statistics
-import tempfile
 
 from benchmarks.pages import table
 from benchmarks.probes import Measured, measure, ours, peer
@@ -12,7 +10,7 @@ from benchmarks.race import COPIES, ENV, MINIBATCHES, Stopwatch
 ROUNDS, GOALS, RATE_SECONDS, RACE_SECONDS = 3, (111, 114), 5, 40
 TUNED = {"rejax": (1, 1e-2), "Stable-Baselines3": (4, 3e-3)}
 """Each peer's epochs and step size: the best of five pairs, on another seed."""
-_COMPILED, _UNTIMED_BATCHES = "`ppo`, `compile=true`", 3
+_UNTIMED_BATCHES = 3
 
 
 def rate(measured: Measured) -> float:
@@ -21,24 +19,11 @@ def rate(measured: Measured) -> float:
 
 def equal_work() -> str:
     """Each round measures every learner in turn, since the machine's speed wanders."""
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache  # so that the first round finds it empty
-        one, two = ([_round(seed, epochs) for seed in range(ROUNDS)] for epochs in (1, 2))
-        del os.environ["TORCHINDUCTOR_CACHE_DIR"]
+    one, two = ([_round(seed, epochs) for seed in range(ROUNDS)] for epochs in (1, 2))
     rows = [[name, *_rates(one, name), *_rates(two, name)] for name in one[0]]
     header = ["Steps/s", "1 epoch", "Over rejax", "2 epochs", "Over rejax"]
-    cold, *later = (found[_COMPILED]["compiling"] - found["`ppo`"]["compiling"] for found in one)
-    cached = statistics.median(later)
-    saved = statistics.median(1 / rate(r["`ppo`"]) - 1 / rate(r[_COMPILED]) for r in one)
-    pays = "It gains nothing here."
-    if saved > 0:
-        pays = f"At one epoch it pays from {cold / saved / 1e6:,.0f} million steps the first time, "
-        pays += f"and from {cached / saved / 1e6:,.0f} million after that."
     for_rejax = statistics.median(found["rejax"]["compiling"] for found in one)
-    return (
-        f"{table(header, rows)}\n\nrejax first compiles for {for_rejax:.0f} s. `compile=true` "
-        f"takes {cold:.0f} s the first time, and {cached:.0f} s once torch has cached it.\n{pays}"
-    )
+    return f"{table(header, rows)}\n\nrejax first compiles for {for_rejax:.0f} s."
 
 
 def _round(seed: int, epochs: int) -> dict[str, Measured]:
@@ -46,9 +31,7 @@ def _round(seed: int, epochs: int) -> dict[str, Measured]:
     settings |= {"algo.batch_episodes": COPIES, "algo.minibatch_episodes": COPIES // MINIBATCHES}
     watch = Stopwatch(RATE_SECONDS)
     found = {name: measure(peer, name, watch, seed, epochs, 3e-3) for name in TUNED}
-    for name, compiled in {"`ppo`": False, _COMPILED: True}.items():
-        found[name] = measure(ours, {**settings, "compile": compiled}, watch, _UNTIMED_BATCHES)
-    return found
+    return {**found, "`ppo`": measure(ours, settings, watch, _UNTIMED_BATCHES)}
 
 
 def _rates(rounds: list[dict[str, Measured]], name: str) -> list[str]:

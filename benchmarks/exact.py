@@ -2,13 +2,13 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 
-from examples.problems import Deductible, SlipperyMaze
+from examples.problems import Deductible, SlipperyMaze, Underwriting
 
 Transition = tuple[float, Hashable, float, bool]
 """The probability, the next state, the reward, and whether the episode ends."""
@@ -62,17 +62,43 @@ def deductible() -> Model:
     return Model({1: 1.0}, transitions, lambda step: [step], Deductible.STEPS)
 
 
+def underwriting() -> Model:
+    premiums, claims = Underwriting.PREMIUMS, {0: 1 - Underwriting.CHANCE}
+    claims[Underwriting.CLAIM] = Underwriting.CHANCE
+
+    def transitions(state: tuple[int, int], action: int, _: int) -> list[Transition]:
+        return [
+            (
+                chance / len(premiums),
+                (offered, state[1] - 1),
+                int(action) * (state[0] - claim),
+                False,
+            )
+            for claim, chance in claims.items()
+            for offered in premiums
+        ]
+
+    starts = {(premium, Underwriting.OFFERS): 1 / len(premiums) for premium in premiums}
+    return Model(starts, transitions, list, Underwriting.OFFERS)
+
+
 def return_distribution(
-    model: Model, predict: Callable[[Any], Any], discount: float
+    model: Model, predict: Callable[..., Any], discount: float, extras: Collection[str] = ()
 ) -> dict[float, float]:
     """The probability of each return, by following every branch to its end."""
-    act = functools.cache(lambda state: predict(model.observe(state)))
+    decide = functools.cache(lambda state, **known: predict(model.observe(state), **known))
+
+    def act(state: Hashable, time: int, earned: float) -> Any:
+        known = {"time": ("time", time), "return": ("return_so_far", earned)}
+        return decide(state, **dict(known[name] for name in extras))
+
     running = {(state, 0.0): chance for state, chance in model.starts.items()}
     ended: dict[float, float] = defaultdict(float)
     for time in range(model.horizon):
         before, running = running, defaultdict(float)
         for (state, earned), chance in before.items():
-            for share, following, reward, done in model.transitions(state, act(state), time):
+            action = act(state, time, earned)
+            for share, following, reward, done in model.transitions(state, action, time):
                 total = earned + discount**time * reward
                 if done or time + 1 == model.horizon:
                     ended[total] += chance * share
@@ -81,7 +107,15 @@ def return_distribution(
     return ended
 
 
-def exact_cvar(model: Model, predict: Callable[[Any], Any], discount: float, alpha: float) -> float:
-    returns, chances = np.array(sorted(return_distribution(model, predict, discount).items())).T
+def exact_cvar(
+    model: Model,
+    predict: Callable[..., Any],
+    discount: float,
+    alpha: float,
+    extras: Collection[str] = (),
+) -> float:
+    returns, chances = np.array(
+        sorted(return_distribution(model, predict, discount, extras).items())
+    ).T
     in_tail = np.diff(np.minimum(chances.cumsum(), alpha), prepend=0)
     return float(in_tail @ returns / alpha)

@@ -16,11 +16,11 @@ from benchmarks.reproduce import source_digest
 from benchmarks.results import save
 from examples.hedging import Hedging
 from examples.retirement import Retirement
+from qppo_lightning.envs.seeding import Stream
 from qppo_lightning.evaluation.episodes import play
 from qppo_lightning.figures.style import grid, legend, look
-from qppo_lightning.rollout import greedy_actor
+from qppo_lightning.rollouts.actors import greedy_actor
 from qppo_lightning.runs.summary import print_run
-from qppo_lightning.seeding import Stream
 from qppo_lightning.studies.pool import run_locally
 
 EPISODES, SEEDS, TAIL = 1_000_000, 3, qppo.CVaR(0.05)

@@ -15,7 +15,7 @@ import qppo_lightning as qppo
 from benchmarks.pages import table
 from benchmarks.probes import Measured, measure, ours, whole_run
 from benchmarks.targets import TARGETS
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 
 REPEATS = 3
 TERMS: dict[str, dict[str, float]] = {

@@ -11,8 +11,9 @@ import qppo_lightning as qppo
 from benchmarks.pages import table, write_block
 from benchmarks.probes import fit_quietly
 from benchmarks.stock_problems import LOST_SALES, Backorders, LostSales
-from qppo_lightning.rollout import greedy_actor, rollout
-from qppo_lightning.seeding import Stream, make_generator
+from qppo_lightning.envs.seeding import Stream, make_generator
+from qppo_lightning.rollouts.actors import greedy_actor
+from qppo_lightning.rollouts.episodes import rollout
 
 EPISODES, PERIODS, BURN_IN = 2_000, 1_100, 100
 

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from benchmarks.race import COPIES, ENV, MINIBATCHES, Stopwatch
 from qppo_lightning.envs.adapters.factory import as_simulator
-from qppo_lightning.spaces import shape_of
+from qppo_lightning.envs.spaces import shape_of
 
 
 class BatchedVecEnv(VecEnv):

@@ -17,9 +17,9 @@ import torch
 
 import qppo_lightning as qppo
 from benchmarks.race import Stopwatch
-from qppo_lightning.rollout import greedy_actor
+from qppo_lightning.rollouts.actors import greedy_actor
 from qppo_lightning.runs import api
-from qppo_lightning.runtime import keep_freed_memory, quiet_libraries
+from qppo_lightning.runs.process import keep_freed_memory, quiet_libraries
 
 Measured = dict[str, Any]
 

@@ -13,7 +13,7 @@ from benchmarks.problems_peer import best_peer, usual_peer
 from benchmarks.reproduce import source_digest
 from benchmarks.results import kept
 from benchmarks.targets import PROBLEMS, Problem
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 from qppo_lightning.studies.pool import run_locally
 
 PAGE, PEER = "docs/results.md", "sb3"

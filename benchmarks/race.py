@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
+from qppo_lightning.envs.seeding import Stream
 from qppo_lightning.evaluation.episodes import play
 from qppo_lightning.risk import quantile
-from qppo_lightning.rollout import Actor
-from qppo_lightning.seeding import Stream
+from qppo_lightning.rollouts.actors import Actor
 
 ENV, COPIES, MINIBATCHES = "inventory_uniform", 256, 4
 _SCORED_EPISODES, _SCORING_GROWTH = 10_000, 1.15

@@ -18,11 +18,11 @@ from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
 from qppo_lightning.figures.returns import kde_figure
 from qppo_lightning.figures.style import render
-from qppo_lightning.files import write_atomically
+from qppo_lightning.io.files import write_atomically
+from qppo_lightning.io.text import number
 from qppo_lightning.runs.identity import fingerprint, learning_settings
 from qppo_lightning.runs.summary import verdict
 from qppo_lightning.studies.collection import Group, StoredRun, collect, mean_and_margin
-from qppo_lightning.text import number
 
 THREE = ("ppo", "qppo", "qppo_gae")
 FIVE = ("reinforce", "ppo", "qpo", "qppo", "spsa")

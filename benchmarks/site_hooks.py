@@ -63,10 +63,6 @@ def _tuned_rows() -> list[list[str]]:
         for algo, values in file.get("for_algo", {}).items():
             by_values.setdefault(_values(values), []).append(f"`{algo}`")
         by_values[_values(file.get("for_upper_tail", {}))] = ["Those for a tail, at α above 0.5"]
-        rare = dict(file.get("for_rare_tail", {}))
-        rare_by_algo = rare.pop("for_algo", {})
-        by_values[_values(rare)] = ["Those for a tail rarer than 0.005"]
-        by_values |= {_values(own): [f"`{algo}`, likewise"] for algo, own in rare_by_algo.items()}
         rows += [[envs, ", ".join(algos), values] for values, algos in by_values.items() if values]
     return rows
 

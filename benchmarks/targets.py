@@ -8,13 +8,13 @@ from typing import NamedTuple
 from benchmarks import exact
 from qppo_lightning import load_policy
 from qppo_lightning.envs.adapters.factory import make_simulator
+from qppo_lightning.envs.seeding import Stream
 from qppo_lightning.evaluation.episodes import play
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 from qppo_lightning.risk.objectives import make_objective
-from qppo_lightning.rollout import greedy_actor
+from qppo_lightning.rollouts.actors import greedy_actor
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.stored import stored_config
-from qppo_lightning.seeding import Stream
 
 EPISODES = 100_000
 TARGETS = {
@@ -38,7 +38,7 @@ class Problem(NamedTuple):
     best_known: float | None
     target: float | None
     episodes: int = EPISODES
-    algorithms: tuple[str, ...] = ("qppo_gae",)
+    algorithms: tuple[str, ...] = ("auto",)
     """Those that must reach the target."""
     keys: tuple[str, ...] = ()
     model: Callable[[], exact.Model] | None = None
@@ -55,7 +55,8 @@ class Problem(NamedTuple):
         if self.model is None:
             return measured(run, self.episodes, self.objective)
         discount = stored_config(RunFolder(run)).discount
-        return exact.exact_cvar(self.model(), load_policy(run).predict, discount, self.alpha)
+        policy = load_policy(run)
+        return exact.exact_cvar(self.model(), policy.predict, discount, self.alpha, policy.extras)
 
 
 def _table(env_id: str, alpha: float, best: float, target: float | None, *keys: str) -> Problem:
@@ -64,62 +65,49 @@ def _table(env_id: str, alpha: float, best: float, target: float | None, *keys: 
 
 
 _OURS, _CLIFF = "examples.problems:", "CliffWalkingSlippery-v1"
+_LAKE = ("FrozenLake8x8-v1", 0.25)
+_MAZE = Problem(f"{_OURS}SlipperyMaze-v0", "cvar", 0.1, -4.294, -4.4, model=exact.slippery_maze)
+_MILLION = ("max_steps=1000000",)
 PROBLEMS = {
     "Taxi": _table("Taxi-v4", 0.1, 1.971, 1.7, "discount=0.99", "env.action_masks=false"),
-    "Frozen lake": _table("FrozenLake8x8-v1", 0.25, 0.134, 0.11, "discount=0.99"),
-    "Slippery maze": Problem(
-        f"{_OURS}SlipperyMaze-v0", "cvar", 0.1, -4.294, -4.5, model=exact.slippery_maze
+    "Frozen lake": _table(*_LAKE, 0.117, 0.115, "discount=0.99"),
+    "Frozen lake, with the time": _table(
+        *_LAKE, 0.134, 0.125, "discount=0.99", "policy.observe=[time]"
     ),
+    "Slippery maze": _MAZE._replace(keys=("max_steps=500000",)),
     "Deductible": Problem(
         f"{_OURS}Deductible-v0", "cvar", 0.001, -71.82, -74, model=exact.deductible
     ),
-    "Hopper": Problem(
-        "Hopper-v5",
-        "quantile",
-        0.1,
-        None,
-        1_800,
-        200,
-        keys=("max_steps=1000000",),
-        seeds=2,
-    ),
+    "Hopper": Problem("Hopper-v5", "quantile", 0.1, None, 3_380, 200, keys=_MILLION, seeds=2),
     "Newsvendor": Problem(
-        f"{_OURS}Newsvendor-v0", "quantile", 0.05, 43.94, 41, algorithms=("qppo_gae", "qppo")
+        f"{_OURS}Newsvendor-v0", "quantile", 0.05, 43.94, 41, algorithms=("auto", "qppo")
     ),
     "Betting": Problem(f"{_OURS}Betting-v0", "cvar", 0.2, 6.89, 6.2),
     "Guarded maze": Problem(f"{_OURS}GuardedMaze-v0", "cvar", 0.2, -4, -4, 2_000),
     "Hedging": Problem(f"{_OURS}Hedging-v0", "cvar", 0.05, -1.32, -1.50, 50_000),
     "Lunar lander": Problem("LunarLander-v3", "quantile", 0.1, None, 230, 1_000),
     "Double pendulum": Problem(
-        "InvertedDoublePendulum-v5",
-        "quantile",
-        0.1,
-        None,
-        None,
-        200,
-        algorithms=(),
-        keys=("max_steps=300000",),
+        "InvertedDoublePendulum-v5", "quantile", 0.1, None, 9_070, 200, keys=("max_steps=300000",)
     ),
-    # These two played no part in choosing the defaults, and have no target.
     "Slippery cliff": Problem(
         _CLIFF,
         "cvar",
         0.1,
         -116.6,
-        None,
-        algorithms=(),
+        -120,
         keys=("env.horizon=200",),
         model=functools.partial(exact.toy_text, _CLIFF, 200),
     ),
-    "Dam": Problem(
-        f"{_OURS}Dam-v0",
+    "Dam": Problem(f"{_OURS}Dam-v0", "cvar", 0.1, 31.5, 30, 5_000, keys=_MILLION),
+    "Pendulum": Problem("Pendulum-v1", "cvar", 0.1, None, -330, 2_000, keys=("max_steps=100000",)),
+    "Underwriting": Problem(
+        f"{_OURS}Underwriting-v0",
         "cvar",
         0.1,
-        31.5,
-        None,
-        5_000,
-        algorithms=(),
-        keys=("max_steps=1000000",),
+        9.964,
+        9.8,
+        keys=("policy.observe=[return]",),
+        model=exact.underwriting,
     ),
 }
 

@@ -40,7 +40,7 @@ def start_up() -> str:
         measure(_trained, {"env.file": sales, "env.in_stock": sales, **terms, "out": run})
         files = [f"sales={sales}", f"in_stock={sales}", f"stock={_SHOP}/on_hand.csv"]
         files += [f"open_orders={_SHOP}/open_orders.csv", f"out={folder}/orders.csv"]
-        for_training = "from qppo_lightning.runtime import lasting_imports\n"
+        for_training = "from qppo_lightning.runs.process import lasting_imports\n"
         for_training += "with lasting_imports(): import qppo_lightning.runs.api"
         programs = {
             "Importing torch and pandas": ["-c", "import torch, pandas"],

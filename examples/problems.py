@@ -227,6 +227,31 @@ class Dam(gymnasium.Env):
         return np.float32([self.level]), reward, False, False, {}
 
 
+class Underwriting(gymnasium.Env):
+    """Twelve offers come in turn. An accepted one pays its premium, and may cost a claim.
+
+    The policy sees the premium and how many offers are left. The best one also needs its return.
+    """
+
+    OFFERS, PREMIUMS, CLAIM, CHANCE = 12, (2, 3, 4, 5), 10, 0.1
+    observation_space = spaces.Box(0, OFFERS, (2,))
+    action_space = spaces.Discrete(2)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Reset:
+        super().reset(seed=seed)
+        self.left = self.OFFERS
+        return self.next_offer(), {}
+
+    def next_offer(self) -> np.ndarray:
+        self.premium = self.PREMIUMS[int(self.np_random.random() * len(self.PREMIUMS))]
+        return np.float32([self.premium, self.left])
+
+    def step(self, action: int) -> Outcome:
+        claim = self.CLAIM * (self.np_random.random() < self.CHANCE)
+        reward, self.left = float(action * (self.premium - claim)), self.left - 1
+        return self.next_offer(), reward, self.left == 0, False, {}
+
+
 gymnasium.register("Newsvendor-v0", Newsvendor, max_episode_steps=1)
 gymnasium.register("LevelCheck-v0", LevelCheck, max_episode_steps=1)
 gymnasium.register("Betting-v0", Betting, max_episode_steps=6)
@@ -234,4 +259,5 @@ gymnasium.register("GuardedMaze-v0", GuardedMaze, max_episode_steps=100)
 gymnasium.register("SlipperyMaze-v0", SlipperyMaze, max_episode_steps=64)
 gymnasium.register("Deductible-v0", Deductible, max_episode_steps=10)
 gymnasium.register("Hedging-v0", Hedging, max_episode_steps=30)
+gymnasium.register("Underwriting-v0", Underwriting, max_episode_steps=12)
 gymnasium.register("Dam-v0", Dam, max_episode_steps=400)

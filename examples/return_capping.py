@@ -18,7 +18,7 @@ from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
 @dataclass
 class CappingConfig(qppo.QPPOGAEConfig):
     min_cap: float | None = None  # a new key: the cap never falls below it
-    mean_start: bool = False  # a new default, in place of the parent's
+    smoothing: float = 0.0  # a new default, in place of the parent's
 
 
 class ReturnCapping(qppo.QPPOGAE):

@@ -1,19 +1,23 @@
 # The package's public names. `__init__.py` reads this file, and imports each on first use.
 from .algorithms.pathwise import Pathwise as Pathwise
+from .algorithms.pgpe import PGPE as PGPE
 from .algorithms.ppo import PPO as PPO
 from .algorithms.qpo import QPO as QPO
 from .algorithms.qppo import QPPO as QPPO
 from .algorithms.qppo_gae import QPPOGAE as QPPOGAE
 from .algorithms.reinforce import REINFORCE as REINFORCE
+from .algorithms.replay import EntropicActorCritic as EntropicActorCritic
 from .algorithms.spsa import SPSA as SPSA
 from .applications.act import act as act
 from .applications.backtest.run import backtest as backtest
 from .config.algorithms import GAEConfig as GAEConfig
 from .config.algorithms import PathwiseConfig as PathwiseConfig
+from .config.algorithms import PGPEConfig as PGPEConfig
 from .config.algorithms import PolicyGradientConfig as PolicyGradientConfig
 from .config.algorithms import QPOConfig as QPOConfig
 from .config.algorithms import QPPOConfig as QPPOConfig
 from .config.algorithms import QPPOGAEConfig as QPPOGAEConfig
+from .config.algorithms import ReplayConfig as ReplayConfig
 from .config.algorithms import SPSAConfig as SPSAConfig
 from .config.run import LimitConfig as LimitConfig
 from .config.run import PolicyConfig as PolicyConfig
@@ -42,5 +46,7 @@ from .runs.api import train as train
 from .runs.policies import load_policy as load_policy
 from .runs.record import record as record
 from .runs.summary import Run as Run
+from .studies.comparison import compare_runs as compare_runs
+from .studies.results import load_results as load_results
 
 __version__: str

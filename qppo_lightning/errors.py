@@ -17,6 +17,10 @@ class InputError(QppoError, ValueError):
     exit_status = 2
 
 
+class UnsuitedError(InputError):
+    """An algorithm that cannot serve the spaces, the network or the limits of a run."""
+
+
 class HeldBackError(QppoError):
     """A sheet was written, but with figures that are only proposed."""
 

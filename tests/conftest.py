@@ -14,12 +14,12 @@ import wandb
 from matplotlib.figure import Figure
 
 import qppo_lightning as qppo
-from qppo_lightning import long_steps
 from qppo_lightning.applications.backtest import report as backtest_report
 from qppo_lightning.applications.backtest import run as backtest
 from qppo_lightning.cli import main
 from qppo_lightning.config.parse import parse_words
 from qppo_lightning.figures.style import render
+from qppo_lightning.io import long_steps
 from qppo_lightning.runs import results
 from qppo_lightning.studies import pages
 from qppo_lightning.tracking import pictures

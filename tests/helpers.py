@@ -97,15 +97,15 @@ def fit(module, **options):
 
 
 def returns_of(simulator, actor, episodes=20_000, discount=0.99):
+    from qppo_lightning.envs.seeding import Stream
     from qppo_lightning.evaluation.episodes import play
-    from qppo_lightning.seeding import Stream
 
     task = qppo.Task(discount=discount)
     return play(simulator, actor, task, episodes, Stream.EVALUATION)["return"]
 
 
 def greedy_returns(module, episodes=4_000):
-    from qppo_lightning.rollout import greedy_actor
+    from qppo_lightning.rollouts.actors import greedy_actor
 
     return returns_of(module.simulator, greedy_actor(module.policy), episodes, module.task.discount)
 

@@ -80,12 +80,9 @@ def _pausing(*arguments):
     from qppo_lightning.cli import main
     from qppo_lightning.tracking.checkpoints import Checkpoints
 
-    checkpoint = Checkpoints.on_train_batch_end
-
-    def pause_then_checkpoint(self, trainer, module, *rest):
+    def pause(self, trainer, module, *rest):
         if module.progress.iterations == 8:
             signal.raise_signal(signal.SIGSTOP)
-        checkpoint(self, trainer, module, *rest)
 
-    Checkpoints.on_train_batch_end = pause_then_checkpoint
+    Checkpoints.on_train_batch_end = pause
     return main(arguments)

@@ -7,7 +7,7 @@ import torch
 from qppo_lightning.applications.replenishment.settings import TERM_KEYS, Terms
 from qppo_lightning.applications.replenishment.stock import Stock, keeping_of
 from qppo_lightning.envs.adapters.factory import as_simulator
-from qppo_lightning.rollout import greedy_actor
+from qppo_lightning.rollouts.actors import greedy_actor
 from tests.helpers import SMALL, TERMS
 
 TINY = {

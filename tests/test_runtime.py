@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 from qppo_lightning.errors import QppoWarning, warn
-from qppo_lightning.runtime import quiet_libraries
+from qppo_lightning.runs.process import quiet_libraries
 
 BOTH = ["Gaps were filled.", "Prices are stale."]
 

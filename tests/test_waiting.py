@@ -7,8 +7,8 @@ import time
 import pytest
 
 import qppo_lightning as qppo
-from qppo_lightning import long_steps
-from qppo_lightning.long_steps import long_step
+from qppo_lightning.io import long_steps
+from qppo_lightning.io.long_steps import long_step
 from tests.helpers import ROOT, small_run
 from tests.toys import GaussianWalk
 

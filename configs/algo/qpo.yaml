@@ -1,5 +1,3 @@
 summary: Quantile policy optimization, the paper's Algorithm 1
 class: qppo_lightning.algorithms.qpo:QPO
 schema: qppo_lightning.config.algorithms:QPOConfig
-settings:
-  algo: {group_size: 2}

@@ -1,5 +1,3 @@
 summary: Quantile PPO, the paper's Algorithm 2
 class: qppo_lightning.algorithms.qppo:QPPO
 schema: qppo_lightning.config.algorithms:QPPOConfig
-settings:
-  algo: {group_size: 2}

@@ -1,5 +1,3 @@
 summary: REINFORCE, which maximises the mean
 class: qppo_lightning.algorithms.reinforce:REINFORCE
 schema: qppo_lightning.config.algorithms:PolicyGradientConfig
-settings:
-  algo: {group_size: 2}

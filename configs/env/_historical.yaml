@@ -1,6 +1,6 @@
+extends: _built_in
 algo: pathwise
 settings:
-  discount: 1
   evaluation: {validations: 20, validation_episodes: 4000}
   algo: {min_tail_episodes: 4, smoothing: 0.5, final_smoothing: 0.2}
   policy: {initial_std: 0.3, final_std: 0.02}

@@ -1,3 +1,4 @@
+extends: _built_in
 class: qppo_lightning.envs.paper.inventory.simulated:Inventory
 decider: qppo_lightning.applications.paper.inventory_decision:order_quantities
 schema: qppo_lightning.envs.paper.inventory.settings:InventoryConfig

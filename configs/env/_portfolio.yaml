@@ -1,3 +1,4 @@
+extends: _built_in
 class: qppo_lightning.envs.paper.portfolio.dynamics:Portfolio
 decider: qppo_lightning.applications.paper.portfolio_decision:weights_in_simulated_market
 schema: qppo_lightning.envs.paper.portfolio.settings:PortfolioConfig
@@ -33,6 +34,8 @@ for_algo:
   pathwise:
     episodes: 18000
     algo: {lr: 1.0e-4, bias_lr_scale: 700, smoothing: 0.6, final_smoothing: 0.3}
+  pgpe: &own_steps {algo: {lr: 0.05, bias_lr_scale: 1}}
+  pgpe_mlp: *own_steps
   spsa:
     algo: {lr: 1.0e-4, bias_lr_scale: 100, perturbation: 0.02}
 # The best upper tail, like the best mean, lies in a far corner of the weights.

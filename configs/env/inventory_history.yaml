@@ -1,7 +1,7 @@
 summary: Inventory on your own sales (env.file), tested on held-out dates
 extends: _inventory
 class: qppo_lightning.applications.paper.inventory_history:InventoryHistory
-schema: qppo_lightning.envs.paper.inventory.settings:InventoryHistoryConfig
+schema: qppo_lightning.applications.paper.settings:InventoryHistoryConfig
 reader: qppo_lightning.applications.data.table:read_demand
 gym_id: InventoryHistory-v0
 settings:

@@ -1,7 +1,7 @@
 summary: A portfolio on your own prices (env.file), tested on held-out dates
 extends: _portfolio
 class: qppo_lightning.applications.paper.portfolio_history:PortfolioHistory
-schema: qppo_lightning.envs.paper.portfolio.settings:PortfolioHistoryConfig
+schema: qppo_lightning.applications.paper.settings:PortfolioHistoryConfig
 reader: qppo_lightning.applications.data.table:read_prices
 gym_id: PortfolioHistory-v0
 settings:

@@ -1,4 +1,5 @@
 summary: Pick the narrowest of three zero-mean rewards (paper 6.1)
+extends: _built_in
 class: qppo_lightning.envs.paper.zero_mean.dynamics:ZeroMean
 schema: qppo_lightning.envs.paper.zero_mean.settings:ZeroMeanConfig
 gym_id: ZeroMean-v0

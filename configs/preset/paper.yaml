@@ -39,6 +39,8 @@ settings:
 for_algo:
   ppo:
     algo: {normalize_advantages: true}
+  pathwise:
+    algo: {smoothing: 0.3} # without a kernel, a quantile has no gradient
 
 # A batch is the appendix's update interval over the horizon. QPO and REINFORCE update after
 # every episode, and SPSA after five on each side.

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchrl.objectives.value.functional import generalized_advantage_estimate
 
 from qppo_lightning.algorithms import losses
-from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.algorithms.collector import all_tie
+from qppo_lightning.algorithms.policy_gradient import PolicyGradient
 from qppo_lightning.config.algorithms import GAEConfig
-from qppo_lightning.packing import append_columns
+from qppo_lightning.envs.packing import append_columns
 from qppo_lightning.policies.networks import Network
-from qppo_lightning.rollout import RAW_ACTION, pad_steps, valid_steps
+from qppo_lightning.rollouts.batches import pad_steps, valid_steps
 
 Config = TypeVar("Config", bound=GAEConfig)
 Steps = dict[str, Tensor]
@@ -27,7 +27,7 @@ def bounded(standardised: Tensor) -> Tensor:
     return standardised.clamp(-100, 100)
 
 
-class ActorCritic(Algorithm[Config]):
+class ActorCritic(PolicyGradient[Config]):
     """The critic predicts the return to go, as a deviation from its usual size."""
 
     critic: Network
@@ -47,7 +47,7 @@ class ActorCritic(Algorithm[Config]):
     @property
     def critic_discount(self) -> float:
         """The tail rests on the whole return, so its critic takes the objective's discount."""
-        return self.gamma if self.learns_mean else self.task.discount
+        return self.gamma if self.config.maximises_mean else self.task.discount
 
     @abc.abstractmethod
     def critic_loss(self, steps: Steps) -> Tensor: ...
@@ -81,7 +81,7 @@ class ActorCritic(Algorithm[Config]):
     @torch.no_grad()
     def at_every_step(self, network: Network, inputs: Tensor, mask: Tensor) -> Tensor:
         """[episode, time, features] -> [episode, time, outputs], skipping the padding."""
-        return pad_steps(self.compiled(network.in_parts, valid_steps(inputs, mask)), mask)
+        return pad_steps(network.in_parts(valid_steps(inputs, mask)), mask)
 
     def gae(
         self, episodes: TensorDict, reward: Tensor, value: Tensor, gamma: float, gae_lambda: float
@@ -144,7 +144,7 @@ class ActorCritic(Algorithm[Config]):
     def clipped_update(self, episodes: TensorDict, advantage: Tensor, for_critic: Steps) -> None:
         """PPO's epochs over the valid steps. `advantage` and `for_critic` are [episode, time]."""
         config, groups = self.config, self.collector.groups
-        keys = ("inputs", RAW_ACTION, "log_prob", "action_mask")
+        keys = ("inputs", "raw_action", "log_prob", "action_mask")
         batch = {key: episodes[key] for key in keys if key in episodes}
         advantage = losses.minus_group_baseline(advantage, groups.size, fitted=groups.detected)
         if all_tie(episodes["next", "return"][:, -1]):
@@ -161,7 +161,7 @@ class ActorCritic(Algorithm[Config]):
         sizes = episodes.shape if self.policy.network.recurrent else [len(episodes)]
         for rows in self.minibatches(valid, *sizes):
             steps = {key: column.index_select(0, rows) for key, column in batch.items()}
-            output, log_ratio, policy_loss, value_loss = self.compiled(self.minibatch_losses, steps)
+            output, log_ratio, policy_loss, value_loss = self.minibatch_losses(steps)
             if self.trust_region.kl_exceeded(log_ratio):
                 break
             bonus = self.exploration_bonus(output, config.entropy_bonus)
@@ -175,7 +175,7 @@ class ActorCritic(Algorithm[Config]):
         head = self.policy.head
         output = self.policy.network.in_parts(steps["inputs"])
         output = head.restrict(output, steps.get("action_mask"))
-        log_ratio = head.log_prob(output, steps[RAW_ACTION]) - steps["log_prob"]
+        log_ratio = head.log_prob(output, steps["raw_action"]) - steps["log_prob"]
         ratio = losses.ratio_from(log_ratio)
         policy_loss = -losses.clipped_surrogate(ratio, steps["advantage"], self.config.clip)
         return output, log_ratio.detach(), policy_loss, self.critic_loss(steps)
@@ -189,18 +189,16 @@ class ActorCritic(Algorithm[Config]):
 
         Given the padded `length` of the episodes, a part holds whole ones, in order.
         """
-        config, most = self.config, episodes
-        count = config.minibatch_count()
-        if config.min_batches:  # a few long episodes still make many minibatches
-            most = int(self.gather(rows.new_tensor([len(rows)])).min())
-            if not self.learns_mean:  # but Adam would amplify those that miss a rare tail
-                in_tail = self.task.rarest_tail * episodes * self.trainer.world_size
-                most = min(most, max(count, int(in_tail)))
+        config, count = self.config, self.config.minibatch_count()
+        most = int(self.gather(rows.new_tensor([len(rows)])).min())
+        if not config.maximises_mean:  # Adam would amplify the minibatches that miss a rare tail
+            in_tail = self.task.rarest_tail * episodes * self.trainer.world_size
+            most = min(most, max(count, int(in_tail)))
         if config.minibatch_episodes is None:  # long episodes pay for more gradient steps
             steps = int(self.all_reduce_sum(rows.new_tensor(len(rows))))
             count = max(count, steps // _MINIBATCH_STEPS)
-        budget = self.task.step_budget(self.simulator.horizon, self.max_steps)
-        for _ in range(config.passes(self.learns_mean, budget)):
+        steps_each = self.simulator.horizon if self.task.episodes else 1
+        for _ in range(config.passes(self.budget * steps_each)):
             units = episodes if length else len(rows)
             order = torch.randperm(units, generator=self.generator, device=self.device)
             for part in order.tensor_split(min(count, most, episodes if length else most)):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 from tensordict import TensorDict
@@ -12,15 +13,17 @@ from qppo_lightning.algorithms.module import RLModule
 from qppo_lightning.algorithms.schedules import Progress
 from qppo_lightning.config.algorithms import AlgorithmConfig
 from qppo_lightning.config.run import Task
+from qppo_lightning.envs.seeding import Stream, make_generator
 from qppo_lightning.errors import suggest, warn
 from qppo_lightning.policies.networks import picture_bytes
-from qppo_lightning.rollout import join, sample_episodes
-from qppo_lightning.seeding import Stream, make_generator
+from qppo_lightning.rollouts.batches import join
+from qppo_lightning.rollouts.sampling import sample_episodes
 
 _BATCH_STEPS, _FEWEST_EPISODES, _FEWEST_BATCHES = 2**14, 32, 100
 _PLENTY, _PLENTY_IN_THE_TAIL = 1_024, 100
-_SMALLEST_BATCH_STEPS, _FEWEST_FOR_MEAN = 2_048, 4
 _SCALER_ROWS, _PICTURE_BYTES = 4_096, 2**29
+Play = Callable[..., TensorDict]
+"""Takes a simulator, and the `episodes`, `generator`, `group_size` and `replay` to play."""
 
 
 def suitable_batch(horizon: int, task: Task, length: float, picture_bytes: int = 0) -> int:
@@ -49,79 +52,58 @@ class Collector:
         if config.mirror_market and mirror is None:
             warn("algo.mirror_market has no effect here: the simulator has no mirror.")
         self.simulators = [self.simulator] if mirror is None else [self.simulator, mirror]
-        self.groups = find_groups(
-            self.simulator, self.policy, config.group_size, config.auto_group_size
-        )
+        self.groups = find_groups(self.simulator, self.policy, config.group_size)
         self._picture_bytes = picture_bytes(self.policy.observation_space, self.policy.config)
-        self.assigned_batch = 0
         self.episode_length = float(self.simulator.horizon)
         """The mean number of steps in the last batch's episodes."""
-        self._warned: set[str] = set()
+        self.warned: set[str] = set()
 
     @property
     def batch_episodes(self) -> int:
         """Episodes in the next batch, over all processes."""
-        if self.assigned_batch:
-            return self.assigned_batch
-        if batches := self._min_batches:
-            return self.module.config.batch_episodes or self._suitable(batches, _FEWEST_FOR_MEAN)
-        return self._usual_batch()
-
-    def tail_batches_left(self) -> float:
-        """How many batches for the tail the rest of the budget holds."""
-        left = 1 - self.module.budget_share(self.module.progress)
-        return left * self._budget_episodes / self._usual_batch()
-
-    def _usual_batch(self) -> int:
-        config = self.module.config
-        suitable = self._suitable(getattr(config, "min_tail_batches", None), _FEWEST_EPISODES)
-        return config.episodes_per_batch(self.module.task.rarest_tail, suitable)
-
-    def _suitable(self, batches: int | None, fewest: int) -> int:
-        """`suitable_batch`, or a smaller one of which the budget holds so many `batches`."""
-        module, length = self.module, self.episode_length
-        if module.progress.episodes and not getattr(module.config, "min_batches", None):
-            length = module.progress.env_steps / module.progress.episodes
-        size = suitable_batch(self.simulator.horizon, module.task, length, self._picture_bytes)
-        if not batches:
-            return size
-        fitting = max(self._budget_episodes / batches, _SMALLEST_BATCH_STEPS / self.episode_length)
-        return min(max(int(fitting), fewest), size)
+        config, task, length = self.module.config, self.module.task, self.episode_length
+        size = suitable_batch(self.simulator.horizon, task, length, self._picture_bytes)
+        if config.min_batches:
+            fewest_episodes, fewest_steps = config.smallest_batch
+            fitting = max(self._budget_episodes / config.min_batches, fewest_steps / length)
+            size = min(max(int(fitting), fewest_episodes), size)
+        return config.episodes_per_batch(task.rarest_tail, size)
 
     @property
     def _budget_episodes(self) -> float:
-        return self.module.task.episodes or self.module.max_steps / self.episode_length
-
-    @property
-    def _min_batches(self) -> int | None:
-        """`min_batches`, if it applies to the next batch."""
-        return getattr(self.module.config, "min_batches", None) if self.module.learns_mean else None
+        return self.module.budget / (1 if self.module.task.episodes else self.episode_length)
 
     def batch_size(self, multiple: int = 1) -> int:
         """Episodes for this process: whole groups, and no more than the budget needs."""
-        wanted, budget = self.batch_episodes, self.module.task.episodes
-        if budget is not None:
-            wanted = min(wanted, max(budget - self.module.progress.episodes, 1))
+        wanted, module = self.batch_episodes, self.module
+        if module.task.episodes:
+            wanted = min(wanted, max(module.budget - module.progress.episodes, 1))
         return self._share_of(wanted, multiple)
 
     def sample(
         self, count: int, generator: torch.Generator, steps: int | None = None
     ) -> TensorDict:
         """`count` episodes, to their end or for `steps` steps. A group's members are neighbours."""
-        config, start = self.module.config, generator.get_state()
-        replays = self.groups.size if self.groups.replayed else 1
+        config = self.module.config
         play = functools.partial(
             sample_episodes,
             policy=self.policy,
             discount=self.module.task.discount,
-            group_size=self.groups.size // replays,
             antithetic=config.antithetic,
             steps=steps,
             hold_noise=config.holds_noise(),
         )
-        share = max(count // (len(self.simulators) * replays), 1)
+        return self.in_groups(play, count, generator)
+
+    def in_groups(self, play: Play, count: int, generator: torch.Generator) -> TensorDict:
+        """Where the simulator cannot form a group itself, its seed is replayed for each member."""
+        replays, start = self.groups.size if self.groups.replayed else 1, generator.get_state()
+        sizes = {
+            "episodes": max(count // (len(self.simulators) * replays), 1),
+            "group_size": self.groups.size // replays,
+        }
         parts = [
-            play(simulator, episodes=share, generator=generator.set_state(start), replay=replay)
+            play(simulator, **sizes, generator=generator.set_state(start), replay=replay)
             for replay in range(replays)
             for simulator in self.simulators
         ]
@@ -144,8 +126,8 @@ class Collector:
         """Episodes of the untrained policy, which also start the observations' statistics."""
         module = self.module
         wanted = module.config.warmup_episodes
-        if self._min_batches:  # the tail's own statistics start later
-            wanted = min(wanted, _BATCH_STEPS // self.simulator.horizon)
+        if module.config.min_batches:  # the budget is small, or the episodes are long
+            wanted = min(wanted, int(self._budget_episodes / _FEWEST_BATCHES))
         count = self._share_of(max(wanted, self.batch_episodes))
         counters = (Stream.WARMUP, module.task.seed, module.global_rank)
         episodes = self.collect(count, make_generator(*counters, device=module.device))
@@ -184,8 +166,8 @@ class Collector:
         return returns
 
     def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned and self.module.trainer.is_global_zero:
-            self._warned.add(topic)
+        if topic not in self.warned and self.module.trainer.is_global_zero:
+            self.warned.add(topic)
             warn(message)
 
     def _share_of(self, episodes: int, multiple: int = 1) -> int:

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.envs.checks import observed_mask_columns
+from qppo_lightning.envs.seeding import Stream, isolate_rng, make_generator, seed_globals
+from qppo_lightning.envs.spaces import choice_counts
 from qppo_lightning.errors import InputError
 from qppo_lightning.policies.policy import Policy
-from qppo_lightning.rollout import part_sizes, rollout
-from qppo_lightning.seeding import Stream, isolate_rng, make_generator, seed_globals
-from qppo_lightning.spaces import choice_counts
+from qppo_lightning.rollouts.episodes import part_sizes, rollout
 
 _TRIAL_SCENARIOS, _TRIAL_STEPS = 8, 200
 
@@ -24,10 +24,8 @@ class Groups(NamedTuple):
     """Whether a group is one seed played again, since `reset` ignores its `group_size`."""
 
 
-def find_groups(
-    simulator: Simulator, policy: Policy, size: int | None, auto_size: int = 2
-) -> Groups:
-    """Groups of the given size. With none, of `auto_size` if a seed reproduces the episodes.
+def find_groups(simulator: Simulator, policy: Policy, size: int | None) -> Groups:
+    """Groups of the given size. With none, pairs if a seed reproduces the episodes.
 
     The trial also tells the policy whether it acts under masks.
     """
@@ -39,13 +37,18 @@ def find_groups(
             policy.observes_mask = not policy.masked and bool(observed_mask_columns(simulator))
         if size is not None:
             return Groups(size)
-        if not _trial(simulator, policy, 1).equal(_trial(simulator, policy, 1)):
-            return Groups(1)
-        try:
-            paired = _trial(simulator, policy, 2)
-        except InputError:  # as a TorchRL environment raises
-            return Groups(auto_size, detected=True, replayed=True)
-        return Groups(auto_size, detected=True, replayed=not paired[::2].equal(paired[1::2]))
+        simulator.groups = simulator.groups or _detect(simulator, policy)
+        return simulator.groups
+
+
+def _detect(simulator: Simulator, policy: Policy) -> Groups:
+    if not _trial(simulator, policy, 1).equal(_trial(simulator, policy, 1)):
+        return Groups(1)
+    try:
+        paired = _trial(simulator, policy, 2)
+    except InputError:  # as a TorchRL environment raises
+        return Groups(2, detected=True, replayed=True)
+    return Groups(2, detected=True, replayed=not paired[::2].equal(paired[1::2]))
 
 
 def _trial(simulator: Simulator, policy: Policy, group_size: int) -> Tensor:

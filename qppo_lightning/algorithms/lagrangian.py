@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from qppo_lightning.algorithms.losses import floored_std, minus_group_baseline
 from qppo_lightning.algorithms.module import RLModule
 from qppo_lightning.errors import InputError
+from qppo_lightning.io.text import numbered
 from qppo_lightning.risk import Limit, quantile
-from qppo_lightning.rollout import episode_totals
-from qppo_lightning.text import numbered
+from qppo_lightning.rollouts.episodes import episode_totals
 
 _SMOOTHING = 0.25  # of the tail's width
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN, _LARGEST_LOGIT = 0.06, 2.0, 8.0
@@ -58,18 +58,15 @@ class LimitTerm(nn.Module):
         return (advantage - advantage.mean()) / floored_std(advantage)
 
 
-class Lagrangian(LimitTerm):
-    """The objective plus a term for each limit. Checkpoints know it as the first of those."""
+class Lagrangian(nn.Module):
+    """The objective plus a term for each limit."""
 
-    def __init__(self, first: Limit, *further: Limit) -> None:
-        super().__init__(first)
-        self.further: Any = nn.ModuleList(map(LimitTerm, further))
-        for term in self.terms:
-            term.multiplier.among_several = bool(further)
-
-    @property
-    def terms(self) -> list[LimitTerm]:
-        return [self, *self.further]
+    def __init__(self, limits: Sequence[Limit]) -> None:
+        super().__init__()
+        terms = [LimitTerm(limit) for limit in limits]
+        self.terms: Any = nn.ModuleList(terms)
+        for term in terms:
+            term.multiplier.among_several = len(limits) > 1
 
     def step(self, module: RLModule, episodes: TensorDict, decay: float) -> dict[str, Tensor]:
         """Step the multipliers on a new batch, and return the figures for the curves."""
@@ -81,7 +78,7 @@ class Lagrangian(LimitTerm):
 
     def advantage(self, group_size: int) -> Tensor:
         """The limits' advantage, [episode], for `mix`."""
-        if not hasattr(self, "signed"):
+        if not hasattr(self.terms[0], "signed"):
             raise InputError("Under a limit, a training_step must call multiplier_step(episodes).")
         return self.average([term.own_advantage(group_size) for term in self.terms])
 
@@ -93,7 +90,7 @@ class Lagrangian(LimitTerm):
     def mix(self, for_objective: Tensor, for_limits: Tensor) -> Tensor:
         """The Lagrangian of terms of like scale, over 1 + the sum of the lambdas."""
         total = self._lambdas().sum()
-        share = total / (1 + total) if len(self.further) else self.multiplier.share
+        share = total / (1 + total)
         return torch.lerp(for_objective, for_limits, share)
 
     def _lambdas(self) -> Tensor:

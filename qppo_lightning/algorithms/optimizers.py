@@ -22,7 +22,7 @@ def make_optimizer(
         {"params": [output_bias], "first_lr": config.lr * config.bias_lr_scale},
         {"params": critic, "first_lr": getattr(config, "critic_lr", None) or config.lr},
     ]
-    if config.schedule == "power":
+    if config.plain_steps():
         return torch.optim.SGD(groups, config.lr)
     return torch.optim.AdamW(groups, config.lr, weight_decay=0, fused=fused)
 

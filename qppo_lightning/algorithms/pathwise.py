@@ -18,12 +18,14 @@ from qppo_lightning.algorithms.losses import floored_std
 from qppo_lightning.algorithms.quantile import smoothing_width
 from qppo_lightning.config.algorithms import PathwiseConfig
 from qppo_lightning.envs.base import Simulator
-from qppo_lightning.errors import InputError
+from qppo_lightning.envs.seeding import Stream, make_generator
+from qppo_lightning.errors import UnsuitedError
 from qppo_lightning.policies.heads import GaussianHead
 from qppo_lightning.policies.memory import Memory
 from qppo_lightning.risk import quantile
-from qppo_lightning.rollout import base_actor, episode_totals, join, rollout
-from qppo_lightning.seeding import Stream, make_generator
+from qppo_lightning.rollouts.actors import base_actor
+from qppo_lightning.rollouts.batches import join
+from qppo_lightning.rollouts.episodes import episode_totals, rollout
 
 _INSTEAD = "Use algo=qppo_gae, which needs no gradients."
 
@@ -35,7 +37,7 @@ class Pathwise(Algorithm[PathwiseConfig]):
 
     def build(self) -> None:
         if not (self.simulator.differentiable and isinstance(self.policy.head, GaussianHead)):
-            raise InputError(
+            raise UnsuitedError(
                 "algo=pathwise needs a Simulator with differentiable = True, and actions that are "
                 f"one array of amounts, not choices. {_INSTEAD}"
             )
@@ -45,7 +47,7 @@ class Pathwise(Algorithm[PathwiseConfig]):
         except RuntimeError as error:
             if "requires grad" not in str(error):
                 raise
-            raise InputError(
+            raise UnsuitedError(
                 f"The simulator's step drops the gradient ({error}) {_INSTEAD}"
             ) from None
         totals = episode_totals(self.simulator, episodes)
@@ -54,7 +56,9 @@ class Pathwise(Algorithm[PathwiseConfig]):
             needed[f"{limit.of} carries"] = limit.totals(totals)
         for what, values in needed.items():
             if not values.requires_grad:
-                raise InputError(f"The simulator's {what} no gradient from the action. {_INSTEAD}")
+                raise UnsuitedError(
+                    f"The simulator's {what} no gradient from the action. {_INSTEAD}"
+                )
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
@@ -108,20 +112,19 @@ class Pathwise(Algorithm[PathwiseConfig]):
     def _play_in(
         self, simulator: Simulator, count: int, generator: torch.Generator, soften: bool
     ) -> TensorDict:
-        policy, steps = self.policy, []
+        policy, outputs = self.policy, []
         memory, base = Memory(), base_actor(policy, simulator)
 
         def act(observation: Tensor, time: Tensor, return_so_far: Tensor) -> Tensor:
             inputs = policy.scale(policy.features(observation, time, return_so_far))
             output, base_action = policy.network(inputs, memory), base(observation, time, None)
-            steps.append((policy.compact(inputs.detach()), output))
+            outputs.append(output)
             raw_action = policy.head.soften(output, generator, base_action) if soften else output
             return policy.action(raw_action, base_action)
 
         discount = self.task.discount
         episodes = rollout(simulator, act, count, generator, discount, gradients=True)
-        inputs, output = (torch.stack(part, 1) for part in zip(*steps, strict=True))
-        return episodes.update({"inputs": inputs, "output": output})
+        return episodes.update({"output": torch.stack(outputs, 1)})
 
     def weights(self, returns: Tensor) -> Tensor:
         """How much each of this process's returns counts. Over all processes, their mean is 1."""

@@ -13,9 +13,9 @@ from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
 from qppo_lightning.algorithms.quantile import QuantileAlgorithm
 from qppo_lightning.config.algorithms import QPPOConfig
 from qppo_lightning.policies.networks import Network
-from qppo_lightning.rollout import RAW_ACTION, valid_steps
+from qppo_lightning.rollouts.batches import valid_steps
 
-_KEYS = ("inputs", RAW_ACTION, "log_prob", "mask", "action_mask", "limit_advantage")
+_KEYS = ("inputs", "raw_action", "log_prob", "mask", "action_mask", "limit_advantage")
 
 
 class QPPO(QuantileAlgorithm[QPPOConfig]):

@@ -14,11 +14,10 @@ from torch import Tensor
 
 from qppo_lightning.algorithms.actor_critic import ActorCritic, Steps, bounded
 from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
-from qppo_lightning.algorithms.mean_start import MEAN, MeanStart
 from qppo_lightning.algorithms.quantile import make_tracker, smoothing_width
 from qppo_lightning.algorithms.schedules import quantile_step_size
 from qppo_lightning.config.algorithms import QPPOGAEConfig
-from qppo_lightning.packing import append_columns
+from qppo_lightning.envs.packing import append_columns
 from qppo_lightning.policies.networks import Network
 
 _BATCHES_TO_FIT_CRITIC = 100
@@ -34,13 +33,6 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
         self.tracker = make_tracker(self.config, self.objective)
         policy = self.policy
         self.critic = Network(policy.observation_space, len(policy.extras) + 2, 2, policy.config)
-        if self.config.mean_start and not self.limits:
-            left = self.collector.tail_batches_left if self.config.min_tail_batches else None
-            self.validation = MeanStart(self.task, left)
-
-    @property
-    def learns_mean(self) -> bool:
-        return isinstance(self.validation, MeanStart) and self.validation.phase == MEAN
 
     def warm_start(self, episodes: TensorDict) -> None:
         super().warm_start(episodes)
@@ -51,22 +43,18 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
         episodes = self.collect()
         self.multiplier_step(episodes)
         self.quantile_step(episodes)
-        advantages = self.mean_advantages if self.learns_mean else self.compute_advantages
-        self.clipped_update(episodes, *advantages(episodes))
+        advantage, for_critic = self.compute_advantages(episodes)
+        self.clipped_update(episodes, advantage, for_critic)
         self.diagnostics["tracked_quantile"] = self.tracker.nearest(self.task.alpha)
         return self.finish_iteration(episodes)
 
     def quantile_step(self, episodes: TensorDict) -> None:
         """The paper's eq. 5, the same in every process, from all episodes."""
         returns = self.gather(episodes["next", "return"][:, -1:])
-        if not self.learns_mean:
-            if self.progress.iterations and not self.tracker.steps.any():  # after the mean
-                self.warm_start(episodes)
-            self.tracker.step(returns, quantile_step_size(self.config, self.progress))
-        if self.learns_mean or self.config.batch_quantile:
-            self.tracker.warm_start(returns)
-        if self.config.quantile_floor:
-            self.tracker.lift_above_ties(returns[:, 0], self.task.alpha)
+        before = self.tracker.estimate.clone()
+        self.tracker.step(returns, quantile_step_size(self.config, self.progress))
+        self.tracker.stop_at_sample(returns, before)
+        self.tracker.lift_above_ties(returns[:, 0], self.task.alpha)
 
     @torch.no_grad()
     def compute_advantages(self, episodes: TensorDict) -> tuple[Tensor, Steps]:
@@ -117,8 +105,6 @@ class QPPOGAE(ActorCritic[QPPOGAEConfig]):
 
     def critic_loss(self, steps: Steps) -> Tensor:
         """Fit the value. The return's own TD error anchors the mean far from the quantile."""
-        if self.learns_mean:
-            return self.mean_critic_loss(steps)
         output = self.critic.in_parts(steps["state"])
         value_error = (self.state_value(output, steps) - steps["value_target"]).square().mean()
         return_error = (output[:, 0] - steps["return_target"]).square().mean()

@@ -6,7 +6,8 @@ import torch
 from tensordict import TensorDict
 from torch import Tensor
 
-from qppo_lightning.algorithms.base import Algorithm, StepOutput
+from qppo_lightning.algorithms.base import StepOutput
+from qppo_lightning.algorithms.policy_gradient import PolicyGradient
 from qppo_lightning.algorithms.schedules import quantile_step_size
 from qppo_lightning.config.algorithms import PathwiseConfig, QuantileConfig
 from qppo_lightning.risk import Objective
@@ -39,7 +40,7 @@ def smoothing_width(
     return (width * returns.std(0, correction=0)).clamp(min=1e-12)
 
 
-class QuantileAlgorithm(Algorithm[Config]):
+class QuantileAlgorithm(PolicyGradient[Config]):
     """Tracks the objective's quantiles for each truncation length T0..T, a row for each."""
 
     lengths: Tensor

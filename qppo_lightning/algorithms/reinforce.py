@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from qppo_lightning.algorithms.base import Algorithm, StepOutput, networks_only_autocast
+from qppo_lightning.algorithms.base import StepOutput, networks_only_autocast
+from qppo_lightning.algorithms.policy_gradient import PolicyGradient
 from qppo_lightning.config.algorithms import PolicyGradientConfig
 
 
-class REINFORCE(Algorithm[PolicyGradientConfig]):
+class REINFORCE(PolicyGradient[PolicyGradientConfig]):
     """One score-function step on the mean for each batch."""
 
     config_class = PolicyGradientConfig

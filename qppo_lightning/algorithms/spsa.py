@@ -10,7 +10,7 @@ from torch.nn.utils import parameters_to_vector
 
 from qppo_lightning.algorithms.base import Algorithm, StepOutput, networks_only_autocast
 from qppo_lightning.config.algorithms import SPSAConfig
-from qppo_lightning.rollout import join
+from qppo_lightning.rollouts.batches import join
 
 
 class SPSA(Algorithm[SPSAConfig]):

@@ -9,12 +9,12 @@ import pandas as pd
 
 from qppo_lightning.applications.sheets import Decision
 from qppo_lightning.config.parse import join_settings
-from qppo_lightning.frames import as_file, is_frame
+from qppo_lightning.envs.seeding import isolate_rng
+from qppo_lightning.io.frames import as_file, is_frame
 from qppo_lightning.runs.act import decide
 from qppo_lightning.runs.folder import RunFolder
+from qppo_lightning.runs.process import quiet_libraries
 from qppo_lightning.runs.summary import Run
-from qppo_lightning.runtime import quiet_libraries
-from qppo_lightning.seeding import isolate_rng
 
 
 def act(run: Run | str | os.PathLike[str], *words: dict[str, Any] | str, **settings: Any) -> Any:

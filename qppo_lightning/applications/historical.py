@@ -28,6 +28,7 @@ from qppo_lightning.envs.tuning import (
 )
 from qppo_lightning.errors import InputError, warn
 from qppo_lightning.risk import Limits, Objective
+from qppo_lightning.rollouts.actors import rule_actor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -248,7 +249,7 @@ class HistoricalEnv(BuiltIn):
                     f"{name} is a rule that was made in Python, which `qppo act` cannot play. "
                     "Let the policy decide with rule=policy, or name another rule."
                 )
-            action = rule.act(today.observe())
+            action = rule_actor(rule, today)(today.observe(), *torch.zeros(2))
             if correct is None:
                 return action
             return torch.as_tensor(correct(today._shaped_observation(), base_action=action))

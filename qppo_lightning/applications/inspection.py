@@ -61,6 +61,15 @@ def _side_table(file: str, kind: str, keys: Keys) -> pd.DataFrame:
         from qppo_lightning.applications.replenishment.terms import read_items
 
         rows = read_items(file, keys)
+    elif kind == "forecast":
+        from qppo_lightning.applications.replenishment.forecast_file import forecast_lines
+
+        lines = forecast_lines(file, keys)
+        return lines.astype(dict.fromkeys(lines.select_dtypes("datetime"), str))
+    elif kind == "target":
+        from qppo_lightning.applications.allocation.target import read_weights
+
+        rows = read_weights(file, keys, []).to_frame("weight")
     elif kind == "assets":
         from qppo_lightning.applications.allocation.mandate import read_assets
 

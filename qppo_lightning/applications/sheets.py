@@ -15,7 +15,7 @@ from qppo_lightning.applications.data.reading import reading
 from qppo_lightning.applications.data.records import as_known
 from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.files import read_json, write_csv, write_json
+from qppo_lightning.io.files import read_json, write_csv, write_json
 
 FROM_THE_RUN = ("by", "answers")
 """What `qppo act` adds to the user's keys: who decides, and the run's file of answers."""

@@ -9,8 +9,8 @@ from qppo_lightning import __version__
 from qppo_lightning.cli.commands import COMMANDS
 from qppo_lightning.config.trust import own_runs
 from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.runs.process import TALLY_VARIABLE, exit_status_of
 from qppo_lightning.runs.ranks import is_rank_zero
-from qppo_lightning.runtime import TALLY_VARIABLE, exit_status_of
 
 _INTRODUCTION = "Reinforcement learning that maximises a quantile of the return."
 

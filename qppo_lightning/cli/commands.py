@@ -15,11 +15,13 @@ from qppo_lightning.config.parse import Untyped, check_keys, parse_words
 from qppo_lightning.config.trust import Trust
 from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import HeldBackError, InputError
-from qppo_lightning.long_steps import long_step
+from qppo_lightning.io.long_steps import long_step
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.outputs import check_output
+from qppo_lightning.runs.process import keep_freed_memory, lasting_imports
 from qppo_lightning.runs.ranks import is_rank_zero
 from qppo_lightning.runs.stored import (
+    COMPARE_KEYS,
     EVALUATE_KEYS,
     POLICY_KEYS,
     RESUME_KEYS,
@@ -28,7 +30,6 @@ from qppo_lightning.runs.stored import (
     stored_config,
 )
 from qppo_lightning.runs.summary import print_run
-from qppo_lightning.runtime import keep_freed_memory, lasting_imports
 
 
 def train(words: list[str]) -> None:
@@ -56,7 +57,7 @@ def resume(words: list[str]) -> None:
 
     Go on from the last checkpoint, to the old budget or a larger one.
 
-    It also takes patience, threads, compile, checkpoint_seconds, trainer.* and wandb.*.
+    It also takes patience, threads, checkpoint_seconds, trainer.* and wandb.*.
     A run that names modules needs trust_code=true, or each named again, as in env=module:Class.
     """
     folder, settings = _run_and_keys("resume", words, *RESUME_KEYS)
@@ -134,16 +135,39 @@ def report(words: list[str]) -> None:
 
     Write one self-contained HTML page that compares the runs under the folders.
 
-    figures=DIR also saves each figure as PDF and PNG.
+    An out that ends in .csv, .tex or .md gets the table across seeds instead. figures=DIR also
+    saves each figure as PDF and PNG.
     """
     folders, settings = _split("report", words, "DIR", several=True)
     check_keys("report", settings, "out", "figures")
     from qppo_lightning.studies.report import write_report
+    from qppo_lightning.studies.tables import SUFFIXES, write_table
 
-    out = check_output(settings.get("out", "report.html"), ".html", ".htm")
-    figures = settings.get("figures")
-    write_report([Path(folder) for folder in folders], out, Path(figures) if figures else None)
+    paths, figures = [Path(folder) for folder in folders], settings.get("figures")
+    runs = [RunFolder(config.parent) for path in paths for config in path.rglob("config.yaml")]
+    out = check_output(settings.get("out", "report.html"), ".html", ".htm", *SUFFIXES, runs=runs)
+    if is_table := out.suffix.lower() in SUFFIXES:
+        write_table(paths, out)
+    if figures or not is_table:
+        write_report(paths, None if is_table else out, Path(figures) if figures else None)
     print(out)
+
+
+def compare(words: list[str]) -> None:
+    """qppo compare A B
+
+    Judge A against B on common scenarios, as JSON. Each is a run, or a folder of its seeds.
+
+    Both must be of one problem and one measure; objective= and alpha= choose another measure.
+    It also takes episodes, seed and best. Runs that name modules need trust_code=true.
+    """
+    folders, settings = _split("compare", words, "pair of runs", several=True)
+    if len(folders) != 2:
+        raise InputError("`qppo compare` needs two folders. See `qppo compare --help`.")
+    check_keys("compare", settings, *COMPARE_KEYS)
+    with _importing_for_a_run():
+        from qppo_lightning.studies.comparison import compare_runs
+    _print_json(lambda: compare_runs(folders[0], folders[1], **settings))
 
 
 def dashboard(words: list[str]) -> None:
@@ -164,7 +188,8 @@ def inspect(words: list[str]) -> None:
 
     Print as JSON how a table was read: its mapping of columns to roles, and the unused ones.
 
-    KIND is prices, demand, stock, open_orders, items, calendar, assets or holdings.
+    KIND is prices, demand, stock, open_orders, items, calendar, forecast, assets, target or
+    holdings.
     where={COLUMN: [VALUE, ...]} keeps the rows that count, and ignore=[...] drops columns.
     These keys also settle prices and sales: keys, quantity, values, date_column, date_format,
     decimal, separator, encoding, sheet, periods_in, empty_cells, last_date and adjust_splits.
@@ -190,9 +215,11 @@ def act(words: list[str]) -> None:
     Other inventories:  qppo act RUN sales=FILE stock=[UNITS] [open_orders=[UNITS, ...]]
 
     The first two write a sheet and print a summary as JSON. Whatever won in validation decides;
-    rule=policy or rule=NAME overrides that. replenishment also takes in_stock=FILE, items=FILE and
-    calendar=FILE, and allocation assets=FILE, whole_shares=true and min_trade=AMOUNT. The others
-    print their decision as JSON.
+    rule=policy or rule=NAME overrides that. The others print their decision as JSON.
+
+    replenishment also takes in_stock=FILE, items=FILE, calendar=FILE and forecast=FILE.
+    allocation also takes assets=FILE, target=FILE, whole_shares=true, min_trade=AMOUNT and
+    deposit=AMOUNT, which is negative for a withdrawal.
 
     The column `flag` says what is known about a row. Where an input is probably wrong, the figure
     stands under `proposed` and the exit status is 3. accept=[NAME, ...] or accept=all releases it.
@@ -243,7 +270,7 @@ def export(words: list[str]) -> None:
 def list_choices(words: list[str]) -> None:
     """qppo list [keys]
 
-    List the algorithms and environments, or explain every key.
+    List the algorithms and environments, or explain the keys, the most used first.
     """
     if words not in ([], ["keys"]):
         raise InputError("Usage: qppo list, or qppo list keys")
@@ -289,6 +316,6 @@ def _print_json(compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
 
 COMMANDS: dict[str, Callable[[list[str]], None]] = {
     **{f.__name__: f for f in (train, resume, evaluate, rollout, sweep, backtest, report)},
-    **{f.__name__: f for f in (dashboard, inspect, act, export)},
+    **{f.__name__: f for f in (compare, dashboard, inspect, act, export)},
     "list": list_choices,
 }

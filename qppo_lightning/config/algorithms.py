@@ -1,11 +1,11 @@
-"""The `algo.*` settings."""
+"""The `algo.*` settings. Their defaults are those for a user's own environment."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
-from qppo_lightning.config.fields import Section, setting
-from qppo_lightning.errors import InputError, warn
+from qppo_lightning.config.fields import Section, inherited, setting
+from qppo_lightning.errors import InputError, UnsuitedError, warn
 
 
 @dataclass
@@ -15,20 +15,27 @@ class AlgorithmConfig(Section):
     prefix: ClassVar[str] = "algo."
     maximises_mean: ClassVar[bool] = True
     keeps_limits: ClassVar[bool] = False
+    smallest_batch: ClassVar[tuple[int, int]] = (32, 2_048)
+    """The episodes and the steps below which `min_batches` shrinks no batch."""
 
     batch_episodes: int | None = setting(
-        256,
+        None,
         "Episodes a training step, over all processes; unset, as many as hold about 16,000 "
         "steps, or fewer if the tail already holds 100 of them.",
         least=1,
     )
+    min_batches: int | None = setting(
+        None,
+        "With `batch_episodes` unset: batches shrink so that the budget holds this many.",
+        least=1,
+    )
     warmup_episodes: int = setting(
-        256, "Episodes before training that start the scaling and quantile estimates.", least=2
+        64, "Episodes before training that start the scaling and quantile estimates.", least=2
     )
     group_size: int | None = setting(
-        1,
+        None,
         "Episodes that meet one scenario (common random numbers) and are each other's baseline; "
-        "unset, `auto_group_size` if the environment is reproducible from its seed.",
+        "unset, 2 if the environment is reproducible from its seed.",
         least=1,
     )
     antithetic: bool = setting(
@@ -55,7 +62,6 @@ class AlgorithmConfig(Section):
     parameter_bound: float | None = setting(
         None, "Project the policy's parameters onto [-bound, bound] after each step.", above=0
     )
-    _: KW_ONLY  # later settings must not move the positions of a subclass's arguments
     mirror_market: bool = setting(
         False,
         "Simulated portfolios: the second half of a batch repeats the first with the opposite "
@@ -63,10 +69,7 @@ class AlgorithmConfig(Section):
     )
 
     bound_penalty: float = setting(
-        0.0, "Weight of the pull on a Gaussian action whose mean has run past a bound.", least=0
-    )
-    auto_group_size: int = setting(
-        2, "The `group_size` that a reproducible environment gets while that is unset.", least=2
+        0.02, "Weight of the pull on a Gaussian action whose mean has run past a bound.", least=0
     )
     scaler_power: float = setting(
         0.0,
@@ -86,6 +89,14 @@ class AlgorithmConfig(Section):
     def holds_noise(self) -> bool:
         return False
 
+    def plain_steps(self) -> bool:
+        """Whether the optimiser is SGD, in place of Adam."""
+        return self.schedule == "power"
+
+    def useful_steps(self) -> float:
+        """Beyond so many environment steps, it leaves the budget of a race to the others."""
+        return math.inf
+
     def minibatch_count(self) -> int:
         """Gradient steps in one pass over a batch."""
         return 1
@@ -93,7 +104,9 @@ class AlgorithmConfig(Section):
     def check_limit(self, bound: float | None) -> None:
         """Raise InputError if there is a limit that the algorithm would ignore."""
         if bound is not None and not self.keeps_limits:
-            raise InputError("This algorithm cannot keep a limit. Use pathwise, qppo_gae or qppo.")
+            raise UnsuitedError(
+                "This algorithm cannot keep a limit. Use pathwise, qppo_gae or qppo."
+            )
 
     def check_horizon(self, horizon: int) -> None:
         """Raise InputError if the settings do not fit episodes of this length."""
@@ -101,29 +114,24 @@ class AlgorithmConfig(Section):
 
 @dataclass
 class PolicyGradientConfig(AlgorithmConfig):
-    """The settings of `reinforce`, which all algorithms but `spsa` share."""
+    """The settings of `reinforce`, which the other likelihood-ratio methods share."""
 
-    entropy_bonus: float = setting(0.0, "Weight of the entropy; it decays with `lr`.", least=0)
+    entropy_bonus: float = setting(0.03, "Weight of the entropy; it decays with `lr`.", least=0)
 
 
 @dataclass
 class TailConfig(AlgorithmConfig):
-    """`qpo`, `qppo`, `qppo_gae`, `spsa` and `pathwise`."""
+    """`qpo`, `qppo`, `qppo_gae`, `spsa`, `pathwise` and `pgpe`."""
 
     maximises_mean: ClassVar[bool] = False
 
     min_tail_episodes: int = setting(
-        16, "Batches grow until the tail is expected to hold this many episodes.", least=0
-    )
-    _: KW_ONLY
-    tail_counts_draws: bool = setting(
-        True, "Episodes that meet one scenario count once for `min_tail_episodes`."
+        2, "Batches grow until the tail is expected to hold this many episodes.", least=0
     )
 
     def episodes_per_batch(self, alpha: float, suitable: int = 256) -> int:
         draws = math.ceil(round(self.min_tail_episodes / min(alpha, 1 - alpha), 6))
-        copies = self.linked_episodes() if self.tail_counts_draws else 1
-        return max(super().episodes_per_batch(alpha, suitable), draws * copies)
+        return max(super().episodes_per_batch(alpha, suitable), draws * self.linked_episodes())
 
 
 @dataclass
@@ -140,7 +148,6 @@ class QuantileConfig(TailConfig, PolicyGradientConfig):
     smoothing: float = setting(
         0.3, "First width of the smoothed utility, in standard deviations of the return.", least=0
     )
-    _: KW_ONLY
     final_smoothing: float | None = setting(
         0.05,
         "The width shrinks to this by the end. Unset, it stays, which shifts the alpha that is "
@@ -183,27 +190,28 @@ class ClippedConfig(PolicyGradientConfig):
 
     clip: float = setting(0.2, "The ratio is clipped to 1 - clip and 1 + clip.", above=0, below=1)
     epochs: int | None = setting(
-        1,
+        4,
         "Passes over each batch; unset, 4, and up to 10 for the mean if the budget is small.",
         least=1,
     )
     minibatch_episodes: int | None = setting(
-        64, "Episodes a gradient step, over all processes; unset, at most 1/8 of a batch.", least=1
+        None,
+        "Episodes a gradient step, over all processes; unset, at most 1/8 of a batch.",
+        least=1,
     )
     critic_lr: float | None = setting(
         3e-3, "Step size of the critic or baseline network; unset, it is `lr`.", above=0
     )
-    _: KW_ONLY
     target_kl: float | None = setting(
-        None,
+        0.02,
         "An update stops once it has moved the policy by 1.5 times this divergence a step, and "
         "the step size adapts to stay near it.",
         above=0,
     )
 
-    def passes(self, for_mean: bool = False, steps: float = math.inf) -> int:
+    def passes(self, steps: float = math.inf) -> int:
         """`epochs`, under a budget of so many steps. More would overfit a tail's few episodes."""
-        return self.epochs or (min(max(round(12e6 / steps), 4), 10) if for_mean else 4)
+        return self.epochs or (min(max(round(12e6 / steps), 4), 10) if self.maximises_mean else 4)
 
     def minibatch_count(self) -> int:
         """When a batch grows for the tail, its minibatches grow too."""
@@ -216,12 +224,16 @@ class ClippedConfig(PolicyGradientConfig):
 class GAEConfig(ClippedConfig):
     """The settings of `ppo`, which `qppo_gae` shares."""
 
+    smallest_batch: ClassVar[tuple[int, int]] = (4, 2_048)
+
+    epochs: int | None = inherited(ClippedConfig, "epochs", None)
+    min_batches: int | None = inherited(ClippedConfig, "min_batches", 500)
+    scaler_power: float = inherited(ClippedConfig, "scaler_power", 3.0)
     gae_lambda: float = setting(
-        0.9, "GAE's lambda, from 0 for TD errors to 1 for Monte Carlo returns.", least=0, most=1
+        0.95, "GAE's lambda, from 0 for TD errors to 1 for Monte Carlo returns.", least=0, most=1
     )
-    _: KW_ONLY
     gamma: float | None = setting(
-        1.0,
+        None,
         "The discount that assigns credit, if below `discount`, which defines the objective. "
         "Unset, it is 1 up to a horizon of 250 steps, and beyond that 0.995 or 1 - 5 / horizon.",
         above=0,
@@ -229,27 +241,19 @@ class GAEConfig(ClippedConfig):
     )
     bootstrap: bool = setting(
         False,
-        "In training for the mean, add the value of the steps that a time limit cut off. It suits "
+        "`ppo`: add the value of the steps that a time limit cut off. It suits "
         "a task that goes on, and no longer maximises the return that is reported.",
     )
     log_barrier: float = setting(
-        0.0,
-        "In training for the mean, the weight of a penalty on the log-probability of choices that "
-        "have become unlikely, which the entropy cannot bring back. It decays with `lr`.",
+        0.1,
+        "Weight of a penalty on the log-probability of choices that have become unlikely, which "
+        "the entropy cannot bring back. It decays with `lr`.",
         least=0,
     )
     std_power: float = setting(
-        1.0,
-        "In training for the mean, Gaussian exploration follows the run's progress to this power. "
-        "Above 1, it lasts longer.",
+        2.0,
+        "Gaussian exploration follows the run's progress to this power. Above 1, it lasts longer.",
         above=0,
-    )
-    min_batches: int | None = setting(
-        None,
-        "With `batch_episodes` unset: batches for the mean shrink, down to 2,048 steps, until the "
-        "budget holds this many. Set, it also sizes batches by the last one's episode length, and "
-        "minibatches by their steps.",
-        least=1,
     )
 
     def credit_discount(self, discount: float, horizon: int) -> float:
@@ -276,7 +280,6 @@ class QPPOConfig(TruncationConfig, ClippedConfig):
         "Keep an episode's Gaussian action noise for all its steps. It applies only while a "
         "batch is one gradient step.",
     )
-    _: KW_ONLY
     last_lengths: int = setting(
         1,
         "How many truncation lengths are used while `min_length` is unset. Shorter ones miss a "
@@ -295,51 +298,23 @@ class QPPOGAEConfig(QuantileConfig, GAEConfig):
     """The settings of `qppo_gae`."""
 
     keeps_limits: ClassVar[bool] = True
+    smallest_batch: ClassVar[tuple[int, int]] = AlgorithmConfig.smallest_batch
 
-    _: KW_ONLY
-    mean_start: bool = setting(
-        False,
-        "Train for the mean first, then try the objective from scratch, and go on from the policy "
-        "that validates better. It does not apply under a limit, or with `init`.",
-    )
-    batch_quantile: bool = setting(
-        False,
-        "Take each batch's own quantile, not the tracked one, which jumps about in a rare tail.",
-    )
-    quantile_floor: bool = setting(
-        False, "While the whole tail ties, lift the quantile into the returns above it."
-    )
+    min_batches: int | None = inherited(GAEConfig, "min_batches", 100)
+    scaler_power: float = inherited(GAEConfig, "scaler_power", 3.0)
+    log_barrier: float = inherited(GAEConfig, "log_barrier", 0.0)
+    std_power: float = inherited(GAEConfig, "std_power", 1.0)
     final_gae_lambda: float | None = setting(
-        None,
-        "The tail's lambda falls to this by the end, when noise matters most and the critic is at "
-        "its best; unset, it stays.",
-        least=0,
-        most=1,
-    )
-
-    tail_std_power: float = setting(
-        1.0,
-        "`std_power` in training for the tail. An update moves an action by a share of its "
-        "deviation, so a run of few batches must explore for longer.",
-        above=0,
-    )
-    min_tail_batches: int | None = setting(
-        None,
-        "`min_batches` for the tail, whose batches keep `min_tail_episodes`. Set, a "
-        "`mean_start` also goes on while the tail would gain less, and has no trial if it is slow.",
-        least=1,
-    )
-    min_trace_share: float = setting(
-        0.0,
-        "Lambda falls only as far as GAE's trace, 1 / (1 - lambda) steps, spans this share of an "
-        "episode. Over many short traces, the critic's errors add up.",
+        0.3,
+        "Lambda falls to this as the critic learns, but its trace always spans a 25th of an "
+        "episode. Unset, it stays, which suits a late reward whose cause the observation hides.",
         least=0,
         most=1,
     )
 
     def lambda_at(self, fraction: float, episode_length: float = 1) -> float:
         last = self.gae_lambda if self.final_gae_lambda is None else self.final_gae_lambda
-        least = 1 - 1 / max(self.min_trace_share * episode_length, 1)
+        least = 1 - 1 / max(episode_length / 25, 1)  # over short traces, the critic's errors add up
         falling = self.gae_lambda - fraction * max(self.gae_lambda - last, 0)
         return max(falling, min(least, self.gae_lambda))
 
@@ -360,13 +335,102 @@ class PathwiseConfig(TailConfig):
 
     keeps_limits: ClassVar[bool] = True
 
+    group_size: int | None = inherited(TailConfig, "group_size", 1)
+    lr: float = inherited(TailConfig, "lr", 1e-2)
     smoothing: float = setting(
         0.3, "First width of the kernel around a quantile, in deviations of the return.", above=0
     )
     final_smoothing: float | None = setting(0.1, "The width shrinks to this by the end.", above=0)
-    _: KW_ONLY
     soften_actions: bool = setting(
         True,
         "In training, round whole actions at random, so that one settles near the best whole "
         "number, and let the gradient fade past a bound, so that an action can come back.",
     )
+
+
+@dataclass
+class PGPEConfig(TailConfig):
+    """The settings of `pgpe`."""
+
+    smallest_batch: ClassVar[tuple[int, int]] = (16, 0)
+
+    lr: float = inherited(TailConfig, "lr", 0.12)
+    min_batches: int | None = inherited(TailConfig, "min_batches", 300)
+    min_tail_episodes: int = inherited(TailConfig, "min_tail_episodes", 1)
+    warmup_episodes: int = inherited(TailConfig, "warmup_episodes", 16)
+    max_grad_norm: float | None = inherited(TailConfig, "max_grad_norm", None)
+    scaler_power: float = inherited(TailConfig, "scaler_power", 3.0)
+    bound_penalty: float = inherited(TailConfig, "bound_penalty", 0.3)
+    perturbation: float | None = setting(
+        None,
+        "The first deviation of the noise on each layer's output, which shrinks with `lr`; unset, "
+        "0.15 for amounts and 0.6 for choices.",
+        above=0,
+    )
+
+    def plain_steps(self) -> bool:
+        return True
+
+    def check(self) -> None:
+        if self.mirror_market:
+            raise InputError("algo=pgpe mirrors its weights, and takes no algo.mirror_market.")
+
+
+@dataclass
+class ReplayConfig(AlgorithmConfig):
+    """The settings of `replay`."""
+
+    maximises_mean: ClassVar[bool] = False
+    smallest_batch: ClassVar[tuple[int, int]] = (2, 256)
+
+    lr: float = inherited(AlgorithmConfig, "lr", 2e-3)
+    min_batches: int | None = inherited(AlgorithmConfig, "min_batches", 200)
+    group_size: int | None = inherited(AlgorithmConfig, "group_size", 1)
+    warmup_episodes: int = inherited(AlgorithmConfig, "warmup_episodes", 4)
+    max_grad_norm: float | None = inherited(AlgorithmConfig, "max_grad_norm", None)
+    updates: int = setting(
+        12_000, "The most gradient steps in a run. There is at most one for each step.", least=1
+    )
+    minibatch_steps: int = setting(256, "Replayed steps in a gradient step.", least=1)
+    gamma: float = setting(
+        0.99, "The discount that assigns credit, if below `discount`.", above=0, most=1
+    )
+    tau: float = setting(
+        0.08,
+        "The share of the way to the critic that its target goes, every fourth step.",
+        above=0,
+        most=0.5,
+    )
+    buffer_mb: float = setting(
+        32.0, "The replay buffer's size in MB. The oldest steps make room.", above=0
+    )
+
+    def useful_steps(self) -> float:
+        return 30 * self.updates
+
+
+@dataclass
+class RaceConfig(Section):
+    """The settings of `auto`."""
+
+    prefix: ClassVar[str] = "algo."
+    maximises_mean: ClassVar[bool] = False
+
+    entrants: list[str] = setting(
+        ["pathwise", "pgpe", "pgpe_mlp", "qppo_gae", "replay", "ppo+qppo_gae"],
+        "Who runs: algorithms by name or as `module:Class`. In `A+B`, B goes on from A's policy. "
+        "Of two that tie, the later one stays.",
+    )
+    shared: dict[str, Any] = setting(
+        {}, "Any other `algo.*` keys are kept here. Each goes to the entrants that have it."
+    )
+
+    @property
+    def learners(self) -> list[str]:
+        return [name for entrant in self.entrants for name in entrant.split("+")]
+
+    def check(self) -> None:
+        if not self.entrants or len(set(self.entrants)) < len(self.entrants):
+            raise InputError("algo.entrants must name at least one algorithm, and none twice.")
+        if "auto" in self.learners:
+            raise InputError("algo.entrants cannot hold auto, which is the race itself.")

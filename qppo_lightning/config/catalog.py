@@ -1,19 +1,16 @@
 """The bundled files in `configs/`: one for each algorithm, environment and preset.
 
 A file may hold `summary`, `class` and `schema` (as `module:name`), `extends`, `settings`,
-further settings under `for_algo.NAME`, `for_env.NAME`, `for_upper_tail` (alpha above a half) and
-`for_rare_tail` (under one episode in 200, with a `for_algo` of its own), and for an environment the
-`reader` of its data, its default `algo`, `short_keys`, which may be typed without their `env.`, and
-the `decider` that applies a simulated problem's policy to a user's files.
+and further settings under `for_algo.NAME`, `for_env.NAME` and `for_upper_tail` (alpha above a
+half). An environment's may name the `reader` of its data, its default `algo`, `short_keys`, which
+may be typed without their `env.`, and the `decider` that applies its policy to a user's files.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 import pkgutil
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +37,7 @@ class Entry:
         return pkgutil.resolve_name(self.get(key))
 
     def settings(
-        self, algo: str = "", env: Entry | None = None, tails: Sequence[str] = ()
+        self, algo: str = "", env: Entry | None = None, upper_tail: bool = False
     ) -> dict[str, Any]:
         env_names = [file["name"] for file in env.chain] if env else []
         merged: dict[str, Any] = {}
@@ -48,10 +45,8 @@ class Entry:
             for part in (file, *(file.get("for_env", {}).get(name, {}) for name in env_names)):
                 merged = merge(merged, part.get("settings", {}))
                 merged = merge(merged, part.get("for_algo", {}).get(algo, {}))
-        for file, tail in itertools.product(self.chain, tails):
-            part = dict(file.get(tail, {}))
-            own = part.pop("for_algo", {}).get(algo, {})
-            merged = merge(merge(merged, part), own)
+        for file in self.chain if upper_tail else ():
+            merged = merge(merged, file.get("for_upper_tail", {}))
         return merged
 
 

@@ -2,14 +2,14 @@
 
 import datetime
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar
 
 from qppo_lightning.config.fields import Section, setting
 from qppo_lightning.config.typed import text_lists
 from qppo_lightning.errors import InputError, suggest
-from qppo_lightning.text import list_files
+from qppo_lightning.io.text import list_files
 
 MAX_HORIZON = 1_000_000
 Keys = dict[str, list[str]]
@@ -40,7 +40,6 @@ class ReadOptions(EnvConfig):
     separator: str | None = setting(None, "The character between cells; `tab` for a tab.")
     encoding: str | None = setting(None, "The text encoding, such as `cp1250`.")
     sheet: str | None = setting(None, "The name of the workbook's sheet.")
-    _: KW_ONLY
     keys: list[str] | None = setting(
         None, "The columns whose values name a series, joined by `/`. `[]` sums all rows of a date."
     )
@@ -53,9 +52,6 @@ class ReadOptions(EnvConfig):
     ignore: list[str] | None = setting(None, "Columns that mean nothing here.")
     values: str | None = setting(
         None, "What a market file holds.", choices=("prices", "returns", "percent")
-    )
-    infer_from_values: bool = setting(
-        True, "Tell columns apart by their values too. Runs of format 1 went by names alone."
     )
     periods_in: str | None = setting(
         None,
@@ -74,9 +70,6 @@ class ReadOptions(EnvConfig):
     adjust_splits: bool | list[str] = setting(
         False, "Adjust prices for their likely splits: `true`, or a list of assets."
     )
-    guess: bool = setting(
-        False, "Where a file has two readings, take one and warn, as runs before format 4 did."
-    )
 
     def check(self) -> None:
         super().check()
@@ -89,8 +82,10 @@ class ReadOptions(EnvConfig):
 
 
 READ_KEYS = tuple(field.name for field in fields(ReadOptions))
-FILE_KEYS = ("file", "in_stock", "items", "calendar", "assets")
+FILE_KEYS = ("file", "in_stock", "items", "calendar", "forecast", "assets", "target")
 """The `env.*` keys that name data files, of which a run folder keeps copies."""
+FORECASTS = ("auto", "smoothing", "lightgbm", "mean", "last_year")
+"""What `env.forecast` may name in place of a file."""
 
 
 def side_file_keys(table: str, *roles: str) -> list[str]:
@@ -118,7 +113,6 @@ class DataConfig(ReadOptions):
         "0.25", "The share or the number of rows held out, or the first held-out date."
     )
 
-    _: KW_ONLY
     tables: dict[str, list[str]] | None = setting(
         None, "How the other files are read. Write `env.items.KEY=VALUE`, and so for each file."
     )
@@ -161,15 +155,6 @@ class DataConfig(ReadOptions):
 
 
 @dataclass
-class HistoryConfig(DataConfig):
-    """`portfolio_history` and `inventory_history`."""
-
-    may_hold_out_nothing: ClassVar[bool] = False
-
-    block: int = setting(14, "Rows in a bootstrap block; whole weeks for daily sales.", least=1)
-
-
-@dataclass
 class ExternalConfig(EnvConfig):
     """`gym:ID`, `module:Class`, and environments made in Python."""
 
@@ -179,7 +164,6 @@ class ExternalConfig(EnvConfig):
     kwargs: dict[str, Any] = setting(
         {}, "Arguments for `gymnasium.make`, your class or your function."
     )
-    _: KW_ONLY
     workers: int = setting(
         1, "Processes that step the copies of a Gymnasium environment.", least=1, most=1024
     )

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import operator
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from omegaconf import OmegaConf
 
@@ -27,11 +27,32 @@ def setting(default: Any, doc: str, *, choices: tuple[str, ...] = (), **limits: 
     return dataclasses.field(default=default, metadata=metadata)
 
 
+def inherited(parent: type, key: str, default: Any) -> Any:
+    """A parent's setting with another default."""
+    metadata = parent.__dataclass_fields__[key].metadata  # type: ignore[attr-defined]
+    return dataclasses.field(default=default, metadata=metadata)
+
+
 @dataclasses.dataclass
 class Section:
     """A group of settings that checks itself when it is made."""
 
     prefix: ClassVar[str] = ""
+
+    def __new__(cls, *values: Any, **named: Any) -> Self:
+        section = super().__new__(cls)
+        keys = [field.name for field in dataclasses.fields(cls)]
+        vars(section)["_passed"] = {*keys[: len(values)], *named}
+        return section
+
+    def given(self) -> dict[str, Any]:
+        """The values that were passed or changed since. The others follow the environment."""
+        values, passed = dataclasses.asdict(self), vars(self)["_passed"]
+        return {
+            field.name: values[field.name]
+            for field in dataclasses.fields(self)
+            if field.name in passed or getattr(self, field.name) != default_of(field)
+        }
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -43,6 +64,11 @@ class Section:
 
     def check(self) -> None:
         """Raise InputError if the settings contradict each other."""
+
+
+def default_of(field: dataclasses.Field[Any]) -> Any:
+    factory = field.default_factory
+    return field.default if factory is dataclasses.MISSING else factory()
 
 
 def class_name(kind: type) -> str:

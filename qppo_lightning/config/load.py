@@ -1,5 +1,6 @@
 """Layer the defaults, `configs/`, a preset, a file and overrides into a `RunConfig`."""
 
+import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,19 +8,16 @@ from typing import Any
 import yaml
 
 from qppo_lightning.config import catalog, subclasses
+from qppo_lightning.config.algorithms import RaceConfig
 from qppo_lightning.config.environments import FILE_KEYS
-from qppo_lightning.config.parse import flatten, merge, nest, read_yaml
+from qppo_lightning.config.parse import expand, flatten, merge, nest, read_yaml
 from qppo_lightning.config.passthrough import WANDB_TEXT_KEYS
-from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.run import STORED_POLICY, RunConfig
 from qppo_lightning.config.trust import Code, Trust, import_named, named_code, refuse_code_in
 from qppo_lightning.config.typed import build, convert, keys_of
-from qppo_lightning.config.versions import (
-    EARLIER_VALUES,
-    FORMAT_VERSION,
-    migrate_config,
-    stored_version,
-)
-from qppo_lightning.errors import InputError
+from qppo_lightning.errors import InputError, suggest
+from qppo_lightning.runs.migrations import FORMAT_VERSION, migrate_config
+from qppo_lightning.runs.migrations.settings import earlier_values
 
 
 def load_config(
@@ -35,6 +33,7 @@ def load_config(
         given["algo"]["name"] = subclasses.name_of(kind)
     trust = Trust(flatten(given)) if import_algo else None
     given.pop("trust_code", None)
+    _name_stored_policies(given)
     if path := convert(given.pop("config", None), str | None, "config"):
         file = Path(path).expanduser()
         values = nest(read_yaml(file))
@@ -63,10 +62,10 @@ def load_config(
         layers.append(catalog.entry("preset", preset))
 
     alpha = convert(given.get("alpha"), float | None, "alpha")
-    tails = _tails(alpha) if alpha and not algo_schema.maximises_mean else []
+    upper_tail = bool(alpha and alpha > 0.5 and not algo_schema.maximises_mean)
     tuned: dict[str, Any] = {}
     for layer in layers:
-        tuned = merge(tuned, layer.settings(algo.name, env, tails))
+        tuned = merge(tuned, layer.settings(algo.name, env, upper_tail))
     # A bundled file may tune several algorithms at once; each takes the keys that it has.
     own = algo_schema.__dataclass_fields__.keys() - subclasses.redeclared(algo_schema)
     tuned["algo"] = {key: value for key, value in tuned.get("algo", {}).items() if key in own}
@@ -74,6 +73,8 @@ def load_config(
     if algo_schema.maximises_mean:
         tuned.pop("objective", None)
     values = merge(tuned, given)
+    if algo_schema is RaceConfig:
+        values["algo"] = _with_shared_keys(values["algo"])
     _type_wandb_text(values)
     sections = {
         "algo": build(algo_schema, values.pop("algo")),
@@ -83,7 +84,7 @@ def load_config(
     parent = algo.name if ":" in name else None
     config = build(RunConfig, values, **names, parent_name=parent, **sections)
     config.algo_class = kind
-    if config.episodes and config.algo.batch_episodes and "episodes" not in given:
+    if config.episodes and getattr(config.algo, "batch_episodes", 0) and "episodes" not in given:
         # A batch that grows for a rare tail must not leave fewer updates.
         grown = config.algo.episodes_per_batch(config.rarest_tail)
         config.episodes = config.episodes * grown // config.algo.batch_episodes
@@ -100,10 +101,29 @@ def _check_code(stored: Path | None, code: list[Code], trust: Trust | None) -> N
         trust.require(stored, code)
 
 
-def _tails(alpha: float) -> list[str]:
-    """The further sections of a bundled file that apply at this alpha."""
-    applies = {"for_upper_tail": alpha > 0.5, "for_rare_tail": min(alpha, 1 - alpha) < 0.005}
-    return [name for name in applies if applies[name]]
+def _name_stored_policies(values: dict[str, Any]) -> None:
+    """`baselines={NAME: RUN}` as a list, like any other baselines."""
+    if isinstance(runs := expand(values.get("baselines"), "baselines"), dict):
+        values["baselines"] = stored_policies(flatten(runs))
+
+
+def stored_policies(runs: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{STORED_POLICY}{name}={Path(str(run)).expanduser().resolve()}"
+        for name, run in runs.items()
+    ]
+
+
+def _with_shared_keys(algo: dict[str, Any]) -> dict[str, Any]:
+    """A race's settings, with the keys of its entrants under `shared`."""
+    own: dict[str, Any] = {key: algo.pop(key) for key in ("entrants", "shared") if key in algo}
+    race = build(RaceConfig, {**own, "shared": merge(expand(own.get("shared", {}), "algo"), algo)})
+    if all(":" not in name for name in race.learners):
+        schemas = [catalog.entry("algo", name).load("schema") for name in race.learners]
+        known = {key for schema in (RaceConfig, *schemas) for key in keys_of(schema)}
+        for key in sorted({f"algo.{key}" for key in race.shared} - known):
+            raise InputError(f"Unknown key {key}. {suggest(key, known)}")
+    return dataclasses.asdict(race)
 
 
 def dump_config(config: RunConfig) -> str:
@@ -124,14 +144,16 @@ class _Dumper(yaml.SafeDumper):
 
 
 def _from_file(path: Path, values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    migrate_config(values, stored_version(values, path))
+    is_stored = "format_version" in values
+    _name_stored_policies(values)
+    values = migrate_config(values, path)
     for group in ("algo", "env"):
         # Settings written for one algorithm or environment do not carry over to another.
         named, chosen = values.get(group, {}).get("name"), overrides.get(group, {}).get("name")
         moved = group == "algo" and str(named).rpartition(":")[2] == str(chosen).rpartition(":")[2]
         if named and chosen and named != chosen and not moved:
             del values[group]
-    if values.pop("format_version", None):
+    if is_stored:
         values = merge(_earlier_values(values), values)
     for key in FILE_KEYS:
         file = values.get("env", {}).get(key)
@@ -156,7 +178,7 @@ def _earlier_values(stored: dict[str, Any]) -> dict[str, Any]:
         section = stored.get(group, {})
         if isinstance(name := section.get("extends", section.get("name")), str):
             known += keys_of(catalog.entry(group, name).load("schema"))
-    return nest({key: value for key, value in EARLIER_VALUES.items() if key in known})
+    return nest(earlier_values(known))
 
 
 def _pop_name(values: dict[str, Any], group: str, default: str) -> str:

@@ -14,13 +14,13 @@ import yaml
 from omegaconf import ListConfig
 
 from qppo_lightning.errors import InputError, suggest, warn
-from qppo_lightning.frames import as_file, is_frame
-from qppo_lightning.text import decode, read_bytes
+from qppo_lightning.io.frames import as_file, is_frame
+from qppo_lightning.io.text import decode, read_bytes
 
 _MAX_VALUES = 2_000_000  # YAML aliases can describe far more values than the file has bytes
 GROUPS = ("algo", "env", "evaluation", "limit", "policy", "trainer", "wandb")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_OF_A_TABLE = re.compile(r"^(?:env\.)?((?:items|calendar|in_stock|assets)\.)")
+_OF_A_TABLE = re.compile(r"^(?:env\.)?((?:items|calendar|in_stock|forecast|assets|target)\.)")
 
 
 class Untyped(str):

@@ -5,11 +5,11 @@ from __future__ import annotations
 import dataclasses
 import json
 import re
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from qppo_lightning.config.algorithms import AlgorithmConfig
+from qppo_lightning.config.algorithms import AlgorithmConfig, RaceConfig
 from qppo_lightning.config.environments import EnvConfig
 from qppo_lightning.config.fields import Section, class_name, setting
 from qppo_lightning.config.passthrough import check_trainer, check_wandb
@@ -19,6 +19,9 @@ from qppo_lightning.errors import InputError, suggest
 OBJECTIVES = ("quantile", "cvar", "mean_cvar", "mean")
 AUTO = "auto"
 """In place of a rule's name: whichever did best."""
+_RARE_TAIL_STEPS = 12_000_000
+STORED_POLICY = "run:"
+"""Begins a baseline that is a run's policy, as `run:NAME=PATH`."""
 BODIES = ("mlp", "temporal", "shared", "lstm", "cnn")
 
 
@@ -50,13 +53,12 @@ class PolicyConfig(Section):
     )
     initial_std: float = setting(0.5, "Gaussian exploration at the start.", above=0)
     final_std: float | None = setting(
-        0.1, "Exploration shrinks to this by the end; unset, it is learned.", above=0
+        0.005, "Exploration shrinks to this by the end; unset, it is learned.", above=0
     )
     scale_observations: bool = setting(True, "Standardise inputs with running statistics.")
     observe: list[str] = setting(
         [], "Extra inputs: the `time` and the `return` so far.", choices=("time", "return")
     )
-    _: KW_ONLY
     kwargs: dict[str, Any] = setting(
         {}, "Passed on to the class of `lstm`, `cnn` or your own body."
     )
@@ -88,13 +90,13 @@ class EvaluationConfig(Section):
     prefix: ClassVar[str] = "evaluation."
 
     episodes: int | None = setting(
-        10_000,
+        None,
         "Episodes behind the final figures; unset, 200 to 20,000, by the horizon and the budget.",
         least=2,
         most=10**7,
     )
     validation_episodes: int | None = setting(
-        2_000, "Episodes of a validation; unset, 30 to 5,000, by the horizon.", least=2, most=10**7
+        None, "Episodes of a validation; unset, 30 to 5,000, by the horizon.", least=2, most=10**7
     )
     validations: int = setting(10, "How many times a run with set `episodes` validates.", least=1)
     deliver: str = setting(
@@ -102,9 +104,8 @@ class EvaluationConfig(Section):
         "The policy that a run delivers: the `best` in validation, or the `last`.",
         choices=("best", "last"),
     )
-    _: KW_ONLY
     step_share: float | None = setting(
-        None,
+        0.5,
         "With `episodes` unset: validations are spaced to take at most this share of the training "
         "steps, and the sizes that are unset follow it. Unset, nothing bounds them, or the tuning "
         "of a constant action.",
@@ -133,7 +134,7 @@ class EvaluationConfig(Section):
     def _within_share(self, usual: int, least: int, steps_each: int, task: Task) -> int:
         if self.step_share is None or task.episodes is not None:
             return usual
-        affordable = int(self.step_share * (task.max_steps or 3_000_000) / steps_each)
+        affordable = int(self.step_share * task.step_budget(1, 3_000_000) / steps_each)
         return min(usual, _sample_size(task, least, affordable))
 
 
@@ -176,17 +177,13 @@ class LimitConfig(Section):
             raise InputError("A limit needs its bound. Set limit.floor or limit.ceiling.")
 
 
-class UnsetDiscount(float):
-    """The plain sum, until the environment is known: the paper's have a discount of their own."""
-
-
 @dataclass
 class Task(Section):
     """What to maximise, and the budget."""
 
     alpha: float = setting(0.1, "The share of the return's lower tail.", above=0, below=1)
     discount: float = setting(
-        UnsetDiscount(1),
+        1.0,
         "The discount of the return that is trained for and reported. The paper's environments "
         "have 0.99.",
         above=0,
@@ -197,12 +194,11 @@ class Task(Section):
     )
     mean_weight: float = setting(0.5, "`mean_cvar`: the mean's share.", least=0, most=1)
     episodes: int | None = setting(
-        100_000,
+        None,
         "The training budget, over all processes; unset, until validation stops improving.",
         least=1,
     )
     seed: int = setting(0, "Fixes every random number of the run.", least=0, below=2**63)
-    _: KW_ONLY
     patience: int = setting(
         20,
         "With `episodes` unset: the validations without a gain that end a run; under a limit, "
@@ -219,9 +215,6 @@ class Task(Section):
     limits: list[LimitConfig] = setting(
         [], "Several limits, each a mapping of the keys of `limit`."
     )
-    compile: bool = setting(
-        False, "Compile the update with `torch.compile`. It needs a C++ compiler and a long run."
-    )
 
     @property
     def all_limits(self) -> list[LimitConfig]:
@@ -236,7 +229,9 @@ class Task(Section):
 
     def step_budget(self, horizon: int, usual: int) -> int:
         """The most training steps. `usual` is the simulator's default for `max_steps`."""
-        return self.episodes * horizon if self.episodes else self.max_steps or usual
+        if self.episodes:
+            return self.episodes * horizon
+        return self.max_steps or (_RARE_TAIL_STEPS if self.rarest_tail < 0.005 else usual)
 
     def hidden_by_discount(self, length: float) -> str | None:
         """A sentence, if the mean step of an episode this long counts for under a third."""
@@ -263,7 +258,7 @@ class RunConfig(Task):
 
     algo_name: str = "qppo"
     env_name: str = "portfolio5"
-    algo: AlgorithmConfig = dataclasses.field(default_factory=AlgorithmConfig)
+    algo: Any = dataclasses.field(default_factory=AlgorithmConfig)
     env: EnvConfig = dataclasses.field(default_factory=EnvConfig)
     preset: str | None = setting(None, "`paper` takes the appendix's networks and settings.")
     out: str | None = setting(None, "The run folder; unset, a new one under `runs/`.")
@@ -273,10 +268,13 @@ class RunConfig(Task):
     evaluation: EvaluationConfig = setting(EvaluationConfig(), "Fresh episodes.")
     trainer: dict[str, Any] = setting({}, "Passed on to Lightning's Trainer.")
     wandb: dict[str, Any] = setting({}, "Passed on to `wandb.init`.")
-    baselines: list[str] = setting([], "Rules of your own to compare with, each as `module:name`.")
+    baselines: list[str] = setting(
+        [],
+        "Rules of your own to compare with, each as `module:name`, "
+        "or `{NAME: RUN}` for trained policies.",
+    )
     assumed: list[str] = dataclasses.field(default_factory=list, init=False, compare=False)
     """The environment's `money_keys` that the user left at their defaults."""
-    _: KW_ONLY
     init: str | None = setting(None, "A run, or a policy file, whose policy this run starts from.")
     base_rule: str | None = setting(
         None,
@@ -297,7 +295,12 @@ class RunConfig(Task):
             self.base_rule = self.base_rule.partition(":")[2]
         for name in self.baselines:
             if not re.fullmatch(r"[\w.]+:.+", name):
-                raise InputError(f"baselines names {name!r}. Write each rule as module:name.")
+                raise InputError(
+                    f"baselines names {name!r}. Write each rule as module:name, "
+                    "or runs as {NAME: RUN}."
+                )
+        if self.is_race:  # each entrant is checked as it is made
+            return
         if horizon := getattr(self.env, "horizon", None):
             self.algo.check_horizon(horizon)
         for limit in self.all_limits:
@@ -307,6 +310,10 @@ class RunConfig(Task):
                 f"algo={self.algo_name} maximises the mean, so it cannot take "
                 f"objective={self.objective}. Use qpo, qppo or qppo_gae."
             )
+
+    @property
+    def is_race(self) -> bool:
+        return isinstance(self.algo, RaceConfig)
 
     @property
     def initial_policy_file(self) -> Path | None:

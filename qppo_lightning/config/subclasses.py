@@ -59,7 +59,8 @@ def redeclared(schema: type) -> set[str]:
 
 
 def _built_in(key: str) -> dict[str, str]:
-    return {catalog.entry("algo", name).get(key): name for name in catalog.names("algo")}
+    """Of several names for one class, the first."""
+    return {catalog.entry("algo", name).get(key): name for name in catalog.names("algo")[::-1]}
 
 
 def _nearest(kind: type, key: str) -> str | None:

@@ -15,7 +15,7 @@ from qppo_lightning.config.parse import expand
 from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import InputError
 
-CODE_KEYS = ("env", "objective", "baselines", "base_rule", "algo", "policy.body")
+CODE_KEYS = ("env", "objective", "baselines", "base_rule", "algo", "algo.entrants", "policy.body")
 """The settings that may hold a `module:name`."""
 own_runs: dict[Path, set[str]] = {}
 """The runs that this program began, and the modules that it named for each."""
@@ -36,9 +36,10 @@ def named_code(settings: Mapping[str, Any], keys: Iterable[str] = CODE_KEYS) -> 
     if "env" in keys and re.fullmatch("gym:[^:]*", str(settings.get("env"))):
         keys += [key for key in settings if key.startswith("env.kwargs.")]
     for key in keys:
-        for name in _texts(expand(settings.get(key), key)):
+        texts = _texts(expand(settings.get(key), key))
+        for name in (part for text in texts for part in text.split("+")):
             module, colon, _ = name.removeprefix("gym:" * key.startswith("env")).partition(":")
-            if colon and not name.startswith("python:"):
+            if colon and not name.startswith(("python:", "run:")):
                 found.append(Code(key, name, module))
     return found
 

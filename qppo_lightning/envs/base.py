@@ -92,7 +92,7 @@ class Simulator(Batching, Holdout, LimitAware, Deployable, abc.ABC):
 class BuiltIn(Simulator):
     """A simulator of this package, which its tests vouch for."""
 
-    runs_on_gpu = is_built_in = True
+    runs_on_gpu = vetted = True
 
 
 def lines(labels: list[str], values: Tensor) -> dict[str, list[float]]:

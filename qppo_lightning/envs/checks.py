@@ -9,8 +9,8 @@ from gymnasium import Space, spaces
 from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator, Step
+from qppo_lightning.envs.spaces import allows_nothing, check_mask, check_spaces, mask_columns
 from qppo_lightning.errors import InputError, RunError
-from qppo_lightning.spaces import allows_nothing, check_mask, check_spaces, mask_columns
 
 
 def check_declarations(simulator: Simulator) -> None:

@@ -34,6 +34,8 @@ class Facts(TypedDict):
 
     holdout: NotRequired[HoldoutFacts]
     data: NotRequired[dict[str, Any]]
+    forecast: NotRequired[dict[str, Any]]
+    fill_rate_asked: NotRequired[float]
 
 
 class Batching:
@@ -50,8 +52,10 @@ class Batching:
     """Whether it and its rules follow the generator's device. Else they stay on the CPU."""
     obeys_observed_mask = True
     """Whether a part of the observation that is called `action_mask` is taken as one."""
-    is_built_in = False
-    """Whether it is one of ours, which need no vetting."""
+    vetted = False
+    """Whether its episodes are known to be sound, as those of ours are."""
+    groups: Any = None
+    """What a trial found about its common random numbers, for all who train on it."""
     copy_period = 1
     """If episodes are played by copies of one environment: how far apart such copies are."""
 

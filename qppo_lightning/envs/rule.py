@@ -9,8 +9,8 @@ import torch
 from gymnasium import Space, spaces
 from torch import Tensor
 
+from qppo_lightning.envs.spaces import from_space, is_composite, shape_of
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import from_space, is_composite, shape_of
 
 
 @dataclass

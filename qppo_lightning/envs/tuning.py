@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.envs.seeding import Stream, make_generator
 from qppo_lightning.risk import Limits, Objective
-from qppo_lightning.seeding import Stream, make_generator
 
 Point = tuple[Any, ...]
 """A value for each parameter."""

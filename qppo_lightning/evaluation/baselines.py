@@ -1,22 +1,28 @@
 """What a policy is compared with: a simulator's rules, a user's, or the best constant action."""
 
+import copy
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from qppo_lightning.config.run import RunConfig
+from qppo_lightning.config.run import STORED_POLICY, RunConfig
 from qppo_lightning.config.trust import import_named
 from qppo_lightning.envs.base import Rule, Simulator
 from qppo_lightning.envs.rule import checked_rule
+from qppo_lightning.envs.seeding import Stream, make_generator
+from qppo_lightning.envs.spaces import shape_of
 from qppo_lightning.errors import InputError
-from qppo_lightning.evaluation.constant_action import CONSTANT, Report, best_constant
+from qppo_lightning.evaluation.constant_action import CONSTANT, Report, best_constant, constant_rule
 from qppo_lightning.evaluation.episodes import play
+from qppo_lightning.io.text import numbered
+from qppo_lightning.policies.policy import Policy
+from qppo_lightning.policies.storage import load_policy
 from qppo_lightning.risk import Limit, MeanCVaR, Objective, make_limits
-from qppo_lightning.rollout import part_sizes, rollout, rule_actor
-from qppo_lightning.seeding import Stream, make_generator
-from qppo_lightning.text import numbered
+from qppo_lightning.rollouts.actors import PolicyRule, rule_actor
+from qppo_lightning.rollouts.episodes import part_sizes, rollout
 
 UserRules = Mapping[str, Rule | Callable[[Any], Any]]
 IN_PYTHON = "python:"
@@ -28,7 +34,10 @@ def user_rules(simulator: Simulator, config: RunConfig, given: UserRules) -> dic
     """The rules that `baselines` names, and those `given` in Python. Each is tried out."""
     found = dict(given)
     for name in config.baselines:
-        if not name.startswith(IN_PYTHON):
+        if name.startswith(STORED_POLICY):
+            label, _, path = name.removeprefix(STORED_POLICY).partition("=")
+            found[label] = load_policy(path)
+        elif not name.startswith(IN_PYTHON):
             found[name.partition(":")[2]] = import_named("baselines", name)
         elif name.removeprefix(IN_PYTHON) not in given:
             raise InputError(
@@ -39,7 +48,7 @@ def user_rules(simulator: Simulator, config: RunConfig, given: UserRules) -> dic
     for rule in rules.values():
         episodes = part_sizes(simulator, 2, training=False)[0]
         generator = make_generator(Stream.BASELINE_TUNING)
-        rollout(simulator, rule_actor(rule), episodes, generator, 1, steps=1)
+        rollout(simulator, rule_actor(rule, simulator), episodes, generator, 1, steps=1)
     return rules
 
 
@@ -118,7 +127,27 @@ def _within_floor(
 def _as_rule(simulator: Simulator, name: str, rule: Any) -> Rule:
     if name in _RESERVED or not (isinstance(rule, Rule) or callable(rule)):
         raise InputError(
-            f"The baseline {name} must be a qppo.Rule or a function of one observation, and "
-            f"cannot be called {' or '.join(_RESERVED)}."
+            f"The baseline {name} must be a qppo.Rule, a function of one observation, a policy or "
+            f"a run folder, and cannot be called {' or '.join(_RESERVED)}."
         )
+    if isinstance(rule, Policy):
+        return _policy_rule(simulator, name, copy.deepcopy(rule).cpu())
     return checked_rule(name, rule, simulator.observation_space, simulator.action_space)
+
+
+def _policy_rule(simulator: Simulator, name: str, policy: Policy) -> Rule:
+    theirs, ours = (
+        (shape_of(own.observation_space), own.action_space) for own in (policy, simulator)
+    )
+    if theirs != ours:
+        raise InputError(
+            f"The baseline {name} was trained on another kind of environment: it observes "
+            f"{policy.observation_space} and acts in {policy.action_space}."
+        )
+    if (base := policy.base_rule) and not (base.rule or simulator.restore_rule(base.parameters)):
+        own = base.parameters
+        rule = (
+            constant_rule(own["action"]) if base.name == CONSTANT else simulator.rebuild_rule(own)
+        )
+        policy.base_rule = dataclasses.replace(base, rule=rule)
+    return PolicyRule(policy)

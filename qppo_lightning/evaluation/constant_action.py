@@ -11,13 +11,13 @@ from torch import Tensor
 
 from qppo_lightning.config.run import PolicyConfig, RunConfig
 from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.envs.seeding import Stream
 from qppo_lightning.envs.tuning import Point, Poll, Score, pattern_search, replaced, score_totals
 from qppo_lightning.errors import NonFiniteError
 from qppo_lightning.evaluation.episodes import play_counting
 from qppo_lightning.policies.heads import CategoricalHead, CompositeHead, Head, make_head
 from qppo_lightning.risk import Objective, make_limits
-from qppo_lightning.rollout import rule_actor
-from qppo_lightning.seeding import Stream
+from qppo_lightning.rollouts.actors import rule_actor
 
 Totals = dict[str, Tensor]
 Report = Callable[[str], None]

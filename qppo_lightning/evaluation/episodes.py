@@ -15,6 +15,7 @@ from torch import Tensor
 from qppo_lightning.config.run import Task
 from qppo_lightning.envs.base import Rule, Simulator, Trace
 from qppo_lightning.envs.protocols import Facts
+from qppo_lightning.envs.seeding import Stream, make_generator
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk import (
     Objective,
@@ -24,15 +25,9 @@ from qppo_lightning.risk import (
     quantile_interval,
     unbounded_ends,
 )
-from qppo_lightning.rollout import (
-    Actor,
-    episode_totals,
-    greedy_actor,
-    part_sizes,
-    rollout,
-    rule_actor,
-)
-from qppo_lightning.seeding import Stream, make_generator
+from qppo_lightning.risk.measures import cvar_interval, unbounded_cvar_ends
+from qppo_lightning.rollouts.actors import Actor, greedy_actor, rule_actor
+from qppo_lightning.rollouts.episodes import episode_totals, part_sizes, rollout
 
 if TYPE_CHECKING:
     from tensordict import TensorDict
@@ -83,7 +78,7 @@ def actors_of(simulator: Simulator, policy: Policy, rules: dict[str, Rule]) -> d
     ready = {name: simulator.restore_rule(rule.parameters) or rule for name, rule in rules.items()}
     return {
         "policy": greedy_actor(policy, simulator),
-        **{name: rule_actor(r) for name, r in ready.items()},
+        **{name: rule_actor(rule, simulator) for name, rule in ready.items()},
     }
 
 
@@ -96,12 +91,17 @@ def overlap_of(facts: Facts, episodes: int) -> float:
 def summarise(returns: Tensor, alpha: float, independent: int | None = None) -> dict[str, Any]:
     returns = returns.double()
     independent = independent and min(independent, len(returns))
+    count = independent or len(returns)
     return {
         "quantile": float(quantile(returns, alpha)),
         "quantile_ci": list(quantile_interval(returns, alpha, independent)),
-        "quantile_ci_unbounded": unbounded_ends(independent or len(returns), alpha),
+        "quantile_ci_unbounded": unbounded_ends(count, alpha),
         "mean": float(returns.mean()),
+        "mean_ci": list(cvar_interval(returns, 1, count)),
+        "mean_ci_unbounded": unbounded_cvar_ends(count, 1),
         "cvar": float(cvar(returns, alpha)),
+        "cvar_ci": list(cvar_interval(returns, alpha, count)),
+        "cvar_ci_unbounded": unbounded_cvar_ends(count, alpha),
     }
 
 

@@ -13,8 +13,8 @@ from tensordict import TensorDict
 
 from qppo_lightning.envs.adapters.from_gymnasium import GymnasiumSimulator
 from qppo_lightning.envs.base import Simulator
+from qppo_lightning.envs.spaces import member_of, to_space
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import member_of, to_space
 
 _MODE, _FASTEST, _PAUSE_MS = "rgb_array", 25, 1_000
 _NO_FILM = "This environment renders no rgb_array, so there is no film. Give out= a .csv file."

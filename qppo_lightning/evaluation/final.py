@@ -8,13 +8,16 @@ from torch import Tensor
 
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.envs.seeding import Stream, make_generator, seed_globals
 from qppo_lightning.evaluation.episodes import actors_of, play, summarise
 from qppo_lightning.evaluation.repeats import Sample, independent_episodes
 from qppo_lightning.evaluation.verdict import LimitOutcomes, Outcomes, best_baseline, judge
 from qppo_lightning.policies.policy import Policy
-from qppo_lightning.risk import MeanCVaR, Objective, make_limits, quantile
-from qppo_lightning.rollout import Actor, sampling_actor
-from qppo_lightning.seeding import Stream, make_generator, seed_globals
+from qppo_lightning.risk import MeanCVaR, Objective, cvar, make_limits, quantile
+from qppo_lightning.rollouts.actors import Actor, sampling_actor
+
+COMMON_TAILS = {"cvar_1": 0.01, "cvar_5": 0.05, "cvar_10": 0.1, "cvar_25": 0.25}
+"""Measures that every run has, whatever its alpha."""
 
 
 @dataclass
@@ -84,6 +87,10 @@ def evaluate_policy(
         "independent_episodes": min(independent, episodes),
         "objective": config.judged_on,
         **figures["policy"],
+        "tails": {
+            key: float(cvar(returns["policy"].double(), level))
+            for key, level in COMMON_TAILS.items()
+        },
         "comparison": {"baseline": best, **judge(objective, outcomes, best, limited)},
         "sampled": {
             **shared,

@@ -10,8 +10,8 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator
-from qppo_lightning.packing import Packing
-from qppo_lightning.spaces import choices, is_categorical, is_picture, leaves, split_actions
+from qppo_lightning.envs.packing import Packing
+from qppo_lightning.envs.spaces import choices, is_categorical, is_picture, leaves, split_actions
 
 Columns = Iterator[tuple[str, list[Any]]]
 

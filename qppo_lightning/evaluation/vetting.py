@@ -11,10 +11,10 @@ from torch import Tensor
 
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.envs.protocols import Generators
+from qppo_lightning.envs.seeding import Stream, isolate_rng, make_generator, seed_globals
 from qppo_lightning.errors import InputError, NonFiniteError
 from qppo_lightning.policies.heads import Head
-from qppo_lightning.rollout import part_sizes, rollout
-from qppo_lightning.seeding import Stream, isolate_rng, make_generator, seed_globals
+from qppo_lightning.rollouts.episodes import part_sizes, rollout
 
 _COPIES, _MOST_EPISODES, _FEWEST_ROUNDS, _NUMBERS_A_ROUND = 8, 40, 5, 2**20
 _NEGLIGIBLE = 1e-4  # a standard deviation that may be float64's own rounding
@@ -25,7 +25,7 @@ def vet(simulator: Simulator, head: Head) -> None:
 
     Rounds of episodes are played on other seeds, all under one series of random actions.
     """
-    if simulator.is_built_in:
+    if simulator.vetted:
         return
     period = simulator.copy_period
     count = part_sizes(simulator, period * max(math.ceil(_COPIES / period), 2), training=False)[0]
@@ -38,6 +38,7 @@ def vet(simulator: Simulator, head: Head) -> None:
         _refuse_common_draws(rounds, count, period)
         simulator.reset(count, make_generator(Stream.WARMUP), 1)
         _refuse_twin_generators(fresh, simulator.copies_generators())
+    simulator.vetted = True
 
 
 def _rounds(simulator: Simulator, head: Head, count: int) -> Iterator[Tensor]:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import gaussian_kde
 
 from qppo_lightning.figures.style import grid, legend, literal, look
-from qppo_lightning.text import number
+from qppo_lightning.io.text import number
 
 _KDE_POINTS = 1_000
 
@@ -20,7 +20,7 @@ def kde_figure(samples: Mapping[str, ArrayLike], alpha: float) -> Figure:
     """
     arrays = [np.asarray(sample, float) for sample in samples.values()]
     marks = [np.quantile(values, alpha, method="inverted_cdf") for values in arrays]
-    curves = [_density(values) for values in arrays]
+    curves = [_density(values, alpha) for values in arrays]
     lows, highs = np.array([(x[0], x[-1]) for x, _ in curves]).T
     reach = 0.25 * np.median(highs - lows)
     near = max(lows.min(), np.median(lows) - reach), min(highs.max(), np.median(highs) + reach)
@@ -33,7 +33,7 @@ def kde_figure(samples: Mapping[str, ArrayLike], alpha: float) -> Figure:
             colour = look(index)["color"]
             panel.axvline(mark, color=colour, linestyle="--", linewidth=1)
             panel.plot(x, density, **look(index))
-            panel.fill_between(x, density, where=x <= mark, color=colour, alpha=0.15, linewidth=0)
+            panel.fill_between(*_tail(x, density, mark), color=colour, alpha=0.15, linewidth=0)
         panel.set_xlabel("Return")
     axes[0, 0].set(ylabel="Density", ylim=(0, None))
     axes[0, 0].set_title(f"Returns, with the {alpha:g}-quantile dashed", fontsize=10)
@@ -46,15 +46,31 @@ def kde_figure(samples: Mapping[str, ArrayLike], alpha: float) -> Figure:
     return figure
 
 
-def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points and their density, which is zero where all returns are equal."""
-    low, high = np.quantile(values, [0.002, 0.998], method="inverted_cdf")
-    x = np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), 200)
-    if high == low:
-        return x, np.zeros_like(x)
+def _density(values: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points and their density, which is zero where all returns are equal.
+
+    Smoothing would carry mass across the quantile. So either side is scaled to its own share.
+    """
+    levels = [min(0.002, alpha / 10), alpha, max(0.998, 1 - (1 - alpha) / 10)]
+    low, mark, high = np.quantile(values, levels, method="inverted_cdf")
+    margin = 0.1 * (high - low)
+    if not margin:
+        return np.full(2, low), np.zeros(2)
     # Evenly spaced order statistics stand for a large sample at a fraction of the cost.
     count = min(len(values), _KDE_POINTS)
-    return x, gaussian_kde(np.quantile(values, (np.arange(count) + 0.5) / count))(x)
+    sample = np.quantile(values, (np.arange(count) + 0.5) / count)
+    kde = gaussian_kde(np.append(sample, [low, high]))
+    sides = np.linspace(low - margin, mark, 100), np.linspace(mark, high + margin, 150)
+    densities = [kde(x) for x in sides]
+    parts = zip(sides, densities, (alpha, 1 - alpha), strict=True)
+    return np.concatenate(sides), np.concatenate(
+        [y * share / np.trapezoid(y, x) for x, y, share in parts]
+    )
+
+
+def _tail(x: np.ndarray, density: np.ndarray, mark: float) -> tuple[np.ndarray, np.ndarray]:
+    end = np.searchsorted(x, mark) + 1
+    return x[:end], density[:end]
 
 
 def frontier_figure(

@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from qppo_lightning.envs.spaces import choice_counts, leaves, shape_of, split_actions
 from qppo_lightning.errors import InputError
-from qppo_lightning.files import write_atomically
+from qppo_lightning.io.files import write_atomically
 from qppo_lightning.policies.policy import EXTRA_ARGUMENTS, Policy
-from qppo_lightning.spaces import choice_counts, leaves, shape_of, split_actions
 
 
 class _Deterministic(nn.Module):

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from qppo_lightning.config.run import PolicyConfig
 from qppo_lightning.config.trust import import_named
+from qppo_lightning.envs.spaces import assemble, is_categorical, is_picture, leaves, shape_of
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import assemble, is_categorical, is_picture, leaves, shape_of
 
 _NATURE_SIDE = 36  # the smallest picture that the default convolutions fit
 

@@ -7,7 +7,7 @@ from tensordict.nn import TensorDictModule
 from torch import Tensor, nn
 
 from qppo_lightning.envs.adapters.one_hot import from_one_hot, to_one_hot
-from qppo_lightning.spaces import is_composite, leaves, shape_of, split_actions
+from qppo_lightning.envs.spaces import is_composite, leaves, shape_of, split_actions
 
 _EXTRA_KEYS = {"time": "step_count", "return": "return_so_far"}
 

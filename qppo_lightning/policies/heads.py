@@ -15,8 +15,8 @@ from torch import Tensor, nn
 
 from qppo_lightning.config.run import PolicyConfig
 from qppo_lightning.envs.base import ActionKind
+from qppo_lightning.envs.spaces import choices, is_composite, leaves, shape_of, whole
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import choices, is_composite, leaves, shape_of, whole
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _FORBIDDEN = -1e9  # the logit of a choice that is masked or absent
@@ -56,6 +56,10 @@ class Head(nn.Module, abc.ABC):
             "base_rule needs actions that are amounts, and these are choices, which have no small "
             "correction. Leave it out."
         )
+
+    def clamp(self, raw_action: Tensor) -> Tensor:
+        """The raw action within the range in which it changes the action."""
+        return raw_action
 
     def anneal(self, progress: float) -> None:
         """Set the exploration for this share of the training budget."""
@@ -128,6 +132,9 @@ class GaussianHead(Head):
 class WeightsHead(GaussianHead):
     """Portfolio weights. Unlike a softmax, clamped shares can reach a weight of zero."""
 
+    def clamp(self, raw_action: Tensor) -> Tensor:
+        return raw_action.clamp(-3, 3)  # beyond it, a weight is as good as zero or one
+
     def action(self, raw_action: Tensor) -> Tensor:
         if self.config.weight_head == "softmax":
             return raw_action.softmax(-1)
@@ -171,9 +178,12 @@ class RangeHead(GaussianHead):
         self._constant("centre", np.asarray((first + last) / 2), torch.float32)
         self._constant("radius", np.asarray((last - first) / 2), torch.float32)
 
+    def clamp(self, raw_action: Tensor) -> Tensor:
+        return raw_action.clamp(self.least, self.most)
+
     def overshoot(self, output: Tensor) -> Tensor:
         """Past the first deviation, within which some actions still fall inside the bounds."""
-        beyond = (output - output.detach().clamp(self.least, self.most)).abs()
+        beyond = (output - self.clamp(output.detach())).abs()
         return (beyond - self.log_std.detach().exp()).relu().sum(1).mean()
 
     def soften(

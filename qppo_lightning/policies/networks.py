@@ -9,11 +9,11 @@ from gymnasium import Space, spaces
 from torch import Tensor, nn
 
 from qppo_lightning.config.run import PolicyConfig
+from qppo_lightning.envs.packing import Packing
+from qppo_lightning.envs.spaces import shape_of
 from qppo_lightning.errors import InputError
-from qppo_lightning.packing import Packing
 from qppo_lightning.policies.extractors import Extractor
 from qppo_lightning.policies.memory import Memory, Recurrent
-from qppo_lightning.spaces import shape_of
 
 _ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh}  # in place, they would break backward hooks
 _ROWS_AT_ONCE, _PIXELS_AT_ONCE = 8192, 2**22

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -13,14 +13,8 @@ from torch import Tensor, nn
 
 from qppo_lightning.config.run import PolicyConfig
 from qppo_lightning.envs.base import ActionKind
-from qppo_lightning.errors import InputError
-from qppo_lightning.packing import Packing
-from qppo_lightning.policies.base_rule import BaseRule
-from qppo_lightning.policies.heads import make_head
-from qppo_lightning.policies.memory import Memory
-from qppo_lightning.policies.networks import FLAT_BODIES, Network, input_shape
-from qppo_lightning.policies.scaling import Scaler
-from qppo_lightning.spaces import (
+from qppo_lightning.envs.packing import Packing
+from qppo_lightning.envs.spaces import (
     ObservationEncoder,
     allows_nothing,
     check_mask,
@@ -30,6 +24,12 @@ from qppo_lightning.spaces import (
     member_of,
     to_space,
 )
+from qppo_lightning.errors import InputError
+from qppo_lightning.policies.base_rule import BaseRule
+from qppo_lightning.policies.heads import make_head
+from qppo_lightning.policies.memory import Memory
+from qppo_lightning.policies.networks import FLAT_BODIES, Network, input_shape
+from qppo_lightning.policies.scaling import Scaler
 
 if TYPE_CHECKING:
     from tensordict.nn import TensorDictModule
@@ -54,6 +54,8 @@ class Policy(nn.Module):
         self.action_space = action_space
         self.action_kind = action_kind
         self.config = config
+        self.discount: float | None = 1.0
+        """That of the return which it may observe."""
         self.masked = False
         """Whether it was trained under action masks, which its exports then take as an input."""
         self.observes_mask = False
@@ -197,13 +199,21 @@ class Policy(nn.Module):
     def actor(self, deterministic: bool = True, seed: int | None = None) -> Callable[..., Any]:
         """A function from observation to action, for one new episode or a batch of them.
 
-        It keeps the memory and counts the time. It takes `predict`'s `return_so_far`,
-        `action_mask` and `base_action` as keywords.
+        It keeps the memory and counts the time. From the second step on, `reward=` takes what the
+        last action earned, and it sums the return itself. It also takes `predict`'s
+        `return_so_far`, `action_mask` and `base_action`.
         """
-        noise, memory, time = None if deterministic else self._generator(seed), Memory(), 0
+        noise, memory = None if deterministic else self._generator(seed), Memory()
+        time, earned = 0, cast(Any, 0.0)
 
-        def act(observation: Any, **known: Any) -> Any:
-            nonlocal time
+        def act(observation: Any, reward: ArrayLike | None = None, **known: Any) -> Any:
+            nonlocal time, earned
+            if time and "return" in self.extras and "return_so_far" not in known:
+                if reward is None or self.discount is None:
+                    given = "return_so_far=" if self.discount is None else "the last `reward=`"
+                    raise InputError(f"This policy observes the return. Give act() {given}.")
+                earned = earned + self.discount ** (time - 1) * np.asarray(reward, float)
+            earned = known.setdefault("return_so_far", earned)
             action = self._act(observation, noise, memory, time, **known)
             time += 1
             return action

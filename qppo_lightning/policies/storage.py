@@ -7,12 +7,10 @@ from typing import Any
 
 import torch
 
-from qppo_lightning import spaces
-from qppo_lightning.config.parse import nest
 from qppo_lightning.config.run import PolicyConfig
-from qppo_lightning.config.versions import EARLIER_VALUES
+from qppo_lightning.envs import spaces
 from qppo_lightning.errors import InputError
-from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
+from qppo_lightning.io.files import DamagedFileError, read_tensors, write_tensors
 from qppo_lightning.policies.base_rule import BaseRule
 from qppo_lightning.policies.extractors import with_body
 from qppo_lightning.policies.policy import Policy
@@ -30,6 +28,7 @@ def save_policy(
         "observation_space": spaces.describe(policy.observation_space),
         "action_space": spaces.describe(policy.action_space),
         "action_kind": policy.action_kind,
+        "discount": policy.discount,
         "masked": policy.masked,
         "observes_mask": policy.observes_mask,
         "base_rule": policy.base_rule and policy.base_rule.stored(),
@@ -49,14 +48,13 @@ def load_policy(
     """`qppo.load_policy`, but for the code of any rule that the policy corrects."""
     file = Path(path)
     if file.is_dir():
-        has_last = best is False and (file / LAST_POLICY_FILE).exists()  # format 1 has none
+        has_last = best is False and (file / LAST_POLICY_FILE).exists()
         file /= BEST_POLICY_FILE if best else LAST_POLICY_FILE if has_last else POLICY_FILE
         if not file.exists():
             raise InputError(f"{file} does not exist. If the run is unfinished: qppo resume {path}")
     content = read_tensors(file)
-    earlier = nest(EARLIER_VALUES).get("policy", {})
     try:
-        config = PolicyConfig(**{**earlier, **content["config"]})
+        config = PolicyConfig(**content["config"])
         body = body or (config.body if trust_code else None)
         how = (
             f"policy.body={config.body} or trust_code=true to a command, or body=CLASS to "
@@ -70,9 +68,9 @@ def load_policy(
                 with_body(config, body, how),
             )
         policy.load_state_dict(content["state"])
-        policy.masked = content.get("masked", False)
-        policy.observes_mask = content.get("observes_mask", False)
-        if rule := content.get("base_rule"):
+        policy.masked, policy.observes_mask = content["masked"], content["observes_mask"]
+        policy.discount = content["discount"]
+        if rule := content["base_rule"]:
             policy.base_rule = BaseRule(rule["name"], rule["parameters"])
     except (KeyError, TypeError, RuntimeError) as error:
         if body is not None and isinstance(error, RuntimeError):

@@ -63,7 +63,7 @@ def compare(
         errors = max(errors, in_blocks, key=lambda found: float(found.std()))
 
     outside = (1 - confidence) / 2
-    critical = scipy.stats.t.isf(outside, _degrees_of_freedom(objective, independent, overlap))
+    critical = scipy.stats.t.isf(outside, degrees_of_freedom(objective, independent, overlap))
     margin = float(critical * errors.std())
     below, above = -margin, margin
     if len(pairs.unique()) < count:  # a quantile of ties moves in jumps, too rare for a t
@@ -119,7 +119,7 @@ def _bootstrap_errors(
     return (resampled - difference) * math.sqrt(drawn / (size - block))
 
 
-def _degrees_of_freedom(objective: Objective, independent: float, overlap: float) -> float:
+def degrees_of_freedom(objective: Objective, independent: float, overlap: float) -> float:
     """A tail's standard error rests on the outcomes in and near it, which may be very few."""
     freedom = max(independent - 1, 1)
     if isinstance(objective, MeanCVaR) and objective.mean_weight == 1:

@@ -19,8 +19,8 @@ _EVALUATED_EPISODES = 20_000
 class Limit:
     """A ceiling on a total is a floor on its negative, so all tails here are lower ones."""
 
-    def __init__(self, task: Task, config: LimitConfig | None = None) -> None:
-        self.config = config = config or task.limit
+    def __init__(self, task: Task, config: LimitConfig) -> None:
+        self.config = config
         self.of, self.sign = config.of, -1.0 if config.floor is None else 1.0
         self.floor = self.sign * (config.bound or 0.0)
         self.alpha = config.alpha or task.alpha
@@ -109,8 +109,3 @@ class Limits(tuple[Limit, ...]):
 
 def make_limits(task: Task) -> Limits:
     return Limits(Limit(task, config) for config in task.all_limits)
-
-
-def make_limit(task: Task) -> Limit | None:
-    """The run's first limit."""
-    return next(iter(make_limits(task)), None)

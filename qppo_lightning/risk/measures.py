@@ -8,6 +8,8 @@ import scipy
 import torch
 from torch import Tensor
 
+_FEWEST_FOR_A_MEAN, _FEWEST_IN_THE_TAIL = 300, 10
+
 
 def quantile(returns: Tensor, alpha: float) -> Tensor:
     """The value at risk, inf{r : P(R <= r) >= alpha} (the paper's section 3.3)."""
@@ -47,6 +49,35 @@ def unbounded_ends(count: int, alpha: float) -> list[str]:
     """The ends of `quantile_interval` that this many independent episodes cannot bound."""
     probabilities = {"lower": (1 - alpha) ** count, "upper": alpha**count}
     return [end for end, all_on_one_side in probabilities.items() if all_on_one_side >= 0.025]
+
+
+def cvar_interval(
+    returns: Tensor, alpha: float, independent: int | None = None
+) -> tuple[float, float]:
+    """A 95% interval for the CVaR, which at `alpha` = 1 is the mean.
+
+    The CVaR is the mean of q + min(R - q, 0) / alpha, a skewed variable. So Student's interval is
+    widened on one side, by Hall's (1992) transformation.
+    """
+    count, q = independent or len(returns), quantile(returns, alpha)
+    terms = (q + (returns - q).clamp(max=0) / alpha).double()
+    centre, std = float(terms.mean()), float(terms.std(correction=int(len(terms) > 1)))
+    if not std > 1e-12 * abs(centre):
+        return centre, centre
+    t = scipy.stats.t.isf(0.025, max(count * alpha - 1, 1))
+    a = float(((terms - centre) / std).pow(3).mean()) / (6 * count**0.5) or 1e-9
+    below, above = (np.cbrt(1 + 6 * a * (np.array([t, -t]) - a)) - 1) / (2 * a)
+    error = std / count**0.5
+    return centre - error * float(max(below, t)), centre - error * float(min(above, -t))
+
+
+def unbounded_cvar_ends(count: int, alpha: float) -> list[str]:
+    """Too few independent episodes may have missed a rare, large loss or gain altogether."""
+    return (
+        ["lower", "upper"]
+        if count < _FEWEST_FOR_A_MEAN or count * alpha < _FEWEST_IN_THE_TAIL
+        else []
+    )
 
 
 def _sorted(returns: Tensor) -> Tensor:

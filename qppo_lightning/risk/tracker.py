@@ -41,7 +41,18 @@ class QuantileTracker(nn.Module):
 
     def warm_start(self, returns: Tensor) -> None:
         """Start from the empirical quantiles of `returns`, shape [episodes, lengths]."""
-        self.estimate.copy_(torch.stack([quantile(returns, a) for a in self._level_values], -1))
+        self.estimate.copy_(self._of_sample(returns))
+
+    def stop_at_sample(self, returns: Tensor, before: Tensor) -> None:
+        """Cut the last step short at the sample's own quantile.
+
+        A scaled step suits a normal density. In a rare tail it would jump far past.
+        """
+        own = self._of_sample(returns)
+        self.estimate.clamp_(before.minimum(own), before.maximum(own))
+
+    def _of_sample(self, returns: Tensor) -> Tensor:
+        return torch.stack([quantile(returns, level) for level in self._level_values], -1)
 
     def lift_above_ties(self, returns: Tensor, alpha: float) -> None:
         """If the whole tail ties, keep the estimates at least at the others' alpha-quantile.

@@ -8,11 +8,10 @@ from qppo_lightning.config import catalog
 from qppo_lightning.config.run import AUTO
 from qppo_lightning.config.trust import Trust
 from qppo_lightning.config.typed import convert
-from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.protocols import DecidesByRule
 from qppo_lightning.errors import InputError, QppoWarning, suggest
-from qppo_lightning.files import read_json
-from qppo_lightning.long_steps import long_step
+from qppo_lightning.io.files import read_json
+from qppo_lightning.io.long_steps import long_step
 from qppo_lightning.policies.base_rule import BaseRule
 from qppo_lightning.policies.policy import EXTRA_ARGUMENTS, Policy
 from qppo_lightning.runs.base_rule import with_code
@@ -20,7 +19,7 @@ from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.outputs import check_output
 from qppo_lightning.runs.policies import check_limits, own_base_rule, pop_policy
 from qppo_lightning.runs.stored import TRUST_KEYS, check_same_code, require_trust, stored_config
-from qppo_lightning.runs.stored_table import stored_table
+from qppo_lightning.runs.stored_table import stored_simulator
 
 
 @long_step("Deciding")
@@ -36,7 +35,7 @@ def decide(folder: RunFolder, settings: dict[str, Any], write: bool = True) -> d
     check_same_code(config, {key: given.pop(key) for key in TRUST_KEYS if key in given})
     require_trust(folder, config, trust, "env")
     with warnings.catch_warnings(action="ignore", category=QppoWarning):  # about the training file
-        simulator = make_simulator(config.env_name, config.env, table=stored_table(folder, config))
+        simulator = stored_simulator(folder, config)
     if base := policy.base_rule:
         own = own_base_rule(folder, config, base, simulator, {}, trust)
         base = policy.base_rule = with_code(base, simulator, own)

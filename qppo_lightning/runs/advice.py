@@ -6,13 +6,14 @@ import shlex
 from collections.abc import Collection
 from typing import Any
 
-from qppo_lightning.config.algorithms import GAEConfig, PathwiseConfig
+from qppo_lightning.config.algorithms import GAEConfig, PolicyGradientConfig
 from qppo_lightning.config.catalog import is_external
+from qppo_lightning.config.environments import DataConfig
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.errors import InputError, warn
+from qppo_lightning.io.text import number
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.summary import rests_on_one_episode
-from qppo_lightning.text import number
 
 _LONG_EPISODE = 20
 
@@ -49,34 +50,26 @@ def learning_failed(
     else:
         return None
     tries = ["a denser reward", "a larger budget", "init=RUN from a run on an easier version"]
-    if config.algo.maximises_mean and (config.parent_name or config.algo_name) != "ppo":
-        tries.insert(0, "algo=ppo")
-    elif not (config.algo.maximises_mean or getattr(config.algo, "mean_start", False)):
-        tries.insert(0, "algo=qppo_gae algo.mean_start=true")
+    if not config.is_race:
+        tries.insert(0, "algo=auto")
     return f"{sign}. Unless nothing can do better here, learning failed. Try {', or '.join(tries)}."
 
 
 def next_step(config: RunConfig, results: dict[str, Any]) -> str | None:
-    """The algorithm or the setting to try, if the run fell short or its algorithm does not suit."""
-    lost = results["comparison"]["verdict"] == "worse"
-    per_step = "ppo" if config.algo.maximises_mean else "qppo_gae"
+    """What to try, if the run fell short or its algorithm does not suit."""
     length = results["train_steps"] / results["train_episodes"]
-    if not isinstance(config.algo, GAEConfig | PathwiseConfig) and is_external(config.env_name):
-        if length > _LONG_EPISODE:
-            return (
-                f"{config.algo_name} gives all {length:.0f} steps of an episode one advantage, "
-                f"which seldom suits episodes this long. Try algo={per_step}, which has a critic."
-            )
-        if lost:
-            return f"Try algo={per_step}, which has a critic and often learns more."
-    if not lost:
-        return None
-    other = (
-        ""
-        if (config.parent_name or config.algo_name) in (per_step, "pathwise")
-        else f"algo={per_step}, "
+    one_advantage = isinstance(config.algo, PolicyGradientConfig) and not isinstance(
+        config.algo, GAEConfig
     )
-    return f"Prefer the baseline for now. To do better, try {other}a larger budget or another seed."
+    if one_advantage and is_external(config.env_name) and length > _LONG_EPISODE:
+        return (
+            f"{config.algo_name} gives all {length:.0f} steps of an episode one advantage, "
+            "which seldom suits episodes this long. Try algo=auto."
+        )
+    if results["comparison"]["verdict"] != "worse":
+        return None
+    race = "algo=auto, " * (not (config.is_race or isinstance(config.env, DataConfig)))
+    return f"Prefer the baseline for now. To do better, try {race}a larger budget or another seed."
 
 
 def rule_won(results: dict[str, Any], folder: RunFolder) -> str | None:
@@ -92,8 +85,6 @@ def rule_won(results: dict[str, Any], folder: RunFolder) -> str | None:
             f", because the policy missed the limit there by {number(shortfalls['policy'])}, "
             f"and the rule {own}"
         )
-    elif scores[winner] < scores["policy"]:  # a run of format 3 kept no shortfalls
-        why = ", because the policy missed the limit there"
     return (
         f"The rule {winner} won in validation{why}. So it decides in `qppo act {run}`, unless you "
         "add rule=policy."

@@ -19,16 +19,18 @@ from qppo_lightning.envs.adapters.factory import name_and_source
 from qppo_lightning.errors import InputError, warn
 from qppo_lightning.evaluation.baselines import IN_PYTHON, user_rules
 from qppo_lightning.evaluation.final import evaluate_policy
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 from qppo_lightning.policies.storage import POLICY_FILE, RUN_POLICY_FILES
 from qppo_lightning.risk.objectives import Objective
 from qppo_lightning.runs import runner
 from qppo_lightning.runs.advice import require_terms, warn_if_sampling_wins
-from qppo_lightning.runs.build import Job, build_module
+from qppo_lightning.runs.build import Job, build_race
 from qppo_lightning.runs.devices import process_count, resolve_devices
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_name
 from qppo_lightning.runs.initial_policy import adopt_network, refuse_seen_dates
+from qppo_lightning.runs.process import quiet_libraries
+from qppo_lightning.runs.race import Race
 from qppo_lightning.runs.ranks import is_rank_zero
 from qppo_lightning.runs.stored import (
     BUDGET_KEYS,
@@ -42,7 +44,6 @@ from qppo_lightning.runs.stored import (
 )
 from qppo_lightning.runs.summary import Run
 from qppo_lightning.runs.trained import objective_of, open_trained
-from qppo_lightning.runtime import quiet_libraries
 from qppo_lightning.tracking.account import sweep_values
 from qppo_lightning.tracking.checkpoints import latest_checkpoint
 
@@ -55,8 +56,9 @@ def train(*words: dict[str, Any] | str, **settings: Any) -> Run:
     Dotted keys go in a dictionary, as in `train({"env.fee": 0}, algo="qppo")`, or in words
     as on the command line. `env` may be a `Simulator`, a function that makes a Gymnasium
     environment, or a batched TorchRL environment. `algo` and `policy.body` may be classes.
-    `objective` may be an `Objective`. `baselines` may map names to rules of your own, each a
-    `Rule` or a function from one observation to its action. `callbacks` and `logger` take
+    `objective` may be an `Objective`. `baselines` may map names to what to compare with: a
+    `Rule`, a function from one observation to its action, a loaded policy or a run folder.
+    `callbacks` and `logger` take
     Lightning's, as its Trainer does.
 
     A W&B run that is open is logged to. In a W&B sweep, its values go before these settings.
@@ -64,21 +66,33 @@ def train(*words: dict[str, Any] | str, **settings: Any) -> Run:
     with quiet_libraries(is_rank_zero()):
         job = _make_job(words, settings, sweep_values())
         devices = resolve_devices(job.config.trainer, job.config.policy.body)
-        module = build_module(job)
-        with contextlib.closing(module.simulator):
-            return _start(job, module, devices)
+        race = build_race(job)
+        with contextlib.closing(race.current.module.simulator):
+            return _start(job, race, devices)
 
 
 def make_module(*words: dict[str, Any] | str, **settings: Any) -> Algorithm:
-    """The LightningModule that `train` would fit, for a Trainer of your own."""
-    return build_module(_make_job(words, settings))
+    """The LightningModule that `train` would fit, for a Trainer of your own.
+
+    Where `train` would hold a race, it is `qppo_gae`, unless `algo` names another learner.
+    """
+    values = join_settings(words, settings)
+    if (job := _make_job((), values)).config.is_race:
+        named = nest({key: own for key, own in values.items() if key in ("algo", "algo.name")})
+        if "name" in named.get("algo", {}):
+            raise InputError(
+                "algo=auto is a race of several modules, which qppo.train holds. Name one learner, "
+                "such as algo='qppo_gae'."
+            )
+        job = _make_job((), {**values, "algo.name": "qppo_gae"})
+    return build_race(job).current.module
 
 
-def _start(job: Job, module: Algorithm, devices: dict[str, Any]) -> Run:
+def _start(job: Job, race: Race, devices: dict[str, Any]) -> Run:
     """Everything that can be refused is checked before the folder is made."""
-    config = job.config
+    config, module = job.config, race.current.module
     if not is_rank_zero():
-        runner.run_worker(job, module, devices)
+        runner.run_worker(job, race, devices)
         return Run(Path(), config, {})
     if process_count(devices) > 1:
         config.trainer.update(devices=devices["devices"], num_nodes=devices["num_nodes"])
@@ -91,7 +105,7 @@ def _start(job: Job, module: Algorithm, devices: dict[str, Any]) -> Run:
         folder.check_unused()  # another process may have come and gone
         store_config(config, folder)
         note_own_run(folder.path, flatten(config.to_dict()))
-        runner.run_rank_zero(job, module, devices, folder, rules)
+        runner.run_rank_zero(job, race, devices, folder, rules)
     return Run(folder.path, config, read_json(folder.results))
 
 
@@ -122,20 +136,20 @@ def resume(
             _refuse_to_replace(folder)
         own_objective = objective_of(config, own_objective)
         job = Job(config, env, own_objective, checkpoint, given_rules, **hooks)
-        devices, module = resolve_devices(config.trainer, config.policy.body), build_module(job)
-        stack.callback(module.simulator.close)
+        devices, race = resolve_devices(config.trainer, config.policy.body), build_race(job)
+        simulator = stack.enter_context(contextlib.closing(race.current.module.simulator))
         if not rank_zero:
-            runner.run_worker(job, module, devices)
+            runner.run_worker(job, race, devices)
             return Run(Path(), config, {})
         if job.checkpoint and job.checkpoint["world_size"] != process_count(devices):
             warn("The number of processes has changed, so other episodes will be drawn.")
-        if module.progress_fraction < 1 or not folder.results.exists():
-            rules = user_rules(module.simulator, config, given_rules)
+        if not (race.is_over and folder.results.exists()):
+            rules = user_rules(simulator, config, given_rules)
             if folder.results.exists():
                 folder.keep(folder.results.name, *RUN_POLICY_FILES)
                 folder.results.replace(folder.path / "previous_results.json")
             store_config(config, folder)
-            runner.run_rank_zero(job, module, devices, folder, rules)
+            runner.run_rank_zero(job, race, devices, folder, rules)
     return Run(folder.path, config, read_json(folder.results))
 
 
@@ -185,7 +199,7 @@ def _make_job(
         values["objective"] = IN_PYTHON + type(objective).__name__
         values.setdefault("alpha", objective.alpha)
     if rules := pop_rules(values):
-        values["baselines"] = [IN_PYTHON + name for name in rules]
+        values.setdefault("baselines", [IN_PYTHON + name for name in rules])
     hooks = _pop_hooks(values)
     config = load_config(given := merge(nest(values), nest(swept or {})))
     if config.init:

@@ -12,7 +12,7 @@ from qppo_lightning.evaluation.episodes import overlap_of, validate
 from qppo_lightning.policies.base_rule import BaseRule
 from qppo_lightning.risk import Objective
 from qppo_lightning.risk.comparison import compare, likely_better
-from qppo_lightning.rollout import rule_actor
+from qppo_lightning.rollouts.actors import rule_actor
 
 Rules = dict[str, Rule]
 

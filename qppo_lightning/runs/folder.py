@@ -15,14 +15,14 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from qppo_lightning.errors import InputError
-from qppo_lightning.files import write_atomically
-from qppo_lightning.text import safe_name
+from qppo_lightning.io.files import write_atomically
+from qppo_lightning.io.text import safe_name
 
 _LOCK = ".lock"
 _WANDB = ("wandb", "wandb_id.txt", "wandb_project.json")
 _RUN_FILES = {
     *("config.yaml", "metrics.csv", "results.json", "samples.json", "previous_results.json"),
-    *("policy.pt", "best_policy.pt", "last_policy.pt", "table.pt", "answers.json"),
+    *("policy.pt", "best_policy.pt", "last_policy.pt", "table.pt", "fitted.json", "answers.json"),
     *("checkpoints", "figures", "data", "previous", *_WANDB),
 }
 BACKTEST_FILES = {
@@ -42,6 +42,7 @@ class RunFolder:
         self.figures = self.path / "figures"
         self.data = self.path / "data"
         self.table = self.path / "table.pt"
+        self.fitted = self.path / "fitted.json"
         self.answers = self.path / "answers.json"
         self.needs_trust = False
         """Whether this is the user's own run, and names code. Advice then says how to trust it."""

@@ -9,12 +9,12 @@ from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.environments import FILE_KEYS
 from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import RunConfig
-from qppo_lightning.config.versions import EARLIER_VALUES
-from qppo_lightning.text import list_files
+from qppo_lightning.io.text import list_files
+from qppo_lightning.runs.migrations.settings import as_named
 
 _NOT_LEARNING = (
     *("seed", "out", "threads", "checkpoint_seconds", "format_version", "env.workers"),
-    *("trainer.enable_progress_bar", "trainer.accelerator", "compile"),
+    *("trainer.enable_progress_bar", "trainer.accelerator"),
 )
 
 
@@ -38,9 +38,8 @@ def _digest(path: Path) -> str:
 
 
 def fingerprint(values: dict[str, Any]) -> str:
-    """Names sweep folders and W&B groups, so a setting that is added must leave it unchanged."""
-    telling = dict(item for item in values.items() if item not in EARLIER_VALUES.items())
-    return hashlib.sha256(json.dumps(telling, sort_keys=True).encode()).hexdigest()[:8]
+    """Names sweep folders and W&B groups."""
+    return hashlib.sha256(json.dumps(as_named(values), sort_keys=True).encode()).hexdigest()[:8]
 
 
 def run_name(config: RunConfig) -> str:

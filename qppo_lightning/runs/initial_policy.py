@@ -7,17 +7,16 @@ from typing import Any
 from qppo_lightning.config.environments import DataConfig
 from qppo_lightning.config.run import AUTO, RunConfig
 from qppo_lightning.envs.base import Simulator
+from qppo_lightning.envs.spaces import ObservationEncoder, shape_of
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 from qppo_lightning.policies.heads import make_head
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import load_policy
+from qppo_lightning.runs.entrants import EXPLORATION
 from qppo_lightning.runs.folder import RunFolder, holder_of
 from qppo_lightning.runs.identity import learning_settings
 from qppo_lightning.runs.stored import stored_config
-from qppo_lightning.spaces import ObservationEncoder, shape_of
-
-_EXPLORATION = ("initial_std", "final_std")
 
 
 def adopt_network(config: RunConfig, given: dict[str, Any]) -> None:
@@ -39,7 +38,7 @@ def adopt_network(config: RunConfig, given: dict[str, Any]) -> None:
         version = getattr(trained, "version", config.env.version)
         config.env = dataclasses.replace(config.env, version=version)  # type: ignore[call-arg]
     for key, value in dataclasses.asdict(policy.config).items():
-        if key in _EXPLORATION or (key == "body" and policy.config.has_own_body):
+        if key in EXPLORATION or (key == "body" and policy.config.has_own_body):
             continue
         if key in given.get("policy", {}) and getattr(config.policy, key) != value:
             raise InputError(

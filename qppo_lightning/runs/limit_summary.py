@@ -4,15 +4,14 @@ import itertools
 import math
 from typing import Any
 
-from qppo_lightning.text import number, span
+from qppo_lightning.io.text import number, span
 
 Report = dict[str, Any]
 """One limit in the results."""
 
 
 def limits_of(figures: dict[str, Any]) -> list[Report]:
-    """An actor's limits. Before format 6 there was at most one."""
-    return figures.get("limits") or ([figures["limit"]] if "limit" in figures else [])
+    return figures.get("limits", [])
 
 
 def limit_name(limit: dict[str, Any]) -> str:
@@ -67,10 +66,7 @@ def _contradict(low: Report, high: Report) -> bool:
 
 
 def _clearly_missed(limit: Report) -> bool:
-    """Before format 4, the results did not say."""
-    low, high = limit["interval"]
-    inside = low <= limit.get("floor", limit.get("ceiling")) <= high
-    return limit.get("clearly_missed", not (limit["met"] or inside))
+    return limit["clearly_missed"]
 
 
 def clear_misses(figures: dict[str, Any]) -> list[str]:

@@ -21,6 +21,8 @@ _CGROUP_LIMITS = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))  # ve
 
 
 def check_memory(config: RunConfig, simulator: Simulator) -> None:
+    if config.is_race:  # each entrant is checked
+        return
     needed, limit = estimate_bytes(config, simulator), memory_limit()
     if needed > limit:
         raise InputError(

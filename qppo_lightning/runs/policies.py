@@ -11,12 +11,11 @@ from qppo_lightning.config.catalog import is_external
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.trust import Trust
 from qppo_lightning.config.typed import convert
-from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.envs.rule import Rule, checked_rule
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.evaluation.baselines import UserRules, user_rules
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 from qppo_lightning.policies import storage
 from qppo_lightning.policies.base_rule import BaseRule
 from qppo_lightning.policies.policy import Policy
@@ -24,6 +23,7 @@ from qppo_lightning.runs.base_rule import with_code
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.limit_summary import clear_misses
 from qppo_lightning.runs.stored import require_trust, stored_config
+from qppo_lightning.runs.stored_table import stored_simulator
 
 
 def load_policy(
@@ -56,7 +56,7 @@ def load_policy(
         own[base.name] = checked_rule(base.name, base_rule, *spaces)
     elif folder.config.is_file() and not is_external((config := stored_config(folder)).env_name):
         with warnings.catch_warnings(action="ignore", category=QppoWarning):  # about its data
-            simulator = make_simulator(config.env_name, config.env)
+            simulator = stored_simulator(folder, config)
     policy.base_rule = with_code(base, simulator, own)
     return policy
 
@@ -89,7 +89,9 @@ def own_base_rule(
     trust: Trust,
 ) -> dict[str, Rule]:
     """The user's rule that a stored policy corrects, by its name. It is empty for a built-in."""
-    named = [name for name in config.baselines if name.partition(":")[2] == base.name]
+    named = [
+        name for name in config.baselines if name.partition(":")[2].partition("=")[0] == base.name
+    ]
     config = dataclasses.replace(config, baselines=named)
     require_trust(folder, config, trust, "baselines")
     return user_rules(simulator, config, given)

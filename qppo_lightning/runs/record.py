@@ -10,19 +10,19 @@ from tensordict import TensorDict
 
 from qppo_lightning.config.parse import check_keys, flatten
 from qppo_lightning.config.typed import convert
+from qppo_lightning.envs.seeding import Stream, seed_globals
 from qppo_lightning.errors import InputError
 from qppo_lightning.evaluation.episodes import play_batches
 from qppo_lightning.evaluation.film import Camera
 from qppo_lightning.evaluation.step_table import step_table
-from qppo_lightning.files import write_atomically, write_csv
+from qppo_lightning.io.files import write_atomically, write_csv
 from qppo_lightning.risk import Objective
-from qppo_lightning.rollout import greedy_actor
+from qppo_lightning.rollouts.actors import greedy_actor
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_identity
 from qppo_lightning.runs.outputs import check_output
 from qppo_lightning.runs.stored import ROLLOUT_KEYS, names_to_settings, pop_rules, stored_config
 from qppo_lightning.runs.trained import Trained, open_trained
-from qppo_lightning.seeding import Stream, seed_globals
 from qppo_lightning.tracking.wandb_log import WandbLog
 
 _EPISODES_IN_A_TABLE = 10

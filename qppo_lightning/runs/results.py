@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from qppo_lightning.algorithms.base import Algorithm
-from qppo_lightning.algorithms.mean_start import MeanStart
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.envs.base import Rule
+from qppo_lightning.envs.seeding import seed_globals
 from qppo_lightning.evaluation.episodes import actors_of, trace_episode, validate
 from qppo_lightning.evaluation.final import evaluate_policy
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
+from qppo_lightning.figures.race import race_figure
 from qppo_lightning.figures.returns import kde_figure
-from qppo_lightning.files import write_json
+from qppo_lightning.io.files import write_json
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.policies.storage import (
     BEST_POLICY_FILE,
@@ -29,14 +30,16 @@ from qppo_lightning.runs.advice import (
     warn_if_sampling_wins,
 )
 from qppo_lightning.runs.folder import RunFolder
-from qppo_lightning.seeding import seed_globals
+from qppo_lightning.runs.race import Race
+from qppo_lightning.runs.selection import Finalist, Selection
+from qppo_lightning.runs.summary import title
 from qppo_lightning.tracking.pictures import Pictures
 
 _STORED_QUANTILES = 1_000
 
 
 def write_results(
-    module: Algorithm,
+    race: Race,
     rules: dict[str, Rule],
     config: RunConfig,
     folder: RunFolder,
@@ -47,15 +50,20 @@ def write_results(
 
     `cost` holds the training's seconds and its device.
     """
-    validation, simulator = module.validation, module.simulator.for_evaluation()
-    save_policy(module.policy.cpu(), folder.path / LAST_POLICY_FILE)
     seed_globals(config.seed)
-    policy, delivered_episodes = validation.select_policy(module)
+    selection, progress = Selection(race, config), race.progress
+    save_policy(selection.last.policy, folder.path / LAST_POLICY_FILE)
+    delivered = selection.choose()
+    policy, module = delivered.policy, delivered.entrant.module
     save_policy(policy, folder.path / POLICY_FILE)
     if config.evaluation.deliver == "best":
         save_policy(policy, folder.path / BEST_POLICY_FILE)
-    elif validation.candidates:
-        save_policy(policy, folder.path / BEST_POLICY_FILE, validation.candidates[0]["state"])
+    elif best := race.best_so_far():
+        save_policy(
+            best.policy, folder.path / BEST_POLICY_FILE, best.validations.candidates[0]["state"]
+        )
+    standings = _standings(race, selection, delivered, rules) if race.names else None
+    simulator = module.simulator.for_evaluation()
     evaluation = evaluate_policy(simulator, policy, rules, config, module.objective)
     warn_if_sampling_wins(evaluation.results)
     traces = trace_episode(simulator, policy, rules, config)
@@ -66,7 +74,9 @@ def write_results(
         "policy": episode_figure(traces),
         "learning_curves": curves_figure({config.algo_name: [metrics]}),
     }
-    pictures.publish(figures, module.progress.episodes)
+    if standings:
+        figures["race"] = race_figure(standings, title(config.objective, config.alpha))
+    pictures.publish(figures, progress.episodes)
 
     probabilities = (np.arange(_STORED_QUANTILES) + 0.5) / _STORED_QUANTILES
     returns = {
@@ -76,16 +86,14 @@ def write_results(
     write_json(folder.samples, {"returns": returns, "traces": traces}, indent=None)
     results = {
         **evaluation.results,
-        "train_episodes": module.progress.episodes,
-        "train_steps": module.progress.env_steps,
+        "train_episodes": progress.episodes,
+        "train_steps": progress.env_steps,
         **cost,
-        "delivered_episodes": delivered_episodes,
-        "still_improving": validation.still_improving(module),
+        "delivered_episodes": delivered.episodes,
+        "still_improving": not (module.patience_spent >= 1 or delivered.entrant.left)
+        and module.validations.still_improving(module.progress.episodes),
+        **({"race": standings} if standings else {}),
     }
-    if isinstance(validation, MeanStart) and (
-        phases := validation.history(results["train_episodes"])
-    ):
-        results["mean_start"] = phases
     if module.simulator.for_validation() is not module.simulator:
         results["validation"] = _validate_beside_rules(module, policy, rules, config, results)
     failed = learning_failed(config, results, metrics["train/quantile"])
@@ -95,13 +103,39 @@ def write_results(
     if config.assumed:
         results["advice"].append(assumed_note(config))
     if results["still_improving"]:
-        larger = f"episodes={2 * module.progress.episodes}"
+        larger = f"episodes={2 * progress.episodes}"
         if config.episodes is None:
-            larger = f"max_steps={2 * module.max_steps}"
+            larger = f"max_steps={2 * race.budget}"
         go_on = f"Go on with: {folder.resume_command} {larger}"
         results["advice"].append(f"The run was still improving when its budget ended. {go_on}")
     write_json(folder.results, results)
     return results
+
+
+def _standings(
+    race: Race, selection: Selection, delivered: Finalist, rules: dict[str, Rule]
+) -> dict[str, Any]:
+    """`race` in the results."""
+    entrants = {
+        own.name: {
+            "steps": own.module.progress.env_steps,
+            "episodes": own.module.progress.episodes,
+            "scores": [score for *_, score in own.scores],
+            "validated_at": [steps for steps, *_ in own.scores],
+            "left": own.left,
+            **({"error": own.error} if own.error else {}),
+        }
+        for own in race.entrants
+        if own.module.warmed_up or own.error or not own.after
+    }
+    scores, rule = selection.against_rules(delivered.policy, rules)
+    return {
+        "winner": rule or delivered.entrant.name,
+        "delivered": delivered.entrant.name,
+        "entrants": entrants,
+        "baselines": scores,
+        "stayed_out": race.stayed_out,
+    }
 
 
 def _validate_beside_rules(

@@ -5,7 +5,7 @@ import errno
 import functools
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -17,8 +17,9 @@ from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import OBJECTIVES
 from qppo_lightning.config.trust import named_code
 from qppo_lightning.envs.rule import Rule
+from qppo_lightning.envs.seeding import isolate_rng, seed_globals
 from qppo_lightning.errors import NonFiniteError, RunError, RunInterrupted
-from qppo_lightning.long_steps import long_step
+from qppo_lightning.io.long_steps import long_step
 from qppo_lightning.policies.storage import BEST_POLICY_FILE, POLICY_FILE
 from qppo_lightning.runs.build import Job, fit_rules
 from qppo_lightning.runs.clusters import LocalCluster
@@ -31,12 +32,13 @@ from qppo_lightning.runs.devices import (
 )
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import run_identity
+from qppo_lightning.runs.legs import Legs
+from qppo_lightning.runs.process import torch_flags, torch_threads
+from qppo_lightning.runs.race import Race
 from qppo_lightning.runs.results import write_results
 from qppo_lightning.runs.stored import stored_config
 from qppo_lightning.runs.stored_table import store_table
-from qppo_lightning.runtime import torch_flags, torch_threads
-from qppo_lightning.seeding import isolate_rng, seed_globals
-from qppo_lightning.tracking.checkpoints import BestPolicy, Checkpoints, RestoreOptimizer
+from qppo_lightning.tracking.checkpoints import BestPolicy, Checkpoints
 from qppo_lightning.tracking.curves import Curves
 from qppo_lightning.tracking.pictures import Pictures
 from qppo_lightning.tracking.progress import ProgressBar
@@ -48,7 +50,7 @@ _DISK_ERRORS = ("ENOSPC", "EDQUOT", "EFBIG", "EROFS", "EACCES", "EPERM", "EIO")
 
 def run_rank_zero(
     job: Job,
-    module: Algorithm,
+    race: Race,
     settings: dict[str, Any],
     folder: RunFolder,
     own_rules: dict[str, Rule],
@@ -56,33 +58,37 @@ def run_rank_zero(
     """Train and evaluate as rank zero, which alone writes the folder and logs to W&B."""
     config, stop, shown = job.config, GracefulStop(), job.config.shows_progress
     folder.needs_trust = bool(named_code(flatten(config.to_dict())))
-    with _explained(folder), _isolated(job, module), contextlib.ExitStack() as cleanup:
+    module = race.current.module
+    with _explained(folder), _isolated(job, race), contextlib.ExitStack() as cleanup:
         with stop.listening():
             with long_step("Opening the W&B run", shown):
                 log = WandbLog(config, folder.path, run_identity(config))
             cleanup.push(functools.partial(_close, log, shown))
             stored = stored_config(folder)  # with the folder's copy of any data
-            store_table(module.simulator, folder, stored)
             rules = fit_rules(job, module, own_rules)
-            curves, pictures = Curves(folder.metrics), Pictures(folder.figures, log, rules)
-            recorded: dict[str, Callback] = {"validation": module.validation, "curves": curves}
-            checkpoints = Checkpoints(folder.checkpoints, config.checkpoint_seconds, recorded)
+            store_table(module.simulator, folder, stored)
+            curves, pictures = (
+                Curves(folder.metrics, race),
+                Pictures(folder.figures, log, rules, race),
+            )
+            checkpoints = Checkpoints(folder.checkpoints, config.checkpoint_seconds, race, curves)
             if job.checkpoint:
                 checkpoints.restore(job.checkpoint)
-            callbacks = [*_on_every_rank(job, stop), module.validation]
-            callbacks += [BestPolicy(folder.path / BEST_POLICY_FILE), curves, pictures, checkpoints]
-            if shown:
-                callbacks.append(ProgressBar(curves))
+            best = BestPolicy(folder.path / BEST_POLICY_FILE, race)
+            writers = [best, curves, pictures, checkpoints, *[ProgressBar(curves)] * shown]
             for logger in job.loggers:
                 logger.log_hyperparams(flatten(config.to_dict()))
-            module.hyperparameters["env"] = stored.to_dict()["env"]
-            if module.progress_fraction < 1:
+            for entrant in race.entrants:
+                entrant.module.hyperparameters["env"] = stored.to_dict()["env"]
+            if not race.is_over:
                 with workers(job, settings) as cluster:
-                    loggers = [log, *job.loggers]
-                    make_trainer(settings, callbacks, loggers, cluster, folder.path).fit(module)
+                    rest = ([log, *job.loggers], cluster, folder.path)
+                    _train(
+                        job, race, stop, lambda own: make_trainer(settings, own + writers, *rest)
+                    )
         if stop.received:
             raise RunInterrupted(
-                f"Stopped at episode {module.progress.episodes:,}, with everything saved. "
+                f"Stopped at episode {race.progress.episodes:,}, with everything saved. "
                 f"Go on with: {folder.resume_command}",
                 stop.received,
             )
@@ -90,22 +96,36 @@ def run_rank_zero(
         with long_step("Evaluating", shown):
             seconds = checkpoints.train_seconds
             cost = {"train_seconds": round(seconds, 3), **describe_device(settings)}
-            results = write_results(module, rules, config, folder, pictures, cost)
+            results = write_results(race, rules, config, folder, pictures, cost)
             log.log_results(results, folder.path / POLICY_FILE)
 
 
 def run_worker(
-    job: Job, module: Algorithm, settings: dict[str, Any], cluster: LocalCluster | None = None
+    job: Job, race: Race, settings: dict[str, Any], cluster: LocalCluster | None = None
 ) -> None:
     """Train as any other rank."""
     stop = GracefulStop()
-    with _isolated(job, module), stop.listening():
-        if module.progress_fraction < 1:
-            make_trainer(settings, _on_every_rank(job, stop), cluster=cluster).fit(module)
+    with _isolated(job, race), stop.listening():
+        _train(job, race, stop, functools.partial(make_trainer, settings, cluster=cluster))
+
+
+def _train(
+    job: Job, race: Race, stop: GracefulStop, make: Callable[[list[Callback]], Trainer]
+) -> None:
+    """`make` gives a Trainer with the callbacks that every rank needs."""
+    config, legs = job.config, Legs(race)
+    callbacks: list[Callback] = [legs, stop, _Threads(config.threads), *job.callbacks]
+    own_classes = config.parent_name or config.policy.has_own_body or config.is_race
+    if is_external(config.env_name) or config.objective not in OBJECTIVES or own_classes:
+        callbacks.append(_SeedGlobals())
+    legs.run(lambda: make(list(callbacks)), stop)
 
 
 class _SeedGlobals(Callback):
     """Makes a run repeatable even if a user's own code draws from the global generators."""
+
+    def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
+        seed_globals(module.task.seed)
 
     def on_train_batch_start(self, trainer: Trainer, module: Algorithm, *_: Any) -> None:
         seed_globals(module.task.seed, module.progress.iterations, trainer.global_rank)
@@ -121,24 +141,15 @@ class _Threads(Callback):
         torch.set_num_threads(self.count)
 
 
-def _on_every_rank(job: Job, stop: GracefulStop) -> list[Callback]:
-    callbacks: list[Callback] = [stop, _Threads(job.config.threads), *job.callbacks]
-    own_classes = job.config.parent_name or job.config.policy.has_own_body
-    if is_external(job.config.env_name) or job.config.objective not in OBJECTIVES or own_classes:
-        callbacks.append(_SeedGlobals())
-    if job.checkpoint:
-        callbacks.append(RestoreOptimizer(job.checkpoint))
-    return callbacks
-
-
 @contextlib.contextmanager
-def _isolated(job: Job, module: Algorithm) -> Iterator[None]:
-    module.log_batches = bool(job.callbacks)  # which may monitor what is logged
+def _isolated(job: Job, race: Race) -> Iterator[None]:
+    for entrant in race.entrants:
+        entrant.module.log_batches = bool(job.callbacks)  # which may monitor what is logged
     with (
         torch_threads(job.config.threads),
         torch_flags(),
         isolate_rng(),
-        contextlib.closing(module.simulator),
+        contextlib.closing(race.current.module.simulator),
     ):
         seed_globals(job.config.seed)
         yield

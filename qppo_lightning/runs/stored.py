@@ -1,31 +1,43 @@
 """A run's settings in its folder: writing them, and reading them without trusting them."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from qppo_lightning.config.environments import FILE_KEYS, DataConfig
+from qppo_lightning.config.environments import FILE_KEYS, FORECASTS, DataConfig
 from qppo_lightning.config.fields import class_name
-from qppo_lightning.config.load import dump_config, load_config
+from qppo_lightning.config.load import dump_config, load_config, stored_policies
 from qppo_lightning.config.parse import flatten, read_yaml
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.trust import Trust, named_code
+from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import InputError
-from qppo_lightning.files import write_atomically
+from qppo_lightning.io.files import write_atomically
+from qppo_lightning.io.text import list_files
 from qppo_lightning.runs.folder import RunFolder
-from qppo_lightning.text import list_files
 
 BUDGET_KEYS = ("episodes", "max_steps", "patience")
 TRUST_KEYS = ("trust_code", "env", "objective", "baselines")
 """The ways to trust a run's code: all of it, or each module by naming it again."""
 RESUME_KEYS = (
     *BUDGET_KEYS,
-    *("threads", "compile", "env.workers", "checkpoint_seconds", "trainer.*", "wandb.*"),
-    *("algo", "policy.body", "body", *TRUST_KEYS),
+    *("threads", "env.workers", "checkpoint_seconds", "trainer.*", "wandb.*"),
+    *("algo", "algo.entrants", "policy.body", "body", *TRUST_KEYS),
 )
 POLICY_KEYS = ("best", "policy.body", "body", "ignore_limits")
 EVALUATE_KEYS = ("episodes", "seed", "alpha", "env.*", *POLICY_KEYS, *TRUST_KEYS)
+COMPARE_KEYS = (
+    "episodes",
+    "seed",
+    "alpha",
+    "objective",
+    "trust_code",
+    "env",
+    "best",
+    "policy.body",
+)
 ROLLOUT_KEYS = (
     *("out", "episodes", "worst", "seed", "env.*", "wandb.*"),
     *(*POLICY_KEYS, *TRUST_KEYS),
@@ -33,8 +45,15 @@ ROLLOUT_KEYS = (
 
 
 def pop_rules(settings: dict[str, Any]) -> Mapping[str, Any]:
-    """Take out `baselines` if it holds Python objects, which no config can."""
-    return settings.pop("baselines") if isinstance(settings.get("baselines"), Mapping) else {}
+    """Take out `baselines` if it is a mapping. A run folder among them becomes a setting."""
+    if not isinstance(settings.get("baselines"), Mapping):
+        return {}
+    given = settings.pop("baselines")
+    runs = {name: own for name, own in given.items() if isinstance(own, str | os.PathLike)}
+    rules = {name: own for name, own in given.items() if name not in runs}
+    if runs:
+        settings["baselines"] = [*stored_policies(runs), *(f"python:{name}" for name in rules)]
+    return rules
 
 
 def names_to_settings(settings: dict[str, Any], env: Any, objective: Any) -> tuple[Any, Any]:
@@ -51,7 +70,8 @@ def store_config(config: RunConfig, folder: RunFolder) -> None:
     if isinstance(config.env, DataConfig):
         copies: dict[str, Any] = {}
         for key in FILE_KEYS:
-            if given := getattr(config.env, key, None):
+            given = getattr(config.env, key, None)
+            if given and not (key == "forecast" and given in FORECASTS):
                 place = folder.data if key == "file" else folder.data / key
                 names = [_copy(source, place / source.name, folder) for source in list_files(given)]
                 several = isinstance(given, list) or Path(given).expanduser().is_dir()
@@ -90,6 +110,10 @@ def resumed_config(folder: RunFolder, overrides: Mapping[str, Any]) -> RunConfig
 def check_same_code(stored: RunConfig, given: Mapping[str, Any]) -> None:
     """Refuse flat settings that name another problem or learner. A class may have moved."""
     settings = flatten(stored.to_dict())
+    if "algo.entrants" in given and convert(
+        given["algo.entrants"], list[str], "algo.entrants"
+    ) != settings.get("algo.entrants"):
+        raise InputError("A race cannot go on with other algo.entrants.")
     for key in given.keys() & {"env", "objective", "algo", "policy.body"}:
         name, new = settings[key], given[key]
         new = class_name(new) if isinstance(new, type) else str(new)

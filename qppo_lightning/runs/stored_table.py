@@ -1,9 +1,10 @@
-"""A run's data as it was read, so that `qppo act` need not parse the run's own files again.
+"""A run's data as it was read, and the models that were fitted on it.
 
-It only saves time. They are read if it is missing or damaged, or if they or the settings changed.
+The files are read again if the table is missing or damaged, or if they or the settings changed.
 """
 
 import dataclasses
+import json
 import typing
 from typing import Any
 
@@ -14,9 +15,16 @@ import torch
 from qppo_lightning.config import catalog
 from qppo_lightning.config.environments import DataConfig
 from qppo_lightning.config.run import RunConfig
+from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.base import Simulator
 from qppo_lightning.envs.protocols import DecidesByRule
-from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
+from qppo_lightning.io.files import (
+    DamagedFileError,
+    read_json,
+    read_tensors,
+    write_json,
+    write_tensors,
+)
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings
 
@@ -27,8 +35,27 @@ _READER = 10
 def store_table(simulator: Simulator, folder: RunFolder, config: RunConfig) -> None:
     """Write the `table` of a shop or a market, for the folder's `config`. Others have none."""
     if isinstance(config.env, DataConfig) and isinstance(simulator, DecidesByRule):
-        table = _packed(vars(simulator)["table"])
-        write_tensors(folder.table, {"of": _origin(config), "table": table})
+        table = vars(simulator)["table"]
+        if fitted := json.loads(table.fitted):
+            write_json(folder.fitted, {"data": _origin(config), "fitted": fitted})
+        packed = _packed(dataclasses.replace(table, fitted="{}"))
+        write_tensors(folder.table, {"of": f"{_READER} {_origin(config)}", "table": packed})
+
+
+def stored_simulator(folder: RunFolder, config: RunConfig, source: Any = None) -> Simulator:
+    """The environment of the folder's `config`. `source` is one that was made in Python."""
+    table = stored_table(folder, config)
+    if (fitted := stored_fit(folder, config)) != "{}":
+        table = table or catalog.entry("env", config.env_name).load("reader")(config.env)
+        table.fitted = fitted
+    return make_simulator(config.env_name, config.env, source, table)
+
+
+def stored_fit(folder: RunFolder, config: RunConfig | None = None) -> str:
+    """`Table.fitted`, unless the data or the settings of the `config` are no longer the run's."""
+    stored = read_json(folder.fitted) if folder.fitted.exists() else {}
+    is_current = config is None or stored.get("data") == _origin(config)
+    return json.dumps(stored.get("fitted", {}) if is_current else {})
 
 
 def stored_table(folder: RunFolder, config: RunConfig) -> Any:
@@ -37,15 +64,15 @@ def stored_table(folder: RunFolder, config: RunConfig) -> Any:
         content = read_tensors(folder.table)
     except DamagedFileError:
         return None
-    if content.get("of") != _origin(config):
+    if content.get("of") != f"{_READER} {_origin(config)}":
         return None
     reader = catalog.entry("env", config.env_name).load("reader")
     return _unpacked(content["table"], typing.get_type_hints(reader)["return"])
 
 
 def _origin(config: RunConfig) -> str:
-    """It changes with the files' content, the settings, and the reader."""
-    return f"{_READER} {fingerprint(learning_settings({'env': config.to_dict()['env']}))}"
+    """It changes with the files' content and the settings."""
+    return fingerprint(learning_settings({"env": config.to_dict()["env"]}))
 
 
 def _packed(value: Any) -> Any:

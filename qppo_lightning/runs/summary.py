@@ -10,14 +10,15 @@ from rich.table import Table
 from rich.text import Text
 
 from qppo_lightning.config.run import RunConfig
+from qppo_lightning.io.text import number, span
 from qppo_lightning.runs.limit_summary import by_limits, limit_cell, limit_sentences, limits_of
-from qppo_lightning.text import number, span
 
 Rows = tuple[list[str], list[list[str]]]
 """A header and the rows below it."""
 _COMMON = (
     *("alpha", "episodes", "objective_value", "comparison", "limit", "limits"),
-    *("quantile", "quantile_ci", "quantile_ci_unbounded"),
+    "quantile",
+    *(f"{key}_ci{end}" for key in ("quantile", "mean", "cvar") for end in ("", "_unbounded")),
     *("undiscounted_quantile", "undiscounted_mean"),
 )
 _ONE_EPISODE = (
@@ -45,34 +46,34 @@ def print_run(run: Run) -> None:
     results, config = run.results, run.config
     if not results:  # not rank zero
         return
+    for line in race_sentences(results):
+        print(line)
     print_table(*_table(results, config.algo_name, config.discount))
     for line in [*conclusion(results), *results.get("advice", ())]:
         print(line)
     print(_method(results, config))
-    if phases := results.get("mean_start"):
-        print(_mean_start(phases, results["train_episodes"]))
     if (delivered := results.get("delivered_episodes")) == 0 and config.init:
         print("Training did not improve on the initial policy, so that one is delivered.")
-    elif delivered and delivered != results["train_episodes"]:
+    elif delivered and delivered != results["train_episodes"] and not config.is_race:
         print(f"The policy from episode {delivered:,} validated best, and is the one delivered.")
     if holdout := results.get("holdout"):
         print(holdout["note"])
     print(f"Run folder: {run.path}")
 
 
-def _mean_start(phases: dict[str, Any], episodes: int) -> str:
-    if phases["mean_episodes"] == episodes:
-        return (
-            "All episodes trained for the mean, which learns from more of them than the objective "
-            "does. A larger budget would leave room for the objective's own updates."
+def race_sentences(results: dict[str, Any]) -> list[str]:
+    """Who won the race, and who failed in it."""
+    if (race := results.get("race")) is None:
+        return []
+    name, entrants = race["delivered"], race["entrants"]
+    share = f"{entrants[name]['steps'] / results['train_steps']:.0%} of the steps"
+    won = f"{name} won the race of {', '.join(entrants)}, and took {share}."
+    if race["winner"] != name:
+        won = (
+            f"The baseline {race['winner']} won the race, so prefer it to the policy. The best "
+            f"learner was {name}."
         )
-    first = f"The first {phases['mean_episodes']:,} episodes trained for the mean"
-    if not phases["trial_episodes"]:
-        return f"{first}."
-    return (
-        f"{first}, and the next {phases['trial_episodes']:,} tried the objective from scratch. "
-        f"Training went on from the {phases['went_on_from']}'s policy."
-    )
+    return [won, *(f"{n} failed: {own['error']}" for n, own in entrants.items() if "error" in own)]
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
@@ -90,8 +91,25 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
 def conclusion(results: dict[str, Any]) -> list[str]:
     """The sentences on the limits, on a corrected rule and on the best baseline."""
     one_episode = _ONE_EPISODE if rests_on_one_episode(results) else None
-    sentences = [one_episode, *limit_sentences(results), _base_rule(results), verdict(results)]
+    sentences = [
+        one_episode,
+        *limit_sentences(results),
+        _fill_rate(results),
+        _base_rule(results),
+        verdict(results),
+    ]
     return list(filter(None, sentences))
+
+
+def _fill_rate(results: dict[str, Any]) -> str | None:
+    figures = results.get("policy", results)  # a backtest nests them
+    if (asked := figures.get("fill_rate_asked")) is None:
+        return None
+    reached = figures.get("fill_rate_where_asked", figures["fill_rate"])
+    outcome = (
+        "MISSED" if reached < asked - 0.01 else "met" if reached >= asked else "met within a point"
+    )
+    return f"Fill rate: {outcome}. The policy serves {reached:.1%}, where {asked:.1%} was asked."
 
 
 def _base_rule(results: dict[str, Any]) -> str | None:
@@ -114,7 +132,7 @@ def _doubt(comparison: dict[str, Any]) -> str:
 
 
 def verdict(results: dict[str, Any]) -> str | None:
-    """The comparison with the best baseline, as a sentence. Format 1 stored none."""
+    """The comparison with the best baseline, as a sentence."""
     if (found := results.get("comparison")) is None:
         return None
     opening = f"Verdict: {_VERDICTS[found['verdict']]} the best baseline, {found['baseline']}."
@@ -164,10 +182,10 @@ def _method(results: dict[str, Any], config: RunConfig) -> str:
     )
 
 
-def interval_text(figures: dict[str, Any]) -> str:
-    """The quantile's interval. An end that the sample is too small to bound is named as such."""
-    ends = zip(("lower", "upper"), figures["quantile_ci"], strict=True)
-    open_ends = figures.get("quantile_ci_unbounded", ())
+def interval_text(figures: dict[str, Any], measure: str = "quantile") -> str:
+    """An end that the sample is too small to bound is named as such."""
+    ends = zip(("lower", "upper"), figures[f"{measure}_ci"], strict=True)
+    open_ends = figures.get(f"{measure}_ci_unbounded", ())
     return " to ".join("unbounded" if end in open_ends else number(value) for end, value in ends)
 
 
@@ -178,7 +196,8 @@ def _table(results: dict[str, Any], algo: str, discount: float) -> Rows:
     titles = {key: title(key, results["alpha"]) for key in keys}
     if trained != "quantile":
         titles.pop(trained, None)
-        titles = {"objective_value": title(trained, results["alpha"]), **titles}
+        interval = {f"{trained}_ci": "95% interval"} if f"{trained}_ci" in results else {}
+        titles = {"objective_value": title(trained, results["alpha"]), **interval, **titles}
     if limits_of(results):
         titles["limit"] = "limit"
     actors = {algo: results, f"{algo}, sampled": results["sampled"]}
@@ -199,7 +218,11 @@ def _table(results: dict[str, Any], algo: str, discount: float) -> Rows:
 def _cell(figures: dict[str, Any], key: str) -> str:
     if key == "limit":
         return limit_cell(figures)
-    return interval_text(figures) if key == "quantile_ci" else number(figures[key])
+    return (
+        interval_text(figures, key[:-3])
+        if key in _COMMON and key.endswith("_ci")
+        else number(figures[key])
+    )
 
 
 def title(key: str, alpha: float) -> str:

@@ -10,11 +10,13 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.trust import Trust
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.base import Rule, Simulator
+from qppo_lightning.envs.seeding import isolate_rng, seed_globals
+from qppo_lightning.envs.spaces import shape_of
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.evaluation.baselines import IN_PYTHON, UserRules, fit_baselines, user_rules
 from qppo_lightning.evaluation.vetting import vet
-from qppo_lightning.files import read_json
-from qppo_lightning.long_steps import long_step
+from qppo_lightning.io.files import read_json
+from qppo_lightning.io.long_steps import long_step
 from qppo_lightning.policies.policy import Policy
 from qppo_lightning.risk.objectives import Objective, make_objective
 from qppo_lightning.runs.base_rule import beside, with_code
@@ -22,10 +24,9 @@ from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.limit_summary import limits_of
 from qppo_lightning.runs.memory import check_memory
 from qppo_lightning.runs.policies import own_base_rule, pop_policy
+from qppo_lightning.runs.process import quiet_libraries, torch_threads
 from qppo_lightning.runs.stored import check_same_code, require_trust, stored_config
-from qppo_lightning.runtime import quiet_libraries, torch_threads
-from qppo_lightning.seeding import isolate_rng, seed_globals
-from qppo_lightning.spaces import shape_of
+from qppo_lightning.runs.stored_table import stored_simulator
 
 
 class Trained(NamedTuple):
@@ -76,7 +77,7 @@ def open_trained(
         same = config.env == trained.env
         if not same:  # a stress test warns of the rows that it does test
             warnings.filterwarnings("ignore", "The held-out", QppoWarning)
-        original = make_simulator(trained.env_name, trained.env, env)
+        original = stored_simulator(folder, trained, env)
         changed = original if same else make_simulator(config.env_name, config.env, env)
         for simulator in {original, changed}:
             stack.callback(simulator.close)

@@ -12,11 +12,11 @@ def main() -> None:
     sys.path[:] = pickle.load(sys.stdin.buffer)
 
     from qppo_lightning.errors import QppoError
-    from qppo_lightning.runs.build import build_module
+    from qppo_lightning.runs.build import build_race
     from qppo_lightning.runs.clusters import LocalCluster
     from qppo_lightning.runs.devices import READY
+    from qppo_lightning.runs.process import keep_freed_memory, quiet_libraries
     from qppo_lightning.runs.runner import run_worker
-    from qppo_lightning.runtime import keep_freed_memory, quiet_libraries
 
     keep_freed_memory()
     with quiet_libraries(own_warnings=False):
@@ -24,9 +24,9 @@ def main() -> None:
         orphaned = threading.Thread(target=_exit_with_parent, daemon=True)
         orphaned.start()
         try:
-            module = build_module(job)
+            race = build_race(job)
             handshake.write(READY)
-            run_worker(job, module, settings, LocalCluster(rank, port))
+            run_worker(job, race, settings, LocalCluster(rank, port))
         except QppoError as error:
             print(f"Process {rank}: {error}", file=sys.stderr, flush=True)
             os._exit(1)

@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from qppo_lightning.config.load import load_config
 from qppo_lightning.errors import InputError
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings
 
@@ -64,13 +63,6 @@ class Group:
         return np.array(values)
 
 
-def mean_and_margin(values: np.ndarray) -> tuple[float, float | None]:
-    """The mean over seeds, and the half-width of its 95% Student interval if there are several."""
-    if len(values) < 2:
-        return float(values[0]), None
-    return float(values.mean()), float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
-
-
 def collect(folders: Sequence[Path]) -> tuple[list[Group], dict[Path, str]]:
     """The groups, and the reason for each run that is left out."""
     by_settings: dict[str, dict[int, StoredRun]] = defaultdict(dict)
@@ -88,6 +80,13 @@ def collect(folders: Sequence[Path]) -> tuple[list[Group], dict[Path, str]]:
                 left_out[path] = f"Repeats the settings and the seed of {first.path}."
     groups = [Group([runs[seed] for seed in sorted(runs)]) for runs in by_settings.values()]
     return groups, left_out
+
+
+def problem_of(settings: dict[str, Any]) -> dict[str, Any]:
+    """Returns are comparable only on the same environment, under the same discount."""
+    return {
+        key: own for key, own in settings.items() if key.partition(".")[0] in ("env", "discount")
+    }
 
 
 def labels(groups: Sequence[Group]) -> list[str]:

@@ -61,7 +61,13 @@ def sections() -> dict[str, list[Any]]:
         "Results": [
             wr.WeavePanelSummaryTable(table_name="results/table"),
             wr.BarPlot(title="Deterministic policy", metrics=[quantile, mean, cvar]),
-            wr.ScatterPlot(title="Mean against quantile", x=quantile, y=mean),
+            wr.ScatterPlot(
+                title="Frontier: the mean against the CVaR at 0.1, whatever the run's alpha",
+                x=wr.SummaryMetric("results/tails/cvar_10"),
+                y=mean,
+                z=wr.Config("alpha"),
+            ),
+            wr.RunComparer(diff_only=True),  # the runs are grouped, so a column is a set of seeds
         ],
         "Limits": [
             wr.ScatterPlot(

@@ -8,8 +8,8 @@ import jinja2
 from matplotlib.figure import Figure
 
 from qppo_lightning.figures.style import render
-from qppo_lightning.files import write_atomically
-from qppo_lightning.text import safe_name
+from qppo_lightning.io.files import write_atomically
+from qppo_lightning.io.text import safe_name
 
 TEMPLATES = Path(__file__).with_name("templates")
 

@@ -23,14 +23,14 @@ from qppo_lightning.config.parse import flatten, parse_words
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.trust import note_own_run
 from qppo_lightning.errors import InputError, RunError, RunInterrupted
-from qppo_lightning.files import read_json
-from qppo_lightning.long_steps import long_step
+from qppo_lightning.io.files import read_json
+from qppo_lightning.io.long_steps import long_step
+from qppo_lightning.io.text import safe_name
 from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
+from qppo_lightning.runs.process import exit_status_of, keep_freed_memory
 from qppo_lightning.runs.ranks import wants_gpu
 from qppo_lightning.runs.summary import print_run, rests_on_one_episode
-from qppo_lightning.runtime import exit_status_of, keep_freed_memory
-from qppo_lightning.text import safe_name
 from qppo_lightning.tracking.account import ONE_RUN_VARIABLES
 
 _PRELOADED = ["qppo_lightning.studies.preload"]

@@ -2,7 +2,7 @@
 
 import importlib
 
-from qppo_lightning.runtime import lasting_imports
+from qppo_lightning.runs.process import lasting_imports
 
 with lasting_imports():
     for _name in (

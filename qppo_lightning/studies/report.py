@@ -10,33 +10,39 @@ import numpy as np
 from qppo_lightning.errors import InputError
 from qppo_lightning.figures.curves import curves_figure
 from qppo_lightning.figures.episodes import episode_figure
+from qppo_lightning.figures.race import race_figure
 from qppo_lightning.figures.returns import frontier_figure, kde_figure
-from qppo_lightning.long_steps import long_step
+from qppo_lightning.io.long_steps import long_step
+from qppo_lightning.io.text import number
 from qppo_lightning.runs.limit_summary import limit_name
-from qppo_lightning.runs.summary import conclusion, interval_text
-from qppo_lightning.studies.collection import Group, collect, labels, mean_and_margin
+from qppo_lightning.runs.summary import (
+    conclusion,
+    interval_text,
+    race_sentences,
+)
+from qppo_lightning.runs.summary import title as measure_title
+from qppo_lightning.studies.collection import Group, collect, labels, problem_of
 from qppo_lightning.studies.pages import TEMPLATES, Gallery, write_page
-from qppo_lightning.text import number
+from qppo_lightning.studies.results import across_seeds, against, best_baseline
+from qppo_lightning.studies.seeds import mean_and_margin
 
 _POLICIES_IN_A_ROW = 4
 
 
 @long_step("Writing the report")
-def write_report(folders: Sequence[Path], out: Path, figures: Path | None = None) -> None:
-    """Write the page, and with `figures` each of its figures as PDF and PNG."""
+def write_report(folders: Sequence[Path], out: Path | None, figures: Path | None = None) -> None:
+    """Write the page to `out`, and with `figures` each of its figures as PDF and PNG."""
     groups, left_out = collect(folders)
     if not (groups or left_out):
         raise InputError(f"There are no runs under {', '.join(map(str, folders))}.")
     gallery = Gallery(figures)
-    problems = [_problem(members, gallery) for members in _split(groups, _problem_key)]
+    problems = [
+        _problem(members, gallery)
+        for members in _split(groups, lambda own: repr(problem_of(own.settings)))
+    ]
     runs = sum(len(group.runs) for group in groups)
-    write_page(out, TEMPLATES / "report.html", problems=problems, left_out=left_out, runs=runs)
-
-
-def _problem_key(group: Group) -> str:
-    """Returns are comparable only on the same environment, under the same discount."""
-    settings = group.settings.items()
-    return repr([item for item in settings if item[0].partition(".")[0] in ("env", "discount")])
+    if out:
+        write_page(out, TEMPLATES / "report.html", problems=problems, left_out=left_out, runs=runs)
 
 
 def _split(groups: Sequence[Group], key: Any) -> list[list[Group]]:
@@ -55,22 +61,29 @@ def _problem(groups: list[Group], gallery: Gallery) -> dict[str, Any]:
     if file := first.settings.get("env.file"):
         changes["env.file"] = file
     names, sections = dict(zip(groups, labels(groups), strict=True)), []
-    points: dict[str, dict[float, tuple[float, float, bool]]] = defaultdict(dict)
     for members in _split(groups, lambda group: group.settings["alpha"]):
         named = {names[group]: group for group in members}
         alpha = members[0].settings["alpha"]
         sections.append({"alpha": alpha, **_section(named, f"{name} alpha {alpha:g}", gallery)})
-        for label, group in named.items():
-            quantile, mean = (group.figure(key).mean() for key in ("quantile", "mean"))
-            points[label][alpha] = (quantile, mean, True)
-    tradeoff = None
-    if len(sections) > 1:
-        caption = "Each point is one α: the deterministic policy's quantile and mean."
-        figure = frontier_figure(points, "Quantile at the run's α", "Mean", prefix="α=")
-        tradeoff = gallery.add(figure, f"{name} mean against quantile", caption)
+    tradeoff = _tradeoff(names, gallery) if len(sections) > 1 else None
     note = first.runs[0].results.get("holdout", {}).get("note")
     shown = {"sections": sections, "tradeoff": tradeoff, "frontiers": _frontiers(groups, gallery)}
     return {"name": name, "changes": changes, "note": note, **shown}
+
+
+def _tradeoff(names: dict[Group, str], gallery: Gallery) -> dict[str, Any]:
+    """Every policy's mean against its CVaR at one level, whatever alpha it trained for."""
+    level = min((group.settings["alpha"] for group in names), key=lambda own: abs(own - 0.1))
+    points: dict[str, dict[float, tuple[float, float, bool]]] = defaultdict(dict)
+    for group, label in names.items():
+        quantiles = np.mean([run.samples["returns"]["policy"] for run in group.runs], 0)
+        tail = quantiles[: max(round(level * len(quantiles)), 1)].mean()
+        points[label][group.settings["alpha"]] = (tail, group.figure("mean").mean(), True)
+    figure = frontier_figure(points, f"CVaR at {level:g}", "Mean", prefix="α=")
+    caption = (
+        "Each point is the policy trained for one α, averaged over seeds. All are measured alike."
+    )
+    return gallery.add(figure, f"{next(iter(names)).settings['env']} mean against tail", caption)
 
 
 def _frontiers(groups: list[Group], gallery: Gallery) -> list[dict[str, Any]]:
@@ -133,6 +146,11 @@ def _section(named: dict[str, Group], title: str, gallery: Gallery) -> dict[str,
             "The deterministic policy on fresh episodes, over all seeds.",
         ),
     ]
+    for label, group in named.items():
+        if race := (run := group.runs[0]).results.get("race"):
+            figure = race_figure(race, measure_title(run.results["objective"], alpha))
+            caption = f"The race of {label}, seed {run.seed}. A cross marks where an entrant left."
+            figures.append(gallery.add(figure, f"{title} race", caption))
     for start in range(0, len(traces), _POLICIES_IN_A_ROW):
         part = dict(list(traces.items())[start : start + _POLICIES_IN_A_ROW])
         caption = "The policy of each group's lowest seed, all on the same episode."
@@ -142,7 +160,7 @@ def _section(named: dict[str, Group], title: str, gallery: Gallery) -> dict[str,
         f"{label}, seed {run.seed}. {sentence}"
         for label, group in named.items()
         for run in group.runs
-        for sentence in conclusion(run.results)
+        for sentence in [*race_sentences(run.results), *conclusion(run.results)]
     ]
     return {"rows": rows, "figures": figures, "settings": settings, "verdicts": verdicts}
 
@@ -156,9 +174,12 @@ def _row(label: str, group: Group, *where: str) -> dict[str, Any]:
     cells += [number(group.figure(*where, key).mean()) for key in ("mean", "cvar")]
     plain = [seed.get("undiscounted_mean") for seed in group.figure(*where)]
     cells.append("" if None in plain else number(np.mean(plain)))
+    cells.append(number(across_seeds(group, *where)["iqm"]))
     if where:
-        cells += ["", ""]
+        cells += ["", "", ""]
     else:
+        improves = against(group, best_baseline(group)).get("probability_of_improvement")
+        cells.append("" if improves is None else f"{improves:.2f}")
         cells.append(number(group.figure("sampled", "quantile").mean()))
         cells.append(f"{group.figure('train_seconds').mean():.0f}")
     return {"label": label, "seeds": len(group.runs), "cells": cells, "baseline": bool(where)}

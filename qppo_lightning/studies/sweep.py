@@ -15,7 +15,8 @@ from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import guess_types, parse_words
 from qppo_lightning.config.typed import convert
 from qppo_lightning.errors import InputError, RunError
-from qppo_lightning.runtime import TALLY_VARIABLE
+from qppo_lightning.io.text import safe_name
+from qppo_lightning.runs.process import TALLY_VARIABLE
 from qppo_lightning.studies.pool import run_locally
 from qppo_lightning.studies.sweep_file import (
     agent_words,
@@ -23,7 +24,6 @@ from qppo_lightning.studies.sweep_file import (
     points,
     read_sweep,
 )
-from qppo_lightning.text import safe_name
 from qppo_lightning.tracking.account import (
     DEFAULT_PROJECT,
     ONE_RUN_VARIABLES,

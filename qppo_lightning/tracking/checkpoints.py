@@ -12,51 +12,48 @@ from lightning.pytorch import Callback, Trainer
 
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.files import DamagedFileError, read_tensors, write_tensors
+from qppo_lightning.io.files import DamagedFileError, read_tensors, write_tensors
 from qppo_lightning.policies.storage import save_policy
+from qppo_lightning.tracking.course import Course
 
 _KEPT = 3
 
 
 class Checkpoints(Callback):
-    """Saves at the start, every `seconds`, and when training stops. Place it last.
+    """Saves at the start, every `seconds`, and when training stops.
 
     Every process holds the same state, so the first one's checkpoint serves them all.
     """
 
-    def __init__(self, folder: Path, seconds: float, recorded: dict[str, Callback]) -> None:
-        self.folder = folder
-        self.seconds = seconds
-        self.recorded = recorded
+    def __init__(self, folder: Path, seconds: float, course: Course, curves: Callback) -> None:
+        self.folder, self.seconds, self.course, self.curves = folder, seconds, course, curves
         self.train_seconds = 0.0
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
         self.train_seconds = checkpoint["train_seconds"]
-        for name, callback in self.recorded.items():
-            callback.load_state_dict(checkpoint["callbacks"][name])
+        self.curves.load_state_dict(checkpoint["callbacks"]["curves"])
 
     def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
         self._started = time.monotonic() - self.train_seconds
         self._save(trainer, module)
 
-    def on_train_batch_end(self, trainer: Trainer, module: Algorithm, *_: Any) -> None:
-        if trainer.should_stop or time.monotonic() - self._saved >= self.seconds:
+    def on_train_batch_start(self, trainer: Trainer, module: Algorithm, _: Any, index: int) -> None:
+        if index and time.monotonic() - self._saved >= self.seconds:  # any validation is over
             self._save(trainer, module)
+
+    def on_train_end(self, trainer: Trainer, module: Algorithm) -> None:
+        self._save(trainer, module)
 
     def _save(self, trainer: Trainer, module: Algorithm) -> None:
         self._saved = time.monotonic()
         self.train_seconds = self._saved - self._started
-        path = self.folder / f"episode_{module.progress.episodes:012d}.ckpt"
+        path = self.folder / f"episode_{self.course.progress.episodes:012d}.ckpt"
         checkpoint = {
-            "state_dict": module.state_dict(),
-            "optimizer": trainer.optimizers[0].state_dict(),
-            "precision": trainer.precision_plugin.state_dict(),
-            "hyper_parameters": module.hyperparameters,  # these two serve `load_from_checkpoint`
-            "pytorch-lightning_version": lightning.__version__,
-            "seed": module.task.seed,
+            **self.course.state_dict(),
+            "pytorch-lightning_version": lightning.__version__,  # for `load_from_checkpoint`
             "world_size": trainer.world_size,
             "train_seconds": self.train_seconds,
-            "callbacks": {name: callback.state_dict() for name, callback in self.recorded.items()},
+            "callbacks": {"curves": self.curves.state_dict()},
         }
         write_tensors(path, checkpoint)
         kept = [saved for saved in _newest_first(self.folder) if saved <= path][:_KEPT]
@@ -67,29 +64,15 @@ class Checkpoints(Callback):
 class BestPolicy(Callback):
     """Keeps the policy with the highest validation score in a file."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, course: Course) -> None:
+        self.path, self.course = path, course
+
+    def on_validation_end(self, trainer: Trainer, module: Algorithm) -> None:
+        if best := self.course.best_so_far():
+            save_policy(best.policy, self.path, best.validations.candidates[0]["state"])
 
     def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
-        if candidates := module.validation.candidates:
-            save_policy(module.policy, self.path, candidates[0]["state"])
-
-    def on_train_batch_end(self, trainer: Trainer, module: Algorithm, *_: Any) -> None:
-        candidates = module.validation.candidates
-        if candidates and candidates[0]["episodes"] == module.progress.episodes:
-            save_policy(module.policy, self.path, candidates[0]["state"])
-
-
-class RestoreOptimizer(Callback):
-    """Loads what exists only once the Trainer has started. It runs in every process."""
-
-    def __init__(self, checkpoint: dict[str, Any]) -> None:
-        self.checkpoint = checkpoint
-
-    def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
-        trainer.optimizers[0].load_state_dict(self.checkpoint["optimizer"])
-        if self.checkpoint["precision"]:
-            trainer.precision_plugin.load_state_dict(self.checkpoint["precision"])
+        self.on_validation_end(trainer, module)
 
 
 def latest_checkpoint(folder: Path) -> dict[str, Any] | None:

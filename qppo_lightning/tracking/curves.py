@@ -8,29 +8,34 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from qppo_lightning.algorithms.base import Algorithm
-from qppo_lightning.files import csv_line, write_atomically
+from qppo_lightning.evaluation.episodes import summarise
+from qppo_lightning.io.files import csv_line, write_atomically
 from qppo_lightning.risk import cvar, quantile
+from qppo_lightning.tracking.course import Course
 
 _ROWS = 200
 _SMALLEST_WINDOW, _LARGEST_WINDOW = 200, 10_000
 _DIAGNOSTICS = (
     *("loss", "policy_loss", "value_loss", "explained_variance", "entropy"),
-    *("ratio", "clip_fraction", "approx_kl", "lr"),
+    *("ratio", "clip_fraction", "approx_kl", "lr", "beta"),
 )
+_MEASURES = ("quantile", "mean", "cvar")
 
 
 class Curves(Callback):
     """A window is a 200th of the budget, which keeps W&B far below its rate limit."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, course: Course) -> None:
+        self.path, self.course = path, course
         self.latest: dict[str, float] = {}
         self._window: list[torch.Tensor] = []
-        self._count = 0
+        self._count, self._entrant = 0, ""
         self._lines: list[str] = []
 
     def on_train_start(self, trainer: Trainer, module: Algorithm) -> None:
         self.rewrite()
+        if self._entrant != self.course.label:
+            self._window, self._count, self._entrant = [], 0, self.course.label
 
     def rewrite(self) -> None:
         """Make the file match the checkpoint. Any rows after it will be written again."""
@@ -41,14 +46,26 @@ class Curves(Callback):
     ) -> None:
         self._window.append(outputs["returns"].to("cpu", copy=True))
         self._count += len(outputs["returns"])
-        task, progress = module.task, module.progress
-        budget = task.episodes or 2 * progress.episodes
-        wanted = min(max(budget // _ROWS, _SMALLEST_WINDOW), _LARGEST_WINDOW)
-        validated = module.validation.fresh
-        if self._count < wanted and not validated:
-            return
+        self._metrics = outputs["metrics"]
+        if self._count >= self._window_size(module) and not module.validation_due:
+            self._write_row(trainer, module, {})
+
+    def on_validation_end(self, trainer: Trainer, module: Algorithm) -> None:
+        returns = module.validations.recent[-1]
+        found = summarise(returns, module.task.alpha)
+        validated = {f"validation/{key}": found[key] for key in _MEASURES}
+        if self._entrant:
+            validated[f"race/{self._entrant}"] = float(module.objective.value(returns))
+        self._write_row(trainer, module, validated)
+
+    def _window_size(self, module: Algorithm) -> int:
+        budget = module.task.episodes or 2 * self.course.progress.episodes
+        return min(max(budget // _ROWS, _SMALLEST_WINDOW), _LARGEST_WINDOW)
+
+    def _write_row(self, trainer: Trainer, module: Algorithm, validated: dict[str, float]) -> None:
+        task, progress = module.task, self.course.progress
         # A validation ends a window early; its row then reaches back into the one before.
-        returns = torch.cat(self._window)[-max(self._count, wanted) :]
+        returns = torch.cat(self._window)[-max(self._count, self._window_size(module)) :]
         self._window, self._count = [returns], 0
         row: dict[str, Any] = {
             "episodes": progress.episodes,
@@ -57,12 +74,13 @@ class Curves(Callback):
             "train/mean": float(returns.mean()),
             "train/cvar": float(cvar(returns, task.alpha)),
         }
-        for key, value in outputs["metrics"].items():
+        for key, value in self._metrics.items():
             diagnostic = key in _DIAGNOSTICS or key.startswith("limit_share")
             row[f"{'diagnostics' if diagnostic else 'train'}/{key}"] = value
-        row.update(
-            {f"validation/{key}": validated.get(key) for key in ("quantile", "mean", "cvar")}
-        )
+        later = [f"validation/{key}" for key in _MEASURES]
+        if names := self.course.names:  # the columns that other entrants will fill
+            later += [*(f"race/{n}" for n in names), *(f"diagnostics/{k}" for k in _DIAGNOSTICS)]
+        row = {**row, **{key: None for key in later if key not in row}, **validated}
         self._append(row)
         self.latest = {key: value for key, value in row.items() if value is not None}
         for logger in trainer.loggers:
@@ -81,8 +99,9 @@ class Curves(Callback):
             file.write(self._lines[-1].encode())
 
     def state_dict(self) -> dict[str, Any]:
-        return {"lines": list(self._lines), "window": list(self._window), "count": self._count}
+        window = {"window": list(self._window), "count": self._count, "entrant": self._entrant}
+        return {"lines": list(self._lines), **window}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._lines, self._window = list(state["lines"]), list(state["window"])
-        self._count = state["count"]
+        self._count, self._entrant = state["count"], state["entrant"]

@@ -21,6 +21,8 @@ _INSISTING_SECONDS = 5
 class GracefulStop(Callback):
     received = 0
     """The signal's number, once any process has had one."""
+    stopped = False
+    """Whether all processes have agreed to stop."""
     _first_heard = math.inf
 
     @contextlib.contextmanager
@@ -38,7 +40,9 @@ class GracefulStop(Callback):
     def on_train_batch_end(self, trainer: Trainer, module: Algorithm, *_: Any) -> None:
         heard = module.gather(torch.tensor([self.received], device=module.device))
         if number := int(heard.max()):
-            self.received, trainer.should_stop = number, True
+            self.received, self.stopped, trainer.should_stop = number, True, True
+            if not module.validation_due:  # Lightning would add one, which a whole run has not
+                trainer.limit_val_batches = 0
 
     def _install(self) -> dict[signal.Signals, Any]:
         if threading.current_thread() is not threading.main_thread():

@@ -17,8 +17,8 @@ from lightning.pytorch.loggers import WandbLogger
 from qppo_lightning.config.parse import flatten
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.errors import warn
-from qppo_lightning.files import read_json, write_atomically, write_json
-from qppo_lightning.text import safe_name
+from qppo_lightning.io.files import read_json, write_atomically, write_json
+from qppo_lightning.io.text import safe_name
 from qppo_lightning.tracking.account import (
     DEFAULT_PROJECT,
     explain,
@@ -32,7 +32,7 @@ _START_SECONDS, _UPLOAD_SECONDS = 20, 120
 _BACKTEST_ROWS = 200
 _LEAST_FREE_BYTES = 2**16
 _HOME_FILE = "wandb_project.json"
-_PREFIXES = ("train/", "validation/", "diagnostics/", "figures/", "backtest/")
+_PREFIXES = ("train/", "validation/", "diagnostics/", "race/", "figures/", "backtest/")
 _used_ids: set[str] = set()
 
 

@@ -201,7 +201,7 @@ def test_a_faulty_limit_is_refused_before_anything_is_written(cli, keys, cause):
 
 def test_the_retirement_example_has_the_known_tail_of_the_smallest_withdrawal():
     from examples.retirement import Retirement
-    from qppo_lightning.rollout import rollout
+    from qppo_lightning.rollouts.episodes import rollout
 
     def tail(share):
         episodes = rollout(

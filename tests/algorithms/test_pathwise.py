@@ -5,7 +5,8 @@ import torch
 from scipy import stats
 
 import qppo_lightning as qppo
-from qppo_lightning.rollout import greedy_actor, rollout
+from qppo_lightning.rollouts.actors import greedy_actor
+from qppo_lightning.rollouts.episodes import rollout
 from tests.helpers import fit, greedy_returns, small_run, words
 from tests.toys import GaussianWalk, Level
 

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import qppo_lightning as qppo
 from benchmarks.targets import EPISODES, PROBLEMS, TARGETS, measured
-from qppo_lightning.rollout import greedy_actor
+from qppo_lightning.rollouts.actors import greedy_actor
 from tests.helpers import returns_of
 
 pytestmark = pytest.mark.slow

@@ -47,7 +47,7 @@ def test_qppo_by_hand():
     zeros = torch.zeros(2, 2, 1)
     episodes = {
         **dict.fromkeys(("observation", "inputs"), zeros),
-        "choice": actions.unsqueeze(-1),
+        "raw_action": actions.unsqueeze(-1),
         "log_prob": torch.distributions.Normal(0, 1).log_prob(actions),
         "mask": torch.ones(2, 2, dtype=torch.bool),
         "next": {"return": torch.tensor([[-1.0, 3.0], [2.0, -1.0]])},

@@ -17,7 +17,7 @@ from torchrl.envs import EnvBase
 import qppo_lightning as qppo
 from qppo_lightning.config.load import load_config
 from qppo_lightning.evaluation.final import evaluate_policy
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 from tests.helpers import words
 from tests.light_envs import Draw, History
 

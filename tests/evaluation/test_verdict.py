@@ -14,7 +14,7 @@ from qppo_lightning.risk.limits import Limit
 from tests.limited import Stake
 
 MEAN, TAIL = qppo.MeanCVaR(0.1, 1), 0.5 + stats.norm.ppf(0.1)
-LIMIT = Limit(qppo.Task(limit=qppo.LimitConfig(floor=-8.0)))
+LIMIT = Limit(qppo.Task(), qppo.LimitConfig(floor=-8.0))
 ON_THE_BOUND = -8 / TAIL
 
 

@@ -15,7 +15,7 @@ import qppo_lightning as qppo
 from examples.battery import Battery
 from examples.hedging import Hedging
 from examples.reservoir import make_env
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 from tests.helpers import ALGORITHMS, EXAMPLE_FILES, crashing_at, small_run, words
 from tests.limited import Stake
 

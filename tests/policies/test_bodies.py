@@ -10,11 +10,11 @@ from gymnasium import spaces
 
 import qppo_lightning as qppo
 from examples.extending import Gated
-from qppo_lightning.packing import Packing, append_columns
+from qppo_lightning.envs.packing import Packing, append_columns
+from qppo_lightning.envs.seeding import Stream, make_generator
 from qppo_lightning.policies.extractors import CNN
 from qppo_lightning.policies.memory import Memory
-from qppo_lightning.rollout import greedy_actor
-from qppo_lightning.seeding import Stream, make_generator
+from qppo_lightning.rollouts.actors import greedy_actor
 from tests.bodies import TINY_CNN, Camera, Listening, Recall
 from tests.helpers import ROOT, crashing_at, fit, greedy_returns, returns_of, small_run, words
 

@@ -8,8 +8,8 @@ from gymnasium import spaces
 from torch.distributions import Categorical, Normal
 
 import qppo_lightning as qppo
+from qppo_lightning.envs.spaces import from_space
 from qppo_lightning.policies.heads import make_head
-from qppo_lightning.spaces import from_space
 from tests.helpers import fit, greedy_returns, small_run
 
 NESTED = spaces.Dict(

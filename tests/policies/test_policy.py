@@ -85,7 +85,8 @@ def scrambled(policy):
 
 
 def test_predict_with_extra_inputs_repeats_a_rollout():
-    from qppo_lightning.rollout import greedy_actor, rollout
+    from qppo_lightning.rollouts.actors import greedy_actor
+    from qppo_lightning.rollouts.episodes import rollout
 
     module = qppo.make_module({"policy.observe": ["return", "time"]}, env="inventory_uniform")
     policy = scrambled(module.policy)

@@ -11,7 +11,7 @@ from qppo_lightning.applications import historical
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.paper.inventory.tuner import RuleTuner
 from qppo_lightning.policies.heads import make_head
-from qppo_lightning.rollout import greedy_actor, rule_actor
+from qppo_lightning.rollouts.actors import greedy_actor, rule_actor
 from tests.helpers import ROOT, crashing_at, returns_of, small_run, words
 
 

@@ -9,7 +9,7 @@ import torch
 import wandb
 
 import qppo_lightning as qppo
-from qppo_lightning.files import read_tensors
+from qppo_lightning.io.files import read_tensors
 from tests.helpers import small_run, without_time, words
 from tests.processes import paused
 

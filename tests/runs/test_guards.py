@@ -10,7 +10,7 @@ import torch
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.evaluation.episodes import summarise
-from qppo_lightning.rollout import rollout
+from qppo_lightning.rollouts.episodes import rollout
 from tests.helpers import ROOT, small_run, words
 
 PRICES, SALES = ROOT / "examples/prices.csv", ROOT / "examples/sales.csv"

@@ -90,9 +90,9 @@ def test_evaluate(cli, portfolio_run):
 
 def test_the_best_policy_is_the_best_in_validation():
     from qppo_lightning.envs.adapters.factory import as_simulator
+    from qppo_lightning.envs.seeding import Stream
     from qppo_lightning.evaluation.episodes import play, summarise
-    from qppo_lightning.rollout import greedy_actor
-    from qppo_lightning.seeding import Stream
+    from qppo_lightning.rollouts.actors import greedy_actor
 
     run = small_run(
         "run", {"evaluation.validations": 4, "evaluation.deliver": "last"}, algo="reinforce"

@@ -11,7 +11,7 @@ import torch
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
 from qppo_lightning import QppoWarning, RunError
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 from qppo_lightning.runs import devices, memory
 from qppo_lightning.runs.clusters import SrunCluster
 from qppo_lightning.runs.ranks import launched_processes

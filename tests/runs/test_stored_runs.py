@@ -11,7 +11,7 @@ import pytest
 import qppo_lightning as qppo
 from qppo_lightning.config import versions
 from qppo_lightning.config.load import load_config
-from qppo_lightning.files import read_tensors
+from qppo_lightning.io.files import read_tensors
 from tests.helpers import ROOT, TERMS
 
 FIXTURES = ROOT / "tests/fixtures"

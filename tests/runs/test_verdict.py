@@ -13,7 +13,7 @@ import qppo_lightning as qppo
 from examples.problems import delta_hedge
 from qppo_lightning.config.load import load_config
 from qppo_lightning.evaluation.constant_action import best_constant
-from qppo_lightning.files import read_json
+from qppo_lightning.io.files import read_json
 from qppo_lightning.runs import runner
 from qppo_lightning.runs.advice import rule_won
 from qppo_lightning.runs.folder import RunFolder

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from qppo_lightning.figures.curves import band
+from qppo_lightning.io.text import number
 from qppo_lightning.studies.collection import collect, labels
-from qppo_lightning.text import number
 from tests.helpers import ROOT, small_run
 
 

@@ -31,9 +31,12 @@ def search_spaces(config: AllocationConfig, alpha: float) -> dict[str, SearchSpa
     shared: dict[str, Any] = {"pace": [1.0, 0.5, 0.2, 0.1, 0.03]}
     if config.cash:
         shared["invested"] = [1.0, *(k / 20 for k in range(20))]
-    shared["level"] = [alpha]  # the name under which runs store it
+    shared["level"] = [alpha]
     names = list(_TARGETS)[: _RULES_OF_VERSION[config.version]]
-    return {name: {**_TARGETS[name], **shared} for name in names}
+    spaces: dict[str, SearchSpace] = {name: {**_TARGETS[name], **shared} for name in names}
+    if config.target:  # it says itself how much is invested
+        spaces = {"target": {key: shared[key] for key in ("pace", "level")}, **spaces}
+    return spaces
 
 
 def make_rule(
@@ -44,8 +47,10 @@ def make_rule(
     if (space := spaces.get(name := parameters.get("rule", ""))) is None:
         return None
     own = {key: parameters[key] for key in ("rule", "level", *space)}
-    sizes = tuple(own[key] for key in _TARGETS[name])
-    votes = torch.tensor([own["pace"], own.get("invested", 1.0)]).logit().clamp(-_SURE, _SURE)
+    sizes, invested = tuple(own[key] for key in _TARGETS.get(name, ())), own.get("invested", 1.0)
+    if name == "target" and market.mandate.target is not None:
+        invested = min(float(market.mandate.target.sum()), 1.0)
+    votes = torch.tensor([own["pace"], invested]).logit().clamp(-_SURE, _SURE)
 
     def act(seen: Tensor) -> Tensor:
         if (key := (name, own["level"], sizes)) not in market.targets:
@@ -61,6 +66,8 @@ def _targets(
     market: Market, name: str, alpha: float, size: int = 0
 ) -> Callable[[np.ndarray], np.ndarray]:
     """From rows to the weights, up to a factor, that the rule aims for on them."""
+    if name == "target" and (target := market.mandate.target) is not None:
+        return lambda rows: np.tile(target, (len(rows), 1))
     if name == "equal_weights":
         return lambda rows: np.ones((len(rows), market.returns.shape[1]))
     if name == "inverse_variance":

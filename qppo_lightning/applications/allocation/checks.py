@@ -6,7 +6,7 @@ import pandas as pd
 from qppo_lightning.applications.allocation.market import Market
 from qppo_lightning.applications.data.findings import Flags
 from qppo_lightning.applications.data.table import Table
-from qppo_lightning.text import number
+from qppo_lightning.io.text import number
 
 _RECENT_ROWS, _FAR, _OTHER_UNIT = 20, 2.0, 1.8
 _ROUNDING = 1e-6

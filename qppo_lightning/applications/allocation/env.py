@@ -52,12 +52,12 @@ class Allocation(HistoricalEnv):
 
     decision = "weight"
     validation_share = 0.25
-    usual_rule = "minimum_variance"
     _mirrored = True
     _returns: Tensor  # [step, episode, asset]
 
     def __init__(self, config: AllocationConfig, table: Table, rows: range) -> None:
         self.config, self.market = config, Market(table, config)
+        self.usual_rule = "target" if config.target else "minimum_variance"
         if (assets := table.values.shape[1]) + config.cash < 2:
             raise InputError(f"{table.source} holds one asset. Add others, or set env.cash=true.")
         self.market.check_terms(slice(rows.start, None))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from qppo_lightning.applications.allocation.settings import AllocationConfig, AssetTerms
+from qppo_lightning.applications.allocation.target import read_target
 from qppo_lightning.applications.data.labels import listing
 from qppo_lightning.applications.data.reading import naming, reading
 from qppo_lightning.applications.data.records import Records
@@ -19,8 +20,8 @@ from qppo_lightning.applications.data.term_table import read_term_table
 from qppo_lightning.config.environments import Keys, keys_of_table
 from qppo_lightning.config.typed import build
 from qppo_lightning.errors import InputError, suggest, warn
+from qppo_lightning.io.text import find_name
 from qppo_lightning.risk.portfolios import Bounds
-from qppo_lightning.text import find_name
 
 _TERMS = [field.name for field in dataclasses.fields(AssetTerms)]
 _RESEMBLES = {"min_weight": "min", "max_weight": "max", "fee": "fee|commission", "group": "group"}
@@ -44,19 +45,25 @@ class Mandate:
     has_fees: bool = False
     """Whether the file of assets gives every asset's fee."""
     answers: str = "{}"
-    """What settled the doubts on that file, as in `Table`."""
+    """What settled the doubts on its files, as in `Table`."""
+    target: np.ndarray | None = None
+    """The manager's own weights."""
 
     @classmethod
     def read(cls, config: AllocationConfig, prices: Table) -> Self:
         """An empty cell of `env.assets` leaves the run's own value."""
         own = {"min_weight": 0.0, "max_weight": config.max_weight, "fee": config.fee, "group": None}
         terms = pd.DataFrame(own, prices.values.columns)
-        has_fees, answers = False, "{}"
-        if config.assets:
-            with reading("env.") as asked:
+        has_fees, target = False, None
+        with reading("env.") as asked:
+            if config.assets:
                 given = read_assets(config.assets, keys_of_table("assets", config.tables), prices)
+            if config.target:
+                typed = keys_of_table("target", config.tables)
+                target = read_target(config.target, typed, prices, config.cash)
+        if config.assets:
             given = given.reindex_like(terms).astype(terms.dtypes)
-            has_fees, answers = given["fee"].notna().all(), json.dumps(asked.answers)
+            has_fees = given["fee"].notna().all()
             terms = given.combine_first(terms)
             for name, row in terms.loc[prices.values.columns, _TERMS].iterrows():
                 with naming(f"{config.assets}, {name}"):
@@ -76,7 +83,7 @@ class Mandate:
             raise InputError(f"env.group_limits names a group twice: {listing(limits)}.")
         low, high, fees = (terms[key].to_numpy(float, copy=True) for key in _TERMS)
         bounds = Bounds(low, high, members, np.array([*limits.values()]))
-        return cls(bounds, fees, [*limits], has_fees, answers)
+        return cls(bounds, fees, [*limits], has_fees, json.dumps(asked.answers), target)
 
     def too_much_required(self, listed: np.ndarray) -> str | None:
         """Why the least weights cannot all be held on some row of `listed`, if they cannot."""

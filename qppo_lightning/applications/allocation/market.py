@@ -18,6 +18,7 @@ from qppo_lightning.errors import InputError
 
 _VOLATILITY, _CO_MOVEMENT, _LONG = (3, 10, 30, 120), (20, 200), 250  # half-lives, in rows
 _PRESUMED_ROWS, _FROZEN_ROWS = 2, 10
+_ROWS_A_YEAR = (252, 365, 52, 26, 12, 4, 1)
 FEATURES = len(_VOLATILITY) + 3 * len(_CO_MOVEMENT) + 3
 
 
@@ -91,6 +92,22 @@ class Market:
         means, noise = apart.sum(0) / counts, np.square(apart).sum(0) / counts**2 + 1e-30
         signal = max(np.median(means**2 - noise), 0)
         return common + means * signal / (signal + noise)
+
+    def risk_contributions(self, weights: np.ndarray) -> np.ndarray:
+        """Each asset's part of the annual volatility, on the last year's rows. They add up."""
+        returns = self.returns[1:][-max(self.rows_a_year, 20) :]
+        covariance = np.atleast_2d(np.cov(returns, rowvar=False)) * self.rows_a_year
+        parts = weights * (covariance @ weights)
+        return parts / max(parts.sum(), 1e-24) ** 0.5
+
+    @property
+    def rows_a_year(self) -> int:
+        """The customary number that is nearest."""
+        dates = self.table.values.index
+        if not self.table.is_dated:
+            return _ROWS_A_YEAR[0]
+        found = 365.25 * (len(dates) - 1) / (dates[-1] - dates[0]).days
+        return min(_ROWS_A_YEAR, key=lambda usual: abs(np.log(found / usual)))
 
     def variance(self, half_life: float) -> np.ndarray:
         """The smoothed squared return. A new asset starts from that of the others."""

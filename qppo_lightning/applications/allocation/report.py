@@ -12,7 +12,6 @@ from qppo_lightning.figures.time_series import time_series_figure
 from qppo_lightning.risk import cvar, quantile
 
 _NAMED_ASSETS = 7
-_ROWS_A_YEAR = (252, 365, 52, 26, 12, 4, 1)
 
 
 def portfolio_report(
@@ -31,7 +30,7 @@ def portfolio_report(
     drawdowns = {name: 100 * (own / np.maximum.accumulate(own) - 1) for name, own in equity.items()}
     traded = {name: log["turnover"][:, 0].astype(float) for name, log in logs.items()}
     gains = {name: 100 * (own[horizon:] / own[:-horizon] - 1) for name, own in equity.items()}
-    per_year, cash = _rows_a_year(table.values.index), market.cash_returns[rows][1:]
+    per_year, cash = market.rows_a_year, market.cash_returns[rows][1:]
     paths = {
         name: pd.DataFrame(
             {
@@ -77,14 +76,6 @@ def portfolio_report(
     periods = 100 * pd.DataFrame(returns, dates[1:])
     tables = {"years": _by_year(paths, per_year) if table.is_dated else []}
     return BacktestReport(gains, meaning, horizon, figures, pictures, periods, tables)
-
-
-def _rows_a_year(dates: pd.Index) -> int:
-    """The customary number that is nearest."""
-    if not isinstance(dates, pd.DatetimeIndex):
-        return _ROWS_A_YEAR[0]
-    found = 365.25 * (len(dates) - 1) / (dates[-1] - dates[0]).days
-    return min(_ROWS_A_YEAR, key=lambda usual: abs(np.log(found / usual)))
 
 
 def _performance(path: pd.DataFrame, per_year: int) -> dict[str, float]:

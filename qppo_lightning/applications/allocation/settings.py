@@ -1,6 +1,6 @@
 """The `env.*` settings of `allocation`. Imports no torch."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 
 from qppo_lightning.config.environments import READ_KEYS, DataConfig, side_file_keys
 from qppo_lightning.config.fields import Section, setting
@@ -27,6 +27,7 @@ class AssetTerms(Section):
 TABLE_KEYS = {
     "holdings": side_file_keys("holdings", "shares", "value", "price", "currency"),
     "assets": side_file_keys("assets", "min_weight", "max_weight", "fee", "group"),
+    "target": side_file_keys("target", "weight"),
 }
 
 
@@ -37,7 +38,7 @@ class AllocationConfig(DataConfig):
     money_keys = ("fee",)
     act_output = "trades.csv"
     act_keys = (
-        *("prices", "holdings", "cash", "assets", "whole_shares", "min_trade"),
+        *("prices", "holdings", "cash", "deposit", "assets", "target", "whole_shares", "min_trade"),
         *("out", "rule", "best", "accept", *READ_KEYS),
         *(key for keys in TABLE_KEYS.values() for key in keys),
     )
@@ -62,7 +63,6 @@ class AllocationConfig(DataConfig):
         most=0.5,
     )
     allow_jumps: bool = setting(False, "Train on prices that jump as if their unit changed.")
-    _: KW_ONLY
     assets: str | None = setting(
         None, "A file of the assets' names, and any of `min_weight`, `max_weight`, `fee`, `group`."
     )
@@ -74,7 +74,10 @@ class AllocationConfig(DataConfig):
         "In training, beyond the fees: 1% more turnover must lower the risk by about this percent.",
         least=0,
     )
-    version: int = setting(1, "0 has the rules of the runs before format 7.", least=0, most=1)
+    target: str | None = setting(
+        None, "A file of the assets' names and your own `weight` for each. It is the rule `target`."
+    )
+    version: int = 1  # a migration sets 0, for a stored policy with fewer rules and no strides
 
     def limits_by_group(self) -> dict[str, float]:
         given = flatten(self.group_limits)  # a name may hold a dot

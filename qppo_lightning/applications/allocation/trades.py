@@ -1,6 +1,7 @@
 """Today's trades, from the latest prices and a file of holdings (`qppo act`)."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,10 +29,11 @@ from qppo_lightning.config.environments import keys_of_table
 from qppo_lightning.config.parse import check_keys
 from qppo_lightning.config.typed import amounts, convert, text_lists
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.text import find_name, number
+from qppo_lightning.io.text import find_name, number
 
 _FEWEST_ROWS, _ENOUGH_ROWS, _STALE_ROWS = 21, 250, 5
 _FAR = 0.25
+_OWN_FILES = ("assets", "target")
 Rebalance = Callable[[Market, torch.Tensor | None, int], torch.Tensor]
 """From the latest market, the weights held, [1, assets] or none, and the rows since which they have
 been traded, to the weights after today's trades."""
@@ -49,9 +51,13 @@ def write_trades(
 ) -> dict[str, Any]:
     """Today is a day on which the portfolio may trade."""
     check_keys("act", given, *trained.config.act_keys, *FROM_THE_RUN)
-    assets = convert(given.get("assets", trained.config.assets), str | None, "assets")
-    tables = text_lists({key: given[key] for key in given if key.startswith("assets.")}, "act")
-    config = dataclasses.replace(trained.config, assets=assets, tables=tables)
+    if "target" in given and not trained.config.target:
+        raise InputError("This run has no rule `target`. Train it with env.target=FILE.")
+    files: dict[str, Any] = {
+        key: convert(given[key], str | None, key) for key in _OWN_FILES if key in given
+    }
+    typed = {key: given[key] for key in given if key.partition(".")[0] in _OWN_FILES and "." in key}
+    config = dataclasses.replace(trained.config, **files, tables=text_lists(typed, "act"))
     with reading_inputs(given, trained.table.answers, trained.mandate.answers) as flags:
         table, named, cash_funds = _latest_prices(trained, given, flags)
         market = Market(table, config)
@@ -88,24 +94,33 @@ def write_trades(
             f"{given.get('holdings', 'The portfolio')} holds nothing to trade. Add a row cash with "
             "money to invest, or give cash=AMOUNT."
         )
-
-    before = torch.tensor(money / total, dtype=torch.float32)[None] if money.any() else None
+    weights_before, deposit = money / total, convert(given.get("deposit", 0), float, "deposit")
+    if not -total < deposit < math.inf:
+        raise InputError(f"deposit={deposit:g} leaves nothing of the portfolio's {number(total)}.")
+    if deposit and not {"holdings", "cash"} & given.keys():
+        raise InputError("deposit needs holdings=FILE or cash=AMOUNT.")
+    total, cash = total + deposit, held.cash + deposit
+    # What the cash does not cover of a withdrawal is sold in proportion, before any other trade.
+    shares = money / max(total, money.sum())
+    before = torch.tensor(shares, dtype=torch.float32)[None] if money.any() else None
     weights, target = _weights(market, before, rebalance, flags)
     fees, rates = 0.0, market.mandate.fees
     for _ in range(8):  # the fees are paid from the portfolio, which changes the trades
         trades = weights * (total - fees) - money
         fees = rates @ np.abs(trades)
-    if (accepted := _for_a_broker(given, market, trades, money, held.cash)) is not None:
+    if (accepted := _for_a_broker(given, market, trades, money, cash)) is not None:
         trades, fees = accepted, rates @ np.abs(accepted)
         weights = (money + trades) / (total - fees)
         check_mandate(market, weights, flags)
     columns = {
         "weight": weights,
-        "weight_before": money / total,
+        "weight_before": weights_before,
         "trade_value": trades,
         "price": prices,
         "shares": trades / prices,
         "target_weight": target,
+        "risk_before": (risk_before := market.risk_contributions(weights_before)),
+        "risk_after": (risk_after := market.risk_contributions(weights)),
     }
     rows = pd.DataFrame(columns, names)[tradable].round(8)
     if convert(given.get("whole_shares", False), bool, "whole_shares"):
@@ -119,10 +134,13 @@ def write_trades(
     summary = {
         "value": total,
         "cash": held.cash,
+        "deposit": deposit,
+        "risk_before": risk_before.sum(),
+        "risk_after": risk_after.sum(),
         "traded": np.abs(trades).sum(),
         "fees": fees,
         "cash_weight": max(1 - weights.sum(), 0),
-        "cash_left": max(held.cash - trades.sum() - fees, 0),
+        "cash_left": max(cash - trades.sum() - fees, 0),
     }
     summary = {key: round(float(value), 6) for key, value in summary.items()}
     return Decision(

@@ -8,12 +8,12 @@ from qppo_lightning.applications.backtest.walk_forward import BY_AUTO
 from qppo_lightning.applications.historical import BacktestReport
 from qppo_lightning.config.run import RunConfig
 from qppo_lightning.figures.style import render
-from qppo_lightning.files import write_atomically
+from qppo_lightning.io.files import write_atomically
+from qppo_lightning.io.text import number, span
 from qppo_lightning.runs.identity import learning_settings, run_identity
 from qppo_lightning.runs.limit_summary import limit_cell
 from qppo_lightning.runs.summary import Rows, conclusion, print_table, title
 from qppo_lightning.studies.pages import Gallery, write_page
-from qppo_lightning.text import number, span
 from qppo_lightning.tracking.wandb_log import WandbLog
 
 _HIDDEN = ("objective_value", "policy_minus_rule", "comparison", "limit", "limits", "total_return")
@@ -45,7 +45,7 @@ def publish(
         folder / "report.html",
         Path(__file__).with_suffix(".html"),
         settings={k: v for k, v in given.items() if k.startswith(("env", "objective", "alpha"))},
-        verdict="\n".join(conclusion(results)),
+        verdict="\n".join([*conclusion(results), *_forecasts(results)]),
         method=_method(results),
         tables=tables,
         figures=figures,
@@ -67,7 +67,18 @@ def publish(
 def print_backtest(results: dict[str, Any]) -> None:
     print_table(*_figures(results))
     page = Path(results["folder"], "report.html")
-    print(*conclusion(results), _method(results), f"Report: {page}", sep="\n")
+    print(*conclusion(results), *_forecasts(results), _method(results), f"Report: {page}", sep="\n")
+
+
+def _forecasts(results: dict[str, Any]) -> list[str]:
+    if "forecasts" not in results:
+        return []
+    names = " or ".join(dict.fromkeys(fold["forecast"] for fold in results["folds"]))
+    ours, naive = (
+        f"an error of {own['error']:.1f}% and a bias of {own['bias']:+.1f}%"
+        for own in results["forecasts"]
+    )
+    return [f"The forecast, {names}, has {ours}. The seasonal naive one has {naive}."]
 
 
 def _method(results: dict[str, Any]) -> str:

@@ -21,20 +21,21 @@ from qppo_lightning.config.run import RunConfig
 from qppo_lightning.config.typed import convert
 from qppo_lightning.envs.adapters.factory import make_simulator
 from qppo_lightning.envs.rule import Rule
+from qppo_lightning.envs.seeding import isolate_rng
 from qppo_lightning.errors import InputError, QppoWarning
 from qppo_lightning.evaluation.baselines import user_rules
-from qppo_lightning.files import read_json, write_csv, write_json
-from qppo_lightning.long_steps import long_step
+from qppo_lightning.io.files import read_json, write_csv, write_json
+from qppo_lightning.io.long_steps import long_step
+from qppo_lightning.io.text import safe_name
 from qppo_lightning.policies.storage import load_policy
 from qppo_lightning.runs.advice import require_terms
 from qppo_lightning.runs.base_rule import with_code
 from qppo_lightning.runs.folder import BACKTEST_FILES, RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
-from qppo_lightning.runtime import quiet_libraries, torch_threads
-from qppo_lightning.seeding import isolate_rng
+from qppo_lightning.runs.process import quiet_libraries, torch_threads
+from qppo_lightning.runs.stored_table import stored_fit
 from qppo_lightning.studies.pool import run_locally
 from qppo_lightning.studies.sweep_file import agent_words
-from qppo_lightning.text import safe_name
 
 _FOLDS = 4
 
@@ -145,7 +146,8 @@ def _load(
 ) -> Fold:
     env = dataclasses.replace(config.env, holdout=_holdout(whole, rows))  # type: ignore[call-arg]
     with warnings.catch_warnings(action="ignore", category=QppoWarning):
-        simulator = type(whole)(env, whole.table, range(rows.start))  # type: ignore[arg-type, call-arg]
+        table = dataclasses.replace(whole.table, fitted=stored_fit(RunFolder(run)))
+        simulator = type(whole)(env, table, range(rows.start))  # type: ignore[arg-type, call-arg]
     results = read_json(RunFolder(run).results)
     fitted, choices = results["baselines"], {BY_AUTO: results["validation"]["winner"]}
     if bases_differ:
@@ -169,6 +171,7 @@ def _describe(whole: HistoricalEnv, rows: range, run: Path) -> dict[str, Any]:
         "first_date": whole.table.date(rows.start),
         "last_date": whole.table.date(rows[-1]),
         "rows": len(rows),
+        **({"forecast": results["forecast"]["name"]} if "forecast" in results else {}),
         "base_rule": results.get("base_rule", {}).get("name"),
         "won_in_validation": results["validation"]["winner"],
         "train_seconds": results["train_seconds"],

@@ -11,7 +11,7 @@ from qppo_lightning.applications.historical import HistoricalEnv, StepLog
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.evaluation.episodes import actors_of
 from qppo_lightning.policies.policy import Policy
-from qppo_lightning.rollout import Actor
+from qppo_lightning.rollouts.actors import Actor
 
 BY_AUTO, BY_BASE = "rule=auto", "base_rule=auto"
 """The actors that follow each fold's winner in validation, and the rule that it corrects."""

@@ -27,7 +27,7 @@ from qppo_lightning.applications.data.reading import reading, report
 from qppo_lightning.applications.data.records import as_known, check_repeats, side_file
 from qppo_lightning.config.environments import Keys, ReadOptions
 from qppo_lightning.errors import InputError
-from qppo_lightning.text import find_name, number
+from qppo_lightning.io.text import find_name, number
 
 # Nasdaq's money-market funds end in XX, and some brokers star the fund that holds the cash.
 _MONEY_MARKET_TICKER = re.compile(r"[A-Z]{3}XX|\w+\*\*")

@@ -11,11 +11,10 @@ from qppo_lightning.applications.data.table import Table, read_reported
 from qppo_lightning.config.environments import READ_KEYS, ReadOptions
 from qppo_lightning.config.typed import build, convert
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.text import number
+from qppo_lightning.io.text import number
 
 _CARRIED_OVER = (
-    *("columns", "keys", "quantity", "infer_from_values", "periods_in", "empty_cells", "dated_by"),
-    *("adjust_splits", "guess"),
+    *("columns", "keys", "quantity", "periods_in", "empty_cells", "dated_by", "adjust_splits"),
 )
 _FAR = 1.5
 

@@ -3,7 +3,6 @@
 import difflib
 import re
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,6 @@ from qppo_lightning.applications.data.parsing.vocabulary import words
 from qppo_lightning.applications.data.reading import current
 from qppo_lightning.config.environments import READ_KEYS, Keys, ReadOptions
 from qppo_lightning.errors import InputError, suggest
-from qppo_lightning.runs.folder import holder_of
 
 _TOP = 60
 _OPTIONS = ("date_column", "date_format", "decimal", "separator", "encoding", "sheet", "quantity")
@@ -43,11 +41,9 @@ class Mapping:
     a run keeps was settled when it trained, and is read without a question.
     """
 
-    def __init__(
-        self, table: str, source: str, grid: Grid, typed: Keys, guess: bool = False, top: int = _TOP
-    ) -> None:
+    def __init__(self, table: str, source: str, grid: Grid, typed: Keys, top: int = _TOP) -> None:
         self.table, self.source, self.reading = table, source, current()
-        self.is_settled = guess or holder_of(Path(source).expanduser()) is not None
+        self.is_settled = self.reading.is_settled
         self.answers = Answers(self.reading.answers.setdefault(table, {}))
         self.typed, self.roles = typed, dict[str, list[int]]()
         self.headers, self.body, self.ignored = dict[int, str](), pd.DataFrame(), pd.DataFrame()

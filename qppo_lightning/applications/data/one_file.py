@@ -38,7 +38,7 @@ def read_file(
     """
     typed = (typed or {}) if table else mapping_keys(options)
     grid = read_grid(path, with_keys(options, typed), notes)
-    mapping = Mapping(table, str(path), grid, typed, options.guess)
+    mapping = Mapping(table, str(path), grid, typed)
     options = with_keys(options, mapping.keys)
     cells = first_table(flags_as_numbers(grid.cells) if table else grid.cells, notes)
     cells = mapping.select(cells, notes, apart)
@@ -58,11 +58,8 @@ def read_file(
     if layout.dates is None:
         notes.append("There is no date column, so the rows are taken as oldest first.")
     if (kind or guess_kind(layout, options)) == "demand":
-        if options.infer_from_values:
-            check_direction(layout, options, notes)
-            return "demand", read_sales(layout, mapping, options, grid.separator, notes)
-        series = read_series(layout, mapping, "demand", options, grid.separator, notes)
-        return "demand", by_day(series, layout.dates, notes)
+        check_direction(layout, options)
+        return "demand", read_sales(layout, mapping, options, grid.separator, notes)
     _add_time_of_day(layout, options)
     by_convention = crsp.apply_conventions(layout, options, notes)
     top = layout.body.iloc[:20]
@@ -70,7 +67,7 @@ def read_file(
     has_percent = not plain
     if not options.values:  # beside prices, a percentage is a change and no asset
         layout.numeric = plain or layout.numeric
-    series = read_series(layout, mapping, "prices", options, grid.separator, notes)
+    series = read_series(layout, mapping, options, grid.separator, notes)
     if layout.dates is not None and not mapping.is_settled:
         check_outliers(layout.dates)
     holds = market_values(series, options.values or by_convention, has_percent, notes)

@@ -29,6 +29,8 @@ class Reading:
     """By file, a line for each column."""
     proposed: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    is_settled: bool = False
+    """Whether the file that was opened last is one that a run keeps."""
     shown: dict[str, Any] = field(default_factory=dict)
     """What `qppo inspect` says of the mapping of the last table."""
 

@@ -15,6 +15,7 @@ from qppo_lightning.applications.data.labels import listing
 from qppo_lightning.applications.data.layout.detection import find_layout
 from qppo_lightning.applications.data.mapping import Mapping, with_keys
 from qppo_lightning.applications.data.parsing.booleans import flags_as_numbers
+from qppo_lightning.applications.data.parsing.dates import parse_dates
 from qppo_lightning.applications.data.parsing.keys import name_series, plain, spelling
 from qppo_lightning.applications.data.parsing.numbers import is_number, mostly, parse_columns
 from qppo_lightning.applications.data.parsing.vocabulary import mentions, role, words
@@ -55,7 +56,7 @@ class Records:
         with side_file(path, table):
             options = with_keys(options or ReadOptions(), typed)
             grid = read_grid(Path(path).expanduser(), options, notes, is_header)
-            self.mapping = Mapping(table, path, grid, typed, options.guess)
+            self.mapping = Mapping(table, path, grid, typed)
             self.options, self.separator = with_keys(options, self.mapping.keys), grid.separator
             cells, self.dates = self.mapping.select(grid.cells, notes), None
             top = first_rows(cells, _HEADER_ROWS)
@@ -220,7 +221,12 @@ def check_repeats(mapping: Mapping, names: pd.Series) -> None:
         raise InputError(f"there are duplicate rows for {repeated}. Keep one row for each.")
     why = f"tells the rows of {names[twice].iloc[0]} apart, which add up if it is ignored"
     if holds_dates(cells := body[apart[0]]) and cells[~twice].isin(cells[twice]).all():
-        mapping.ask(apart[0], why, "where", [max(values(cells))])
+        written = pd.Series(values(cells))
+        try:
+            latest = written[parse_dates(written, None).idxmax()]
+        except InputError:  # as where the day cannot be told from the month
+            latest = "THE LATEST DATE"
+        mapping.ask(apart[0], why, "where", [latest])
     else:
         mapping.ask(apart[0], why)
 

@@ -31,7 +31,7 @@ from qppo_lightning.applications.data.reading import naming, reading, report
 from qppo_lightning.applications.data.sales.demand import clean_demand
 from qppo_lightning.config.environments import DataConfig, ReadOptions
 from qppo_lightning.errors import InputError
-from qppo_lightning.text import find_name, list_files
+from qppo_lightning.io.text import find_name, list_files
 
 _SHORT, _WHOLE_PERIOD = 60, 0.75
 _PERIODS = {1: "days", 7: "weeks", 14: "fortnights", 30: "months", 91: "quarters", 365: "years"}
@@ -53,6 +53,8 @@ class Table:
     """The headers of the columns whose values make the names of sales series."""
     answers: str = "{}"
     """What settled the doubts on its files, as JSON. It holds for later files of their form."""
+    fitted: str = "{}"
+    """What a simulator has fitted on it, as JSON. A run keeps that, and need not fit again."""
 
     @property
     def holds_returns(self) -> bool:

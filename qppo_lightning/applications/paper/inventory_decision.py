@@ -15,7 +15,7 @@ from qppo_lightning.envs.paper.inventory.dynamics import SupplyChain
 from qppo_lightning.envs.paper.inventory.settings import SupplyChainConfig
 from qppo_lightning.envs.protocols import Predict
 from qppo_lightning.errors import InputError, warn
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 _WEEK = 7
 

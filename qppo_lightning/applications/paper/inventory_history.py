@@ -15,10 +15,11 @@ from qppo_lightning.applications.paper.inventory_decision import (
     single_demand,
     warn_of_other_demand,
 )
+from qppo_lightning.applications.paper.settings import InventoryHistoryConfig
 from qppo_lightning.envs.paper.inventory.dynamics import SupplyChain
 from qppo_lightning.envs.paper.inventory.forecast_rules import demand_following, rule_from
 from qppo_lightning.envs.paper.inventory.rules import base_stock_rules
-from qppo_lightning.envs.paper.inventory.settings import MAX_UNITS, InventoryHistoryConfig
+from qppo_lightning.envs.paper.inventory.settings import MAX_UNITS
 from qppo_lightning.envs.protocols import Facts, Predict
 from qppo_lightning.envs.resampling import bootstrap_rows, window_rows
 from qppo_lightning.envs.rule import Rule

@@ -21,7 +21,7 @@ from qppo_lightning.envs.paper.portfolio.observation import observe, window_stat
 from qppo_lightning.envs.paper.portfolio.settings import TradingConfig
 from qppo_lightning.envs.protocols import Predict
 from qppo_lightning.errors import InputError, suggest, warn
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 
 def weights_in_simulated_market(

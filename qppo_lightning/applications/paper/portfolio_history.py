@@ -20,14 +20,15 @@ from qppo_lightning.applications.paper.portfolio_decision import (
     warn_of_other_risk,
     with_assets,
 )
+from qppo_lightning.applications.paper.settings import PortfolioHistoryConfig
 from qppo_lightning.envs.paper.portfolio.dynamics import Trading
-from qppo_lightning.envs.paper.portfolio.settings import PortfolioHistoryConfig
 from qppo_lightning.envs.protocols import Facts, Predict
 from qppo_lightning.envs.resampling import bootstrap_rows, window_rows
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.errors import InputError
 from qppo_lightning.risk import Objective
 from qppo_lightning.risk.portfolios import minimum_variance
+from qppo_lightning.runs.folder import holder_of
 
 
 class PortfolioHistory(Trading):
@@ -40,7 +41,7 @@ class PortfolioHistory(Trading):
         refuse_total_losses(table.prices, table.source)
         if not config.allow_jumps:
             refuse_jumps(table.prices, table.source)
-        if config.infer_from_values and (gaps := describe_long_gaps(table.filled)):
+        if not holder_of(config.files()[0]) and (gaps := describe_long_gaps(table.filled)):
             raise InputError(f"{table.source}: {gaps[0]}")
         split = Split(table, rows, config.horizon)
         split.check(least=max(config.window, 2 * config.block) + 1)

@@ -1,4 +1,4 @@
-"""The rules that planners use. They share the policy's seasonal factors and keep the same terms."""
+"""The rules that planners use. They share the policy's forecast and keep the same terms."""
 
 import math
 from collections.abc import Callable
@@ -35,6 +35,12 @@ def weeks_of_cover(env: ShopState, periods: int, extra_cover: float) -> Act:
     forecast = env.data.forecast
     factors = forecast.factors_ahead(forecast.protection_interval + extra_cover)
     return up_to(env, forecast.moving_average(periods) * factors)
+
+
+def last_year(env: ShopState, scale: float, safety: float) -> Act:
+    """Up to last year's sales in the same periods, plus `safety` times their root."""
+    sold = env.data.forecast.stretches.seasonal_naive.sum(0)
+    return up_to(env, scale * sold + safety * np.sqrt(sold))
 
 
 def up_to(env: ShopState, reorder_points: np.ndarray) -> Act:
@@ -99,6 +105,7 @@ RULES: dict[str, Callable[..., Act]] = {
     "s_S": s_and_S,
     "capped_base_stock": capped_base_stock,
     "projection": projection,
+    "last_year": last_year,
 }
 
 
@@ -116,6 +123,8 @@ def search_spaces(data: ShopTensors) -> dict[str, SearchSpace]:
         batches: SearchSpace = {"batch": batch if shop.terms.order_cost.any() else [1.0]}
         spaces["capped_base_stock"] = {"safety": safety, "cap": Real(1.0, 1.0), **batches}
         spaces["projection"] = {"safety": safety, "scale": scale, **batches}
+    if 0 < shop.periods_a_year < data.forecaster.rows:
+        spaces["last_year"] = {"safety": Real(1.0, 1.0), "scale": scale}
     return spaces
 
 

@@ -9,8 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from qppo_lightning.applications.data.findings import Flags
 from qppo_lightning.applications.data.labels import label
+from qppo_lightning.applications.replenishment import unusual
 from qppo_lightning.applications.replenishment.known_ahead import KnownColumn
-from qppo_lightning.applications.replenishment.seasonality import informative
 from qppo_lightning.applications.replenishment.settings import Terms
 from qppo_lightning.applications.replenishment.shop import Shop
 from qppo_lightning.applications.replenishment.stock_file import StockFile
@@ -29,6 +29,7 @@ def check_orders(
     checks = _Checks(shop, trained, orders.index, flags)
     checks.last_sales()
     checks.size_of_sales()
+    checks.unusual_sales(stock)
     for column, seen in zip(shop.known, trained.known, strict=True):
         checks.missing_ahead(column)
         checks.range_ahead(column, seen)
@@ -53,7 +54,10 @@ def check_ages(shop: Shop, stock: StockFile, products: pd.Index, flags: Flags) -
 class _Checks:
     def __init__(self, shop: Shop, trained: Shop, products: pd.Index, flags: Flags) -> None:
         self.shop, self.trained, self.products, self.flags = shop, trained, products, flags
-        self.sales, self.trained_sales = (s.values.where(informative(s)) for s in (shop, trained))
+        self.sales, self.trained_sales = (
+            s.values.where(unusual.informative(s)) for s in (shop, trained)
+        )
+        self.sales.iloc[-1] = shop.values.where(unusual.observed(shop)).iloc[-1]  # it may be a slip
         self.ahead = np.arange(shop.reach)[:, None] < np.ceil(shop.protection_interval)
         """[coming periods, products]: those that today's order must cover."""
 
@@ -126,6 +130,35 @@ class _Checks:
                 lambda name: f"{now[name]:,.0f} against {then[name]:,.0f}",
                 "Check that the file has the same unit and column, and no rows twice.",
                 doubtful=True,
+            )
+
+    def unusual_sales(self, stock: pd.DataFrame) -> None:
+        values = self.shop.values
+        bulk = values.where(unusual.bulk_sales(self.shop)).tail(self.shop.periods_a_year or None)
+        self.flag(
+            bulk.notna().any(),
+            "A bulk sale is left out of the forecast",
+            lambda name: f"{bulk[name].max():,.0f} on {label(bulk[name].idxmax())}",
+            "If it will come again, order for it apart.",
+        )
+        dead, silent = (
+            pd.Series(f(self.shop)[-1], values.columns) for f in (unusual.has_died, unusual.silence)
+        )
+        empty = (stock.iloc[:, 0] <= 0).reindex(values.columns, fill_value=False)
+        for doubtful, cause in (
+            (False, "It is taken to have ended, so the order is 0."),
+            (
+                True,
+                "None is on hand, so it has ended or run out. Mark a stock-out in in_stock=FILE.",
+            ),
+        ):
+            finding = "The product has stopped selling"
+            self.flag(
+                dead & (empty == doubtful),
+                finding,
+                silent.map("{} periods".format).get,
+                cause,
+                doubtful,
             )
 
     def missing_ahead(self, column: KnownColumn) -> None:

@@ -29,9 +29,9 @@ from qppo_lightning.applications.replenishment.shop import Shop
 from qppo_lightning.applications.replenishment.stock import Stock, keeping_of
 from qppo_lightning.envs.base import Rule, Step, Trace, share
 from qppo_lightning.envs.protocols import Facts
+from qppo_lightning.envs.seeding import Stream, make_generator
 from qppo_lightning.errors import InputError
 from qppo_lightning.risk import Objective
-from qppo_lightning.seeding import Stream, make_generator
 
 if TYPE_CHECKING:
     from tensordict import TensorDict, TensorDictBase
@@ -94,7 +94,9 @@ class Replenishment(HistoricalEnv):
             raise InputError(
                 f"{shop.source} has no sales on the dates that train. Change env.holdout."
             )
-        self.data = ShopTensors(shop, Forecaster(shop, rows.stop), config.version, rows.stop)
+        self.data = ShopTensors(
+            shop, Forecaster(shop, rows.stop, config.forecast), config.version, rows.stop
+        )
         self._cells: dict[tuple[range, bool, int], tuple[Tensor, float]] = {}
 
     def tested_on(self, span: range) -> Self:
@@ -146,6 +148,9 @@ class Replenishment(HistoricalEnv):
         if (key := (self.starts, self.training, int(self._drawn.sum()))) not in self._cells:
             rows = slice(self.starts.start, self.starts.stop)
             listed = (self.data.series["listed"][rows] * torch.tensor(self._drawn)).double()
+            # Where there are such windows, those on which the chosen forecast is at work
+            if listed[(early := max(self.data.forecaster.first_row - rows.start, 0)) :].any():
+                listed[:early] = 0
             listed = listed.flatten()
             sizes = self.data.series["size"][rows].double().flatten() * listed
             by_size, evenly = sizes / sizes.sum(), listed / listed.sum()
@@ -189,6 +194,7 @@ class Replenishment(HistoricalEnv):
         self._points, self._scale = points.ceil().long(), torch.ones_like(self._protection_interval)
         self._weight = self._scale  # the inverse of the probability with which a window was drawn
         self._time = self._age = 0
+        self._forecasts: dict[str, np.ndarray] = {}
         self._projected: tuple[Tensor, Tensor] | None = None
 
     def _opening_stock(self, terms: Tensor, draws: Tensor, longest_life: float) -> Stock:
@@ -262,6 +268,8 @@ class Replenishment(HistoricalEnv):
             "counted": counted,
             "weight": self._weight,
         }
+        self._info["reorder_point"] = reorder_point.detach()
+        self._info |= {key: torch.from_numpy(own[time]) for key, own in self._forecasts.items()}
         if self._perishes:
             self._info["waste"] = stock.wasted
         self._time, self._age, self._projected = time + 1, self._age + 1, None
@@ -280,6 +288,7 @@ class Replenishment(HistoricalEnv):
         draws[:2] = 0.5
         stock = before.stock if before else None
         self.begin(torch.full_like(products, rows.start), products, draws, stock)
+        self._forecasts = self.data.forecast.beside_sales(rows)
         self._age, self._charged = before._age if before else 0, torch.ones_like(self._charged)
         return rows
 
@@ -342,9 +351,16 @@ class Replenishment(HistoricalEnv):
             f"{opening} A return is minus the cost of {self.horizon} periods, for a product of "
             f"average size. The figures rest on about {count:,} independent windows."
         )
+        fitted = self.data.forecaster.fitted
+        forecast = {key: own for key, own in fitted.items() if key not in ("of", "models")}
+        why = ", since the history is too short for another" * forecast.get("too_short", False)
+        facts["note"] += f" The demand forecast is {forecast['name']}{why}."
+        found: Facts = {"holdout": facts, "forecast": forecast}
         if (asked := asked_fill_rate(self.data.shop, seen.demand[rows].sum(0))) is not None:
             facts["note"] += f" The fill rate asked is {asked:.1%}, and misses count at its price."
-        return {"holdout": facts}
+            if self.data.shop.terms.fill_rate.notna().all():
+                found["fill_rate_asked"] = asked
+        return found
 
     def baselines(self, objective: Objective, discount: float) -> dict[str, Rule]:
         windows = min(_TUNING_WINDOWS, 2 * len(self.starts) * len(self.names))
@@ -380,6 +396,13 @@ class Replenishment(HistoricalEnv):
                 torch.full_like(products, rows - 1), products, torch.ones(3, len(products)), stock
             )
             today.step(choose(today))
-            return {"order": today.step_info()["order"], "forecast": forecast}
+            info, lacking = today.step_info(), torch.zeros_like(forecast)
+            if len(shop.own_forecasts):
+                lacking = torch.tensor(np.isnan(data.forecast.stretches.own()[:, -1]).any(0))[
+                    products
+                ]
+            safety_stock = (info["reorder_point"] - forecast) * data.series["listed"][0, products]
+            columns = {"forecast": forecast, "safety_stock": safety_stock, "rate": rate}
+            return {"order": info["order"], **columns, "lacks_own_forecast": lacking}
 
         return write_orders(self.config, self.data.shop, self.training_rows, given, order)

@@ -11,19 +11,15 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from qppo_lightning.applications.replenishment.forecast import (
-    HALF_LIVES,
-    DemandForecast,
-    Forecaster,
-)
+from qppo_lightning.applications.replenishment.forecast import DemandForecast, Forecaster
 from qppo_lightning.applications.replenishment.service import fit_fill_rates
 from qppo_lightning.applications.replenishment.shop import Shop
+from qppo_lightning.applications.replenishment.smoothed import HALF_LIVES
 from qppo_lightning.applications.smoothing import ewma, lagged
 
 FEATURES = (len(HALF_LIVES) + 20, len(HALF_LIVES) + 29)
 """How many there are in each `env.version`. A later one adds to those of an earlier one."""
 _YOUNG = 16  # periods
-_PERIODS_A_YEAR = {"days": 364, "weeks": 52, "fortnights": 26, "months": 12}
 
 
 class ShopTensors:
@@ -41,7 +37,7 @@ class ShopTensors:
 
     @functools.cached_property
     def forecast(self) -> DemandForecast:
-        return DemandForecast(self.shop, self.forecaster)
+        return DemandForecast(self.shop, self.forecaster, self.first)
 
     @functools.cached_property
     def terms(self) -> Tensor:
@@ -109,7 +105,7 @@ class ShopTensors:
         forecast, terms = self.forecast, self.shop.terms
         batch, (cover_mean, cover_std) = forecast.batch(), forecast.to_cover()
         return {
-            "level": forecast.level,
+            "level": forecast.rate,
             "mean": forecast.mean,
             "std": forecast.std,
             "cover_mean": cover_mean,
@@ -132,7 +128,9 @@ def _feature_columns(
     level, noise, valid = forecast.level, forecast.noise, forecast.valid * 1.0
     in_stds = forecast.ahead / forecast.std
     for half_life in HALF_LIVES:
-        yield np.arcsinh((forecast.level_at(half_life) - level) * in_stds)
+        yield np.arcsinh(
+            (forecast.level_at(half_life) * forecast.ahead - forecast.mean) / forecast.std
+        )
     for half_life in (4, math.inf):
         yield np.log(forecast.noise_at(half_life) / noise)
     for half_life in (3, 26):
@@ -168,7 +166,7 @@ def _groups(forecast: DemandForecast, in_stds: np.ndarray) -> Iterator[np.ndarra
     First for those that share a leading key, such as the store, and then the last key.
     """
     level, (then, before, known) = forecast.level, _a_year_ago(forecast)
-    usual = forecast.level_at(2 * forecast.forecaster.half_life)
+    usual = forecast.level_at(2 * forecast.smoothing.half_life)
     changes = [(forecast.level_at(1), level), (forecast.level_at(4), usual)]
     changes.append((known * then, known * before))
     weight = 1 / np.maximum(forecast.noise, 1)  # so that no large series speaks for its group
@@ -189,7 +187,7 @@ def _of_others(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 def _a_year_ago(forecast: DemandForecast) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A year ago: the sales a period from this date on, their level, and whether both are known."""
-    year = _PERIODS_A_YEAR.get(forecast.shop.frequency or "", 0)
+    year = forecast.shop.periods_a_year
     span = min(max(math.ceil(np.median(forecast.protection_interval)) + 1, year // 13), year)
     then, before = lagged(forecast.moving_average(span), year - span), lagged(forecast.level, year)
     return then, before, lagged(forecast.valid.cumsum(0) > span, year) * (year > 0)
@@ -198,7 +196,7 @@ def _a_year_ago(forecast: DemandForecast) -> tuple[np.ndarray, np.ndarray, np.nd
 def _last_year(forecast: DemandForecast, in_stds: np.ndarray) -> Iterator[np.ndarray]:
     """How the product's own sales changed from this date on a year ago, and what they were."""
     then, before, known = _a_year_ago(forecast)
-    year = _PERIODS_A_YEAR.get(forecast.shop.frequency or "", 0)
+    year = forecast.shop.periods_a_year
     change = (then - before) / (before + lagged(forecast.noise, year) + 1e-9)
     yield known * np.arcsinh(change * forecast.level * in_stds)
     yield known * np.arcsinh((then - forecast.level) * in_stds)

@@ -1,119 +1,137 @@
-"""Each product's demand forecast, as known at the close of each row."""
+"""The forecast that the rules and the policy use, as known at the close of each row."""
 
+import copy
 import functools
+import itertools
+import json
 import math
 
 import numpy as np
 from scipy import special
 
-from qppo_lightning.applications.replenishment.seasonality import Seasonality, informative
+from qppo_lightning.applications.replenishment.models import Boosted, Stretches
 from qppo_lightning.applications.replenishment.shop import Shop
-from qppo_lightning.applications.smoothing import ewm_sum, ewma, lagged
+from qppo_lightning.applications.replenishment.smoothed import Smoothed, Smoothing
+from qppo_lightning.applications.replenishment.unusual import has_died
+from qppo_lightning.config.environments import FORECASTS
 
-HALF_LIVES = (1, 2, 4, 8, 16, 32, 128, math.inf)
-_OWN_WEEKDAYS = (math.inf, 16, 2)  # how many weeks the pooled weekday factors count for
-_MOST_PRODUCTS_TO_CHOOSE = 500
+_ORIGINS = (0.4, 0.6, 0.8, 1)  # shares of the training rows on which a model is fitted
+_FEWEST_ROWS, _FEWEST_SALES = 50, 500
+_BOOSTED = ("lightgbm", "mean")
 
 
 class Forecaster:
-    """All that is fitted on the training rows: the seasons, and how fast a level is followed."""
+    """All that is fitted on the first `rows`, and the choice among the forecasts.
 
-    def __init__(self, shop: Shop, rows: int) -> None:
-        self.seasons = Seasonality(shop, rows)
-        stride = math.ceil(shop.values.shape[1] / _MOST_PRODUCTS_TO_CHOOSE)
-        valid = informative(shop)[:rows, ::stride]
-        sales = shop.values.to_numpy()[:rows, ::stride] * valid
-        dates, ahead = shop.values.index[:rows], round(float(np.median(shop.protection_interval)))
-        pooled = self.seasons.factors(dates, shop.known_on(dates)[:, ::stride])
-        errors = {}
-        for weeks in _OWN_WEEKDAYS if self.seasons.daily else _OWN_WEEKDAYS[:1]:
-            exposure = valid * _own_weekdays(sales, valid, pooled, weeks, ahead)
-            for half_life in HALF_LIVES[1:]:
-                level = lagged(ewma(sales, exposure, half_life), ahead)
-                sold, exposed = ((x - lagged(x, ahead)).cumsum(0) for x in (sales, exposure))
-                missed = sold - level * exposed
-                errors[weeks, half_life] = np.sqrt(np.square(missed).sum(0)).sum()
-        self.pooled_weeks, self.half_life = min(errors, key=lambda key: errors[key])
+    A model is fitted at each of several origins, and forecasts up to the next. So training meets
+    forecasts that are no better than those of later dates, and the same ones make the choice.
+    """
 
+    def __init__(self, shop: Shop, rows: int, asked: str) -> None:
+        self.shop, self.rows = shop, rows
+        self.asked = asked if asked in FORECASTS else "file"
+        self._smoothing = Smoothing(shop, rows)
+        self.origins = [round(share * rows) for share in _ORIGINS]
 
-def _own_weekdays(
-    sales: np.ndarray, valid: np.ndarray, pooled: np.ndarray, weeks: float, ahead: int
-) -> np.ndarray:
-    """The pooled factors, moved towards a product's own weekdays as known `ahead` rows before."""
-    if weeks == math.inf:
-        return pooled
-    exposure = valid * pooled[: len(sales)]
-    level = ewma(sales, exposure, 14)
-    padding = ((0, len(pooled) - len(sales) + -len(pooled) % 7), (0, 0))
+    @functools.cached_property
+    def fitted(self) -> dict:
+        """The `name` of the forecast, its `models`, and each forecast's `errors` in validation."""
+        if (stored := json.loads(self.shop.fitted)).get("of") != [self.rows, self.asked]:
+            stored = {"of": [self.rows, self.asked], **self._fit()}
+            self.shop.fitted = json.dumps(stored)
+        return stored
 
-    def by_weekday(values: np.ndarray) -> np.ndarray:
-        weekly = np.pad(values, padding).reshape(-1, 7, values.shape[1])
-        return lagged(ewm_sum(weekly, 26), math.ceil(ahead / 7)).reshape(-1, values.shape[1])
+    @property
+    def name(self) -> str:
+        return self.fitted["name"]
 
-    prior = (
-        weeks * by_weekday(level * valid) / np.maximum(by_weekday(valid * 1.0), 1e-9) + 2 * weeks
-    )
-    own = (by_weekday(sales) + prior) / (by_weekday(level * exposure) + prior)
-    return pooled * own[: len(pooled)]
+    @property
+    def smoothing(self) -> Smoothing:
+        return self._causal if self.name in _BOOSTED else self._smoothing
 
+    @functools.cached_property
+    def _causal(self) -> Smoothing:
+        smoothing = copy.deepcopy(self._smoothing)
+        smoothing.seasons.causal = True
+        return smoothing
 
-class DemandForecast:
-    """Arrays of shape [rows, products], in which row t rests on the sales of rows 0 to t."""
+    @property
+    def first_row(self) -> int:
+        """The first at which the chosen forecast has more to go on than smoothing has."""
+        if self.name == "file":
+            return int(self.shop.own_forecasts[:, 0].min())
+        year = self.shop.periods_a_year
+        return {"smoothing": 0, "last_year": year}.get(self.name, self.origins[0] - 1)
 
-    def __init__(self, shop: Shop, forecaster: Forecaster) -> None:
-        self.shop, self.forecaster, self.valid = shop, forecaster, informative(shop)
-        recorded, periods = shop.values.to_numpy(), shop.protection_interval
-        self.protection_interval = periods
-        self.sales = recorded * self.valid
-        dates = shop.dates(shop.reach)
-        pooled = forecaster.seasons.factors(dates, shop.known_on(dates))
-        self.factors = _own_weekdays(
-            self.sales, self.valid, pooled, forecaster.pooled_weeks, len(dates) - len(recorded)
+    def forecast(self, stretches: Stretches, first: int, latest: bool) -> np.ndarray:
+        """The `latest` sales of `qppo act` have only their last row forecast, by the last model."""
+        if len(stretches.past.shop.own_forecasts):
+            own = stretches.own()
+            return np.where(np.isnan(own), stretches.smoothing, own)
+        if self.name not in _BOOSTED:
+            return stretches.last_year if self.name == "last_year" else stretches.smoothing
+        models = self.fitted["models"]
+        schedule = (
+            {first + 1: models[-1]} if latest else dict(zip(self.origins, models, strict=True))
         )
-        self._summed_factors = self.factors.cumsum(0)
-        self.exposure = self.valid * self.factors[: len(recorded)]
-        self.listed = recorded.cumsum(0) > 0
-        self.level = self.level_at(forecaster.half_life)
-        self._expected = lagged(self.level, 1) * self.factors[: len(recorded)]
-        self.noise = self.noise_at(max(2 * forecaster.half_life, 16))
-        self.ahead = self.factors_ahead(periods)
-        self.mean = self.level * self.ahead
-        """The forecast of demand until the order after today's arrives."""
-        self.std = self.noise * np.sqrt(periods) * (self.ahead / periods) ** 0.75
-        """The standard deviation of its error."""
-        self.demand = np.where(
-            shop.in_stock, recorded, np.maximum(recorded, self._expected.round())
+        boosted = _rolling(Boosted(stretches, first), schedule)
+        return boosted if self.name == "lightgbm" else (boosted + stretches.smoothing) / 2
+
+    def _fit(self) -> dict:
+        shop, rows = self.shop, self.rows
+        if self.asked in ("smoothing", "last_year", "file"):
+            return {"name": self.asked}
+        if rows < _FEWEST_ROWS or (shop.values.to_numpy()[:rows] > 0).sum() < _FEWEST_SALES:
+            return {"name": "smoothing", "too_short": True}
+        stretches = Stretches(Smoothed(shop, self._causal))
+        boosted = Boosted(stretches)
+        schedule = {origin: boosted.fit(origin) for origin in self.origins[:-1]}
+        found = {"smoothing": stretches.smoothing, "lightgbm": _rolling(boosted, schedule, rows)}
+        found |= {"mean": sum(found.values()) / 2, "last_year": stretches.last_year}
+        judged = slice(self.origins[1] - 1, rows - math.ceil(shop.protection_interval.max()))
+        sold, costs = stretches.sold(0).sum(0)[judged], shop.terms.holding_cost.to_numpy()
+        errors = {
+            name: float(np.sqrt(np.nansum(np.square(own.sum(0)[judged] - sold), 0)) @ costs)
+            for name, own in found.items()
+        }
+        name = min(errors, key=errors.__getitem__) if self.asked == "auto" else self.asked
+        models = [*schedule.values(), boosted.fit(rows)] if name in _BOOSTED else []
+        errors = {key: own / (errors["smoothing"] or 1) for key, own in errors.items()}
+        return {"name": name, "errors": errors, "models": models}
+
+
+def _rolling(boosted: Boosted, models: dict[int, str], rows: int | None = None) -> np.ndarray:
+    """Each model forecasts from the last of so many rows on. Before the first, it is smoothing."""
+    found = boosted.stretches.smoothing.copy()
+    edges = itertools.pairwise([*(origin - 1 for origin in models), rows or found.shape[1]])
+    for model, own in zip(models.values(), itertools.starmap(slice, edges), strict=True):
+        found[:, own] = boosted.predict(model, own)
+    return found
+
+
+class DemandForecast(Smoothed):
+    """Its `mean` and `std` are those of the chosen forecast, from row `first` on."""
+
+    def __init__(self, shop: Shop, forecaster: Forecaster, first: int = 0) -> None:
+        super().__init__(shop, forecaster.smoothing)
+        self.stretches = stretches = Stretches(self)
+        chosen = forecaster.forecast(stretches, first, latest=shop is not forecaster.shop)
+        dead, smoothed = has_died(shop), self.mean
+        self.listed = self.listed & ~dead
+        self.mean = chosen.sum(0) * ~dead
+        self.rate = np.where(
+            stretches.periods[0] > 0, chosen[0] / stretches.factors[0].clip(1e-9), self.level
         )
-        """The sales, and where they were cut short by a stock-out, at least the forecast."""
+        """Times the `factors`, it is the forecast of each period within the lead time."""
+        self.std = self.std * ((self.mean + 1) / (smoothed + 1)) ** 0.5
 
-    def level_at(self, half_life: float) -> np.ndarray:
-        """Exponentially smoothed sales a period, without the seasons."""
-        return ewma(self.sales, self.exposure, half_life)
-
-    def moving_average(self, periods: int) -> np.ndarray:
-        """The same over the last periods. If all were out of stock, the smoothed level."""
-        sales, exposure = ((x - lagged(x, periods)).cumsum(0) for x in (self.sales, self.exposure))
-        return np.where(exposure > 1e-6, sales / np.maximum(exposure, 1e-6), self.level)
-
-    def factors_ahead(self, periods: np.ndarray) -> np.ndarray:
-        """The sum of each product's factors over its next `periods`, which need not be whole."""
-        summed, rows = self._summed_factors, np.arange(len(self.sales))[:, None]
-        known = len(summed) - len(rows) - 1
-        within = np.clip(periods, 0, known)
-        whole, columns = within.astype(int), np.arange(summed.shape[1])
-        total = (
-            summed[rows + whole, columns]
-            + (within - whole) * self.factors[rows + whole + 1, columns]
-        )
-        return (total - summed[: len(rows)]) * np.maximum(periods / known, 1)
-
-    def noise_at(self, half_life: float) -> np.ndarray:
-        """The deviation of one period's sales. One period of Poisson-like noise is presumed."""
-        counted = self.valid & lagged(self.listed, 1)
-        errors = ewm_sum(counted * np.square(self.sales - self._expected), half_life)
-        weights = ewm_sum(counted * self.factors[: len(counted)] ** 1.5, half_life)
-        variance = (errors + self.level + (0.3 * self.level) ** 2) / (weights + 1)
-        return np.sqrt(variance + 0.01 + (0.01 * self.level) ** 2)
+    def beside_sales(self, rows: range) -> dict[str, np.ndarray]:
+        """For a backtest: these rows' `forecast`, the seasonal `naive` one, and what was `sold`."""
+        stretches = self.stretches
+        sold, naive = stretches.sold(0).sum(0), stretches.seasonal_naive.sum(0)
+        sold[np.arange(len(sold))[:, None] + self.protection_interval >= len(sold)] = np.nan
+        found = {"forecast": self.mean, "naive": naive, "sold": sold}
+        return {key: values[rows.start : rows.stop] for key, values in found.items()}
 
     def batch(self) -> np.ndarray:
         """The economic order quantity, as the unit in which a policy sizes its batches."""
@@ -148,4 +166,4 @@ class DemandForecast:
             return self.mean, self.std
         cycle = np.minimum(self.protection_interval - lead, life)
         share = (cycle + np.minimum(lead, life - 1)) / self.protection_interval
-        return self.level * self.factors_ahead(lead + cycle), self.std * np.sqrt(share)
+        return self.mean * self.factors_ahead(lead + cycle) / self.ahead, self.std * np.sqrt(share)

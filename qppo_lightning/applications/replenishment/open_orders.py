@@ -45,7 +45,7 @@ def read_open_orders(
 
     Period 1 is the one after the last sales. An order of an earlier one is overdue.
     """
-    path, notes = convert(given["open_orders"], str, "open_orders"), list[str]()
+    path = convert(given["open_orders"], str, "open_orders")
     if not shop.is_dated:
         raise InputError(
             f"{path} goes by date, but {shop.source} has no dates. Give the stock file the columns "
@@ -57,8 +57,7 @@ def read_open_orders(
         return orders.assign(period=0)
     with naming(path):
         periods, rows = shop.dates(shop.reach), len(shop.values)
-        orders["period"] = periods_ahead(orders.due, periods, rows, of_sales, notes)
-    report(path, notes)
+        orders["period"] = periods_ahead(orders.due, periods, rows, of_sales)
     return orders
 
 

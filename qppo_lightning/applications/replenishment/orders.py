@@ -22,7 +22,7 @@ from qppo_lightning.applications.sheets import (
     in_doubt,
     reading_inputs,
 )
-from qppo_lightning.config.environments import READ_KEYS
+from qppo_lightning.config.environments import FORECASTS, READ_KEYS
 from qppo_lightning.config.parse import check_keys
 from qppo_lightning.config.typed import convert, text_lists
 from qppo_lightning.errors import InputError, warn
@@ -33,10 +33,10 @@ _MISMATCHES = {
     "negative_stock": "Negative stock is taken as zero, since sales are lost and do not wait",
 }
 _ENOUGH_PERIODS = 26
-_OWN_FILES = ("items.", "calendar.", "in_stock.")
+_OWN_FILES = ("items.", "calendar.", "in_stock.", "forecast.")
 Order = Callable[[Shop, torch.Tensor, torch.Tensor, torch.Tensor], dict[str, torch.Tensor]]
 """From the latest shop, its products, their stock, [products, 1 + slots], and the units of it that
-expire in each period, to each product's `order` and `forecast`."""
+expire in each period, to each product's `order`, `forecast`, `safety_stock` and `rate` a period."""
 
 
 def write_orders(
@@ -73,6 +73,12 @@ def write_orders(
     )
     found = pd.DataFrame({key: own.double().numpy() for key, own in found.items()}, sold)
     check_orders(shop, trained, held, found["order"], flags)
+    flags.add(
+        "Your forecast lacks periods that the order covers",
+        dict.fromkeys(sold[found["lacks_own_forecast"] > 0], "smoothing stands in"),
+        "Give forecast=FILE with every coming period.",
+        doubtful=True,
+    )
     check_ages(shop, stock, sold, flags)
     reasons, doubtful = flags.by_name(names), set(in_doubt(flags, names, given))
     held_back = [name for name in names if name in doubtful]
@@ -136,6 +142,10 @@ def _order_table(
         "order": order,
         "forecast": found["forecast"].fillna(0).round(2),
         "position": position if (position % 1).any() else position.astype(int),
+        "safety_stock": found["safety_stock"].fillna(0).round(2),
+        "cover": ((position + found["order"]) / found["rate"].where(found["rate"] > 0.005)).round(
+            1
+        ),
         "arrives": pd.Series([arrives.get(name) for name in found.index], found.index, object),
         "flag": [" ".join(reasons.get(name, ())) for name in found.index],
         "proposed": proposed,
@@ -147,6 +157,8 @@ def _latest_config(config: ReplenishmentConfig, given: dict[str, Any]) -> Replen
     """The new files under the run's terms. Its own file of items holds unless one is given."""
     options = latest_options(given, config)
     files = {key: convert(given.get(key), str | None, key) for key in ACT_FILES[:-1]}
+    if files["forecast"] in FORECASTS:
+        raise InputError("`qppo act` takes forecast=FILE. Choose a built-in one in training.")
     return dataclasses.replace(
         config,
         **{key: getattr(options, key) for key in READ_KEYS},
@@ -154,6 +166,7 @@ def _latest_config(config: ReplenishmentConfig, given: dict[str, Any]) -> Replen
         in_stock=files["in_stock"],
         items=files["items"] or config.items,
         calendar=files["calendar"] or config.calendar,
+        forecast=files["forecast"] or config.forecast,
         tables=text_lists({key: given[key] for key in given if key.startswith(_OWN_FILES)}, "act"),
     )
 

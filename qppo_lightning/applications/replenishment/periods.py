@@ -15,7 +15,6 @@ def by_period(
     sales: pd.DataFrame,
     how: str,
     options: ReadOptions,
-    notes: list[str],
 ) -> pd.DataFrame:
     """Values by date as their `mean` or `min` in each period, or NaN. The sales' periods lead."""
     step = periods[1] - periods[0]
@@ -25,12 +24,12 @@ def by_period(
     ways = {end: _grouped(values, periods, end, how) for end in ("start", "end")}
     if dated_by := options.dated_by or _by_custom(sales.index, ways, sales):
         return ways[dated_by]
-    _ask(sales.index[-1], options, notes)
+    _ask(sales.index[-1])
     return ways["start"]
 
 
 def periods_ahead(
-    dates: pd.Series, periods: pd.DatetimeIndex, rows: int, options: ReadOptions, notes: list[str]
+    dates: pd.Series, periods: pd.DatetimeIndex, rows: int, options: ReadOptions
 ) -> np.ndarray:
     """How many periods after the last sales each date lies. `periods` reach past the `rows`."""
     ways = {end: _places(dates.dt.normalize(), periods, end) - rows + 1 for end in ("start", "end")}
@@ -38,13 +37,13 @@ def periods_ahead(
         return ways["start"]
     if dated_by := options.dated_by or _custom(periods[:rows]):
         return ways[dated_by]
-    _ask(periods[rows - 1], options, notes)
+    _ask(periods[rows - 1])
     return ways["start"]
 
 
-def _ask(last: pd.Timestamp, options: ReadOptions, notes: list[str]) -> None:
+def _ask(last: pd.Timestamp) -> None:
     question = f"whether the sales of {last:%Y-%m-%d} begin or end on that date"
-    ask(question, "dated_by=start or dated_by=end", "that they begin", options, notes)
+    ask(question, "dated_by=start or dated_by=end")
 
 
 def _places(dates: pd.Index | pd.Series, periods: pd.DatetimeIndex, dated_by: str) -> np.ndarray:

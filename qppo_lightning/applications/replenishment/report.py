@@ -65,7 +65,7 @@ def shop_report(
         "Sample products: demand, the units left at each period's end, and below them the order "
         "placed at its start, the sales missed and any waste."
     )
-    tables = {"products_that_lose_most": losers}
+    tables = {"forecasts": _forecast_errors(ours), "products_that_lose_most": losers}
     if shop.terms.fill_rate.notna().any():
         flagged += " Where a fill rate is asked, a missed unit costs what that rate implies."
         tables["fill_rates"] = _fill_rates(shop, ours, best, theirs)
@@ -88,6 +88,18 @@ def asked_fill_rate(shop: Shop, demand: np.ndarray) -> float | None:
     rates = shop.terms.fill_rate.to_numpy()
     asked = np.isfinite(rates)
     return float(np.average(rates[asked], weights=demand[asked] + 1e-9)) if asked.any() else None
+
+
+def _forecast_errors(log: StepLog) -> list[dict[str, Any]]:
+    """Over the periods that an order covers, in percent of the units sold in them."""
+    known = np.isfinite(log["sold"])
+    sold, rows = log["sold"][known], []
+    for name, key in (("chosen", "forecast"), ("seasonal naive", "naive")):
+        misses = 100 * (log[key][known] - sold) / max(sold.sum(), 1e-9)
+        rows.append(
+            {"forecast": name, "error": float(np.abs(misses).sum()), "bias": float(misses.sum())}
+        )
+    return rows
 
 
 def _total(log: StepLog, key: str) -> np.ndarray:

@@ -5,23 +5,22 @@ import pandas as pd
 import scipy
 
 from qppo_lightning.applications.replenishment.shop import Shop
+from qppo_lightning.applications.replenishment.unusual import informative
 
 _YEAR, _YEARS_USED = 365.25, 6
 _SMALLEST_FACTOR = 0.02
 _LOCAL_ROWS, _NEWTON_STEPS = 29, 8
 
 
-def informative(shop: Shop) -> np.ndarray:
-    """Which sales show the demand: those in stock, from a product's first sale on."""
-    return shop.in_stock & (shop.values.to_numpy().cumsum(0) > 0)
-
-
 class Seasonality:
     """Fitted on the first `rows`. Each part counts as far as it predicts dates that it did not see.
 
     A date's yearly factor comes from other years alone. So it is no better on the training rows
-    than on later ones, and a policy does not learn to trust it too much.
+    than on later ones, and a policy does not learn to trust it too much. Where it competes
+    with other forecasts, it must be `causal`, and comes from earlier years alone.
     """
+
+    causal = False
 
     def __init__(self, shop: Shop, rows: int) -> None:
         valid = informative(shop)[:rows]
@@ -65,7 +64,8 @@ class Seasonality:
         usable = np.isfinite(index) & (self.days > self.days[-1] - _YEARS_USED * _YEAR)
         apart = days[:, None] - self.days[usable]
         off = (apart + _YEAR / 2) % _YEAR - _YEAR / 2
-        weights = np.exp(-0.5 * (off / width).clip(-9, 9) ** 2) * (np.abs(apart) > _YEAR / 2)
+        weights = np.exp(-0.5 * (off / width).clip(-9, 9) ** 2)
+        weights *= (apart if self.causal else np.abs(apart)) > _YEAR / 2
         return (weights @ index[usable] + 0.01) / (weights.sum(1) + 0.01)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qppo_lightning.applications.replenishment.settings import TERM_KEYS
 from qppo_lightning.applications.replenishment.stock import Stock, keeping_of
-from qppo_lightning.seeding import Stream, make_generator
+from qppo_lightning.envs.seeding import Stream, make_generator
 
 _SAFETY_FACTORS = np.array([*np.arange(-3, 3, 0.5), 3, 3.75, 4.5, 6, 8])
 _MOST_ROWS = 730

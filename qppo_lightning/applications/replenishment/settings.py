@@ -1,10 +1,11 @@
 """The `env.*` settings of `replenishment`. Imports no torch."""
 
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import dataclass, fields
+from pathlib import Path
 
-from qppo_lightning.config.environments import READ_KEYS, DataConfig, side_file_keys
+from qppo_lightning.config.environments import FORECASTS, READ_KEYS, DataConfig, side_file_keys
 from qppo_lightning.config.fields import Section, setting
-from qppo_lightning.errors import InputError
+from qppo_lightning.errors import InputError, suggest
 
 
 @dataclass
@@ -30,7 +31,6 @@ class Terms(Section):
     backorders: bool = setting(False, "Demand that cannot be served waits. Otherwise it is lost.")
     pack_size: int = setting(1, "Orders are multiples of this.", least=1)
     min_order: int = setting(0, "The smallest order, other than none.", least=0)
-    _: KW_ONLY
     shelf_life: int | None = setting(
         None,
         "Periods in which a delivered unit can sell, oldest first; unset, it keeps.",
@@ -50,7 +50,7 @@ class Terms(Section):
 
 TERM_KEYS = tuple(field.name for field in fields(Terms))
 _LATER_TERMS = ("shelf_life", "waste_cost", "fill_rate")  # version 0 has none of them
-ACT_FILES = ("sales", "stock", "in_stock", "items", "calendar", "open_orders")
+ACT_FILES = ("sales", "stock", "in_stock", "items", "calendar", "forecast", "open_orders")
 TABLE_KEYS = {
     "stock": side_file_keys("stock", "on_hand", "committed", "available"),
     "open_orders": side_file_keys(
@@ -58,6 +58,7 @@ TABLE_KEYS = {
     ),
     "items": side_file_keys("items", *TERM_KEYS, "time_unit"),
     "calendar": side_file_keys("calendar", "date_column", "date_format"),
+    "forecast": side_file_keys("forecast", "quantity", "date_column", "made_on", "date_format"),
     "in_stock": side_file_keys("in_stock", "date_column", "date_format"),
 }
 
@@ -84,6 +85,11 @@ class ReplenishmentConfig(Terms, DataConfig):
     calendar: str | None = setting(
         None, "The file that holds those columns by date; unset, the sales file."
     )
+    forecast: str = setting(
+        "auto",
+        "The demand forecast: `smoothing`, `lightgbm`, their `mean`, `last_year`, `auto` for the "
+        "one that validates best, or a file of your own.",
+    )
     horizon: int | None = setting(
         None,
         "Periods in a window; unset, the lead time and 10 to 24 more as the history allows, or "
@@ -91,10 +97,7 @@ class ReplenishmentConfig(Terms, DataConfig):
         least=2,
         most=10_000,
     )
-    _: KW_ONLY
-    version: int = setting(
-        1, "0 has the inputs, rules and terms of the runs before format 7.", least=0, most=1
-    )
+    version: int = 1  # a migration sets 0, for a stored policy with fewer inputs, rules and terms
 
     @property
     def money_keys(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -109,6 +112,9 @@ class ReplenishmentConfig(Terms, DataConfig):
         for key in TERM_KEYS:
             if key not in self.term_keys and getattr(self, key) is not None:
                 raise InputError(f"env.{key} needs env.version=1. Train a new policy with it.")
+        if self.forecast not in FORECASTS and not Path(self.forecast).expanduser().exists():
+            hint = suggest(self.forecast, FORECASTS)
+            raise InputError(f"forecast={self.forecast} is no file, and no known name. {hint}")
         if self.calendar and not self.known_ahead:
             raise InputError(
                 "env.calendar needs env.known_ahead=[COLUMN, ...] to name its columns."

@@ -23,15 +23,17 @@ from qppo_lightning.applications.data.reading import naming, reading, report
 from qppo_lightning.applications.data.records import MissingColumnError, Records, as_known
 from qppo_lightning.applications.data.sales.demand import EMPTY
 from qppo_lightning.applications.data.table import Table, read_table
+from qppo_lightning.applications.replenishment.forecast_file import read_forecasts
 from qppo_lightning.applications.replenishment.known_ahead import KnownColumn, known_column
 from qppo_lightning.applications.replenishment.periods import by_period
 from qppo_lightning.applications.replenishment.settings import ReplenishmentConfig
 from qppo_lightning.applications.replenishment.terms import read_terms
-from qppo_lightning.config.environments import Keys, ReadOptions, keys_of_table
+from qppo_lightning.config.environments import FORECASTS, Keys, ReadOptions, keys_of_table
 from qppo_lightning.errors import InputError
 
 _IN_STOCK = ("in_stock", "is_in_stock", "available", "on_shelf")
 _OUT_OF_STOCK = ("out_of_stock", "is_out_of_stock", "stockout", "sold_out", "oos")
+_PERIODS_A_YEAR = {"days": 364, "weeks": 52, "fortnights": 26, "months": 12}
 _CALENDAR_ROWS = RowTypes(counted="active|approved|confirmed|planned|done", left_out=UNDONE)
 _NO_EVENT = re.compile(r"0(\.0)?|normal|regular|workday|work day|(no|not|non|kein|keine)\b.*")
 
@@ -47,12 +49,25 @@ class Shop(Table):
     known: list[KnownColumn] = field(default_factory=list)
     stated: pd.DataFrame = field(default_factory=pd.DataFrame)
     """[products, money keys]: whether the product does without the run's own value."""
+    own_forecasts: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
+    """From the user's file: the row after which each is known, its row, product and units."""
+
+    @property
+    def periods_a_year(self) -> int:
+        """Whole weeks, so that weekdays match. It is 0 without dates."""
+        return _PERIODS_A_YEAR.get(self.frequency or "", 0)
 
     @property
     def key_values(self) -> pd.DataFrame:
         """A row for each product and a column for each key, such as its store."""
         splits = max(len(self.keys) - 1, 0)
         return pd.DataFrame([name.split("/", splits) for name in self.values])
+
+    @property
+    def groups(self) -> list[np.ndarray]:
+        """Ways to number the products so that like ones agree: all as one, and by each key."""
+        keys = [pd.factorize(own)[0] for _, own in self.key_values.items()]
+        return [np.zeros_like(keys[0]), *(keys if len(self.keys) > 1 else ())]
 
     @property
     def protection_interval(self) -> np.ndarray:
@@ -99,9 +114,7 @@ def read_shop(config: ReplenishmentConfig, trained: Shop | None = None) -> Shop:
         report(table.source, table.warnings)
         shop = Shop(**{f.name: getattr(table, f.name) for f in dataclasses.fields(Table)})
         # The other files share the sales file's way of writing dates, and nothing else.
-        options = ReadOptions(
-            date_format=config.date_format, dated_by=config.dated_by, guess=config.guess
-        )
+        options = ReadOptions(date_format=config.date_format, dated_by=config.dated_by)
         shop.terms, shop.stated = read_terms(config, shop, options)
         assert shop.filled is not None
         shop.in_stock = ~shop.filled.to_numpy(bool)  # unknown sales show no more than a stock-out
@@ -109,6 +122,12 @@ def read_shop(config: ReplenishmentConfig, trained: Shop | None = None) -> Shop:
             shop.in_stock &= _read_flags(config, shop, options)
         if config.known_ahead:
             shop.known = _read_known(config, shop, options, trained)
+        if config.forecast not in FORECASTS:
+            typed = keys_of_table("forecast", config.tables)
+            periods, latest = shop.dates(shop.reach), trained is not None
+            shop.own_forecasts = read_forecasts(
+                config.forecast, typed, shop, periods, options, latest
+            )
     shop.answers = json.dumps(asked.answers)
     return shop
 
@@ -165,9 +184,9 @@ def _read_known(
         column = records.column(name)
         values = _by_date(records, column, _amounts_or_names(records, column, name), shop)
         with naming(path):
-            given = by_period(values, shop.dates(shop.reach), sales, "mean", options, notes)
+            given = by_period(values, shop.dates(shop.reach), sales, "mean", options)
         given = _for_each_product(given, shop)
-        if given.isna().all(axis=None) and not config.guess:
+        if given.isna().all(axis=None) and not records.mapping.is_settled:
             raise InputError(f"{path} has no {name} for the products and dates of {shop.source}.")
         if trained:
             columns.append(trained.known[place].for_latest(given))
@@ -243,7 +262,7 @@ def _read_flags(config: ReplenishmentConfig, shop: Shop, options: ReadOptions) -
     flags, notes = _for_each_product(flags, shop), list[str]()
     if shop.is_dated and isinstance(flags.index, pd.DatetimeIndex):
         with naming(path):  # a week is out of stock if any of its days is
-            flags = by_period(flags, shop.dates(1), shop.values, "min", options, notes)
+            flags = by_period(flags, shop.dates(1), shop.values, "min", options)
     flags = flags.reindex(shop.values.index)
     if (unflagged := flags.isna().all()).all():
         raise InputError(f"{path} has none of the products and dates of {shop.source}.")

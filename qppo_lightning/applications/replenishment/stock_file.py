@@ -96,6 +96,7 @@ def stock_table(
     if names.duplicated().any():
         report(path, [f"The rows of {listing(names[names.duplicated()].unique())} are added up."])
     sums = pd.DataFrame(numbers, names).groupby(level=0).sum(min_count=1)
+    sums.loc[names[np.isnan(numbers[:, 0])].unique(), 0] = np.nan  # an empty cell is no zero
     held, arriving, expiring = (
         pd.DataFrame(part, products, range(1, part.shape[1] + 1))
         for part in np.split(sums.reindex(products, fill_value=0).to_numpy(), [1, 1 + len(due)], 1)

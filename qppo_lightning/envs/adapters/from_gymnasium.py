@@ -21,10 +21,8 @@ from qppo_lightning.envs.adapters.copy_workers import CopiesInWorkers
 from qppo_lightning.envs.adapters.vector_copies import VectorCopies
 from qppo_lightning.envs.base import Simulator, Step
 from qppo_lightning.envs.protocols import Generators
-from qppo_lightning.errors import InputError, NonFiniteError
-from qppo_lightning.risk.limits import Limits
-from qppo_lightning.seeding import draw_seeds
-from qppo_lightning.spaces import (
+from qppo_lightning.envs.seeding import draw_seeds
+from qppo_lightning.envs.spaces import (
     ObservationEncoder,
     check_mask,
     check_spaces,
@@ -33,6 +31,8 @@ from qppo_lightning.spaces import (
     stack,
     to_space,
 )
+from qppo_lightning.errors import InputError, NonFiniteError
+from qppo_lightning.risk.limits import Limits
 
 if TYPE_CHECKING:
     from tensordict import TensorDictBase

@@ -25,9 +25,9 @@ from qppo_lightning.envs.adapters.gym_in_torchrl import base_of, transforms_of
 from qppo_lightning.envs.adapters.one_hot import from_one_hot, to_one_hot
 from qppo_lightning.envs.base import Simulator, Step
 from qppo_lightning.envs.protocols import Generators
+from qppo_lightning.envs.seeding import draw_seeds
+from qppo_lightning.envs.spaces import ObservationEncoder
 from qppo_lightning.errors import InputError
-from qppo_lightning.seeding import draw_seeds
-from qppo_lightning.spaces import ObservationEncoder
 
 
 class TorchRLSimulator(Simulator):

@@ -17,8 +17,8 @@ from torchrl.envs.transforms import Compose, VecGymEnvTransform
 from qppo_lightning.config.environments import ExternalConfig
 from qppo_lightning.envs.adapters.from_gymnasium import from_copies, from_vector
 from qppo_lightning.envs.base import Simulator
+from qppo_lightning.envs.spaces import leaves
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import leaves
 
 
 def through_gymnasium(env: EnvBase, config: ExternalConfig, owned: bool) -> Simulator | None:

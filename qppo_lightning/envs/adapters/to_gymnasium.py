@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.base import Step
-from qppo_lightning.spaces import from_space, shape_of
+from qppo_lightning.envs.spaces import from_space, shape_of
 
 
 class GymnasiumEnv(gymnasium.Env[np.ndarray, Any]):

@@ -15,8 +15,8 @@ from torchrl.envs import EnvBase
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.adapters.from_gymnasium import GymnasiumSimulator
 from qppo_lightning.envs.base import Simulator, Step
+from qppo_lightning.envs.spaces import choices, is_composite, shape_of
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import choices, is_composite, shape_of
 
 _FAR = 2e18  # a policy takes a bound this far out as none
 

@@ -17,8 +17,8 @@ from qppo_lightning.envs.adapters.copies import (
     own_copy,
 )
 from qppo_lightning.envs.adapters.generators import generators_in
+from qppo_lightning.envs.spaces import assemble, choices, leaves, mask_columns
 from qppo_lightning.errors import InputError
-from qppo_lightning.spaces import assemble, choices, leaves, mask_columns
 
 Infos = dict[str, Any] | list[dict[str, Any]]
 """As a vector environment gives them, or one for each member, as from `DictInfoToList`."""

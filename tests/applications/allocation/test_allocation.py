@@ -11,7 +11,7 @@ import qppo_lightning as qppo
 from qppo_lightning.algorithms import validation
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.risk import portfolios
-from qppo_lightning.rollout import rollout
+from qppo_lightning.rollouts.episodes import rollout
 from tests.helpers import fit
 from tests.shops import TINY_MARKET, random_prices, write_table
 

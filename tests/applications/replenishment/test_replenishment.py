@@ -13,7 +13,8 @@ import qppo_lightning as qppo
 from qppo_lightning.applications.replenishment.baselines import up_to
 from qppo_lightning.applications.replenishment.stock import Stock
 from qppo_lightning.risk.limits import Limit
-from qppo_lightning.rollout import rollout, rule_actor
+from qppo_lightning.rollouts.actors import rule_actor
+from qppo_lightning.rollouts.episodes import rollout
 from tests.shops import one, shop_of, stock_of, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")

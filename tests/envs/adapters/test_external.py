@@ -19,7 +19,7 @@ from torchrl.envs import (
 
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
-from qppo_lightning.rollout import rollout
+from qppo_lightning.rollouts.episodes import rollout
 from tests.helpers import ALGORITHMS, ROOT, fit, greedy_returns, small_run
 from tests.toys import Strict
 

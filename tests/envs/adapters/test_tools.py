@@ -20,7 +20,7 @@ import qppo_lightning as qppo
 from examples import masked
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.policies.export import export_onnx
-from qppo_lightning.rollout import rollout
+from qppo_lightning.rollouts.episodes import rollout
 from tests.helpers import SMALL, fit, returns_of
 from tests.light_envs import Countdown, Doors, Old
 from tests.processes import Forked, hanging_run

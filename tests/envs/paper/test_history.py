@@ -6,7 +6,8 @@ import torch
 import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.risk import quantile
-from qppo_lightning.rollout import greedy_actor, rollout, rule_actor
+from qppo_lightning.rollouts.actors import greedy_actor, rule_actor
+from qppo_lightning.rollouts.episodes import rollout
 from tests.helpers import ROOT, fit, greedy_returns, returns_of, small_run
 
 PRICES, SALES = ROOT / "examples/prices.csv", ROOT / "examples/sales.csv"

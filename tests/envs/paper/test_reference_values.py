@@ -9,7 +9,7 @@ from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.paper.inventory.rules import order_up_to
 from qppo_lightning.envs.rule import Rule
 from qppo_lightning.risk import quantile
-from qppo_lightning.rollout import rule_actor
+from qppo_lightning.rollouts.actors import rule_actor
 from tests.helpers import returns_of
 
 

@@ -17,9 +17,11 @@ from qppo_lightning.applications.data.formats.workbooks import (
 )
 from qppo_lightning.applications.data.grid import make_grid
 from qppo_lightning.applications.data.limits import LIMITS, check_limit
+from qppo_lightning.applications.data.reading import current
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError
-from qppo_lightning.text import decode, read_bytes
+from qppo_lightning.io.text import decode, read_bytes
+from qppo_lightning.runs.folder import holder_of
 
 _GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _DAMAGED = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, NotImplementedError)
@@ -36,6 +38,7 @@ def read_grid(
     path: Path, options: ReadOptions, notes: list[str], wanted: HeaderTest | None = None
 ) -> Grid:
     """The kind of file is told by its content, not by its name."""
+    current().is_settled = holder_of(path) is not None
     raw = _unpack(read_bytes(path, LIMITS["MB"]))
     if raw.startswith((_ZIP, _OLD_EXCEL)):
         return Grid(make_grid([read_workbook(raw, options, notes, wanted)]))

@@ -20,7 +20,7 @@ from qppo_lightning.applications.data.limits import check_limit
 from qppo_lightning.applications.data.parsing.dates import is_date
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError, suggest
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 Rows = dict[int, list[str]]
 HeaderTest = Callable[[Iterable[str]], bool]
@@ -48,9 +48,10 @@ def read_workbook(
         return block_of(next(iter(read.values()), {}))
     chosen, *others = candidates = _data_sheets(read, wanted)
     longest = max(candidates if wanted else read, key=lambda name: len(read[name]))
-    if others or (options.guess and chosen != longest):
+    if others:
         question = f"which of the sheets {', '.join(dict.fromkeys([*candidates, longest]))} to read"
-        ask(question, "sheet=NAME", chosen := longest, options, notes)
+        ask(question, "sheet=NAME")
+        chosen = longest
     else:
         notes.append(f"Read the sheet {chosen}, of {', '.join(read)}; `sheet` overrides.")
     return block_of(read[chosen])

@@ -20,7 +20,7 @@ from qppo_lightning.applications.data.parsing.numbers import is_number, mostly
 from qppo_lightning.applications.data.parsing.vocabulary import DATE_ROLES, fold, role
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError, suggest
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 TOP = 60  # rows in which a header is looked for
 _WEEK_WORDS = ("week", "woche", "semaine", "semana", "settimana")
@@ -52,7 +52,7 @@ def find_dates(
         # Of "paid at" and "created at", the one that every row has
         least = 0.98 * max(filled(cells[column]).sum() for column in dated) - 3
         return cells, next(column for column in dated if filled(cells[column]).sum() >= least)
-    if "%" not in (options.date_format or "") and options.infer_from_values:
+    if "%" not in (options.date_format or ""):
         for column in order[: len(named) + 3]:
             if (periods := _as_periods(cells[column], notes)) is not None:
                 cells = cells.copy(deep=False)

@@ -33,7 +33,7 @@ from qppo_lightning.applications.data.parsing.vocabulary import (
 )
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError, suggest
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 _SEARCHED, _MOST_BLOCKS = 2_000, 200
 _DATES = -1  # stands for the date column, which is no part of the body

@@ -25,7 +25,7 @@ from qppo_lightning.applications.data.parsing.numbers import is_number, mostly, 
 from qppo_lightning.applications.data.parsing.vocabulary import DATE_ROLES, fold, mentions, role
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 _NUMBERED = re.compile(r"(d|day|w|wk|week|kw|m|month|t|period|)[ _.-]?(\d{1,4})")
 _HYPHENATED = r"[a-z]+-\d{1,3}"
@@ -51,7 +51,7 @@ def read_sideways(
     notes: list[str],
 ) -> pd.DataFrame | None:
     """The values with a row for each period, or None if the periods do not run across."""
-    if options.date_column or not options.infer_from_values or options.periods_in == "rows":
+    if options.date_column or options.periods_in == "rows":
         return None
     top = [
         dict(zip(cells, (cell.removeprefix(EXACT) for cell in text), strict=True))
@@ -82,7 +82,7 @@ def read_sideways(
         options.periods_in or _LAG.match(fold(first))
     ):
         question = f"whether {first} is the first period or the latest"
-        ask(question, _ACROSS, "the first", options, notes)
+        ask(question, _ACROSS)
     layout = Layout(body, None, headers, {}, [])
     layout.begin(mapping)
     mapping.use("periods", columns)
@@ -178,7 +178,7 @@ def _numeric_columns(
     return columns
 
 
-def check_direction(layout: Layout, options: ReadOptions, notes: list[str]) -> None:
+def check_direction(layout: Layout, options: ReadOptions) -> None:
     """Ask which way time runs in undated sales whose every row has a name of its own."""
     if layout.dates is not None or options.periods_in or options.quantity or options.columns:
         return
@@ -191,7 +191,7 @@ def check_direction(layout: Layout, options: ReadOptions, notes: list[str]) -> N
     )
     if len(amounts) >= _FEWEST and names_rows and cells.is_unique and not names_periods:
         question = f"whether the rows, such as {cells.iloc[0]}, are periods or products"
-        ask(question, f"periods_in=rows, {_ACROSS}", "periods", options, notes)
+        ask(question, f"periods_in=rows, {_ACROSS}")
 
 
 def _number(text: str) -> tuple[str, int] | None:

@@ -9,7 +9,7 @@ import pandas as pd
 from qppo_lightning.applications.data.grid import EXACT
 from qppo_lightning.applications.data.limits import check_limit
 from qppo_lightning.errors import InputError, suggest
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 
 def combine(columns: list[pd.Series], rows: int) -> np.ndarray:

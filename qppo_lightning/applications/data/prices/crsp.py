@@ -5,7 +5,7 @@ import re
 from qppo_lightning.applications.data.grid import as_text, per_value
 from qppo_lightning.applications.data.layout.detection import Layout
 from qppo_lightning.config.environments import ReadOptions
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 _RETURNS, _PRICES = ("ret", "dlyret", "mthret", "retx"), ("prc", "dlyprc", "mthprc")
 _CODES = {

@@ -1,7 +1,4 @@
-"""Which columns of a layout are the series: one for each asset.
-
-Runs of format 1 read their sales here too, by the names of the columns alone.
-"""
+"""Which columns of a layout are the series: one for each asset."""
 
 from collections import defaultdict
 
@@ -35,7 +32,7 @@ from qppo_lightning.applications.data.prices.quotes import (
 from qppo_lightning.applications.data.sales.keys import forecast_target
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 _QUANTITY_ROLES = ("quantity", "sales")
 _JUDGED_ROWS = 500
@@ -62,7 +59,6 @@ def guess_kind(layout: Layout, options: ReadOptions) -> str:
 def read_series(
     layout: Layout,
     mapping: Mapping,
-    kind: str,
     options: ReadOptions,
     separator: str | None,
     notes: list[str],
@@ -71,7 +67,7 @@ def read_series(
     wanted = options.columns or []
     keys = [layout.column("keys", name) for name in options.keys or []]
     if options.keys is None:
-        keys = _key_column(layout, kind) if layout.assets_in is None else [layout.assets_in]
+        keys = _key_column(layout) if layout.assets_in is None else [layout.assets_in]
     names = {column: layout.headers[column] for column in layout.numeric if column not in keys}
     typed = {find_name(name, names.values()) or name: name for name in wanted}
     if asked := {column: name for column, name in names.items() if name in typed}:
@@ -79,9 +75,7 @@ def read_series(
         wanted = [name for name in typed if name not in asked.values()] or (
             list(typed) if not keys and not layout.assets else []
         )
-    elif kind == "demand":
-        names = _quantities(names)
-    elif options.infer_from_values and not layout.assets:
+    elif not layout.assets:
         names = _assets_by_values(layout, names, keys)
     else:
         names = _price_columns(names, layout.assets)
@@ -97,7 +91,7 @@ def read_series(
         names = dict(pairs[index] for index in select(list(names.values()), wanted))
     elif len(names) > 1:
         raise InputError(
-            f"it is ambiguous which of {', '.join(names.values())} holds the {kind}. "
+            f"it is ambiguous which of {', '.join(names.values())} holds the prices. "
             "Name it with columns=[...] (env.columns in training)."
         )
     _account(layout, mapping, list(names), keys)
@@ -172,8 +166,8 @@ def _note_unused(layout: Layout, used: set[int], notes: list[str]) -> None:
         notes.append(f"Columns left out: {', '.join(unused)}; `columns` chooses among numbers.")
 
 
-def _key_column(layout: Layout, kind: str) -> list[int]:
-    """In a long table, the column that says which asset or product a row is about."""
+def _key_column(layout: Layout) -> list[int]:
+    """In a long table, the column that says which asset a row is about."""
     body, named = layout.body, []
     for column in body:
         if role(layout.headers[column]) == "name" and not layout.assets:
@@ -185,14 +179,12 @@ def _key_column(layout: Layout, kind: str) -> list[int]:
         return [_asset_names(layout, named)]
     if layout.dates is None or not layout.dates.duplicated().any():
         return []
-    codes = [c for c in layout.numeric[:-1] if kind == "prices" and matches(body[c], r"\d+$").all()]
+    codes = [c for c in layout.numeric[:-1] if matches(body[c], r"\d+$").all()]
     for column in [*body.columns.difference(layout.numeric), *codes]:
         pairs = pd.DataFrame({"date": layout.dates, "key": body[column]})
         repeats = body[column].nunique() * 5 <= len(body)
         is_clock = body[column].str.match(r"\d+:\d\d").any()
-        # For sales, only a full grid of days and labels is taken for products.
-        is_grid = kind == "prices" or len(body) == layout.dates.nunique() * body[column].nunique()
-        if repeats and is_grid and not is_clock and pairs.duplicated().mean() < 0.05:
+        if repeats and not is_clock and pairs.duplicated().mean() < 0.05:
             return [column]
     return []
 
@@ -240,11 +232,3 @@ def _price_columns(headers: dict[int, str], assets: dict[int, str]) -> dict[int,
 
 def _could_be_ticker(header: str) -> bool:
     return role(header) in PRICE_ROLES or (header.isupper() and len(header) <= 4)
-
-
-def _quantities(headers: dict[int, str]) -> dict[int, str]:
-    for wanted in _QUANTITY_ROLES:
-        if found := {column: name for column, name in headers.items() if role(name) == wanted}:
-            return found
-    others = ("total", *PRICE_ROLES)
-    return {c: name for c, name in headers.items() if role(name) not in others} or headers

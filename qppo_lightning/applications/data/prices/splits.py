@@ -7,7 +7,7 @@ import pandas as pd
 
 from qppo_lightning.applications.data.findings import Finding
 from qppo_lightning.applications.data.labels import label
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 _WHOLE = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50)
 _RATIOS = [  # new shares for each old one

@@ -32,7 +32,7 @@ from qppo_lightning.applications.data.sales.keys import find_keys, forecast_targ
 from qppo_lightning.applications.data.sales.rows import as_sold
 from qppo_lightning.config.environments import ReadOptions
 from qppo_lightning.errors import InputError
-from qppo_lightning.text import find_name
+from qppo_lightning.io.text import find_name
 
 _NO_AMOUNT = {"code", "record", "measure", "store", "product", "cancelled"}
 
@@ -97,7 +97,7 @@ def read_sales(
         return _pivot(in_one_column, codes, list(values), dates, notes)
     codes, names = name_series(layout.body, keys, notes, series if counts.all() else None)
     if options.keys is None:
-        _check_series_recur(layout, keys, len(names), options, notes)
+        _check_series_recur(layout, keys, len(names))
     chosen = select(names, wanted)
     place = np.full(len(names), -1)
     place[chosen] = range(len(chosen))
@@ -215,14 +215,12 @@ def _is_harmless(layout: Layout, column: int, amounts: list[int], is_named: bool
     return is_named or (bool(is_other) and "quantity" not in kinds)
 
 
-def _check_series_recur(
-    layout: Layout, keys: list[int], series: int, options: ReadOptions, notes: list[str]
-) -> None:
+def _check_series_recur(layout: Layout, keys: list[int], series: int) -> None:
     """A key that makes a series of nearly every row numbers invoices or the like."""
     rows = len(layout.body)
     if layout.dates is not None and series > max(0.7 * rows, 20) and layout.dates.nunique() > 3:
         question = f"what names a product: {layout.names(keys)} makes {series:,} of {rows:,} rows"
-        ask(question, "keys=[...]", "that it does", options, notes)
+        ask(question, "keys=[...]")
 
 
 def _could_be_amounts(layout: Layout, taken: list[int]) -> list[int]:

@@ -89,7 +89,7 @@ def _unknown_cells(table: pd.DataFrame, options: ReadOptions, notes: list[str]) 
             question = (
                 f"whether the many empty cells of {listing(table.columns[lumpy], 3)} are zero"
             )
-            ask(question, "empty_cells=zero or empty_cells=unknown", "zero", options, notes)
+            ask(question, "empty_cells=zero or empty_cells=unknown")
             is_zero |= lumpy
     for meaning, columns in (("zero", is_zero), ("unknown", ~is_zero)):
         cells = pd.DataFrame(empty & columns, table.index, table.columns)
@@ -107,7 +107,7 @@ def _check_last_zeros(table: pd.DataFrame, options: ReadOptions, notes: list[str
     if len(idle) >= np.diff(sold).max():  # longer than any pause before
         if idle[-1] > pd.Timestamp.today():
             question = f"whether the zeros after {last} are sales, as their dates are yet to come"
-            ask(question, f"last_date={last}", "that they are", options, notes)
+            ask(question, f"last_date={last}")
         else:
             notes.append(
                 f"Nothing at all sold after {last}, as never before. If those {len(idle)} "

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from qppo_lightning.envs.base import ActionKind, BuiltIn, Step, Trace, share
 from qppo_lightning.envs.paper.inventory.settings import SupplyChainConfig
-from qppo_lightning.spaces import whole
+from qppo_lightning.envs.spaces import whole
 
 if TYPE_CHECKING:
     from tensordict import TensorDictBase

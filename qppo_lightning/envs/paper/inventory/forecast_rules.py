@@ -11,9 +11,9 @@ from qppo_lightning.envs.paper.inventory.dynamics import SupplyChain
 from qppo_lightning.envs.paper.inventory.rules import base_stock, order_up_to
 from qppo_lightning.envs.paper.inventory.tuner import RuleTuner
 from qppo_lightning.envs.rule import Rule
+from qppo_lightning.envs.seeding import Stream, make_generator
+from qppo_lightning.envs.spaces import whole
 from qppo_lightning.risk import Objective
-from qppo_lightning.seeding import Stream, make_generator
-from qppo_lightning.spaces import whole
 
 _COARSE_EPISODES, _FINE_EPISODES = 300, 2_000
 Start = dict[str, tuple[Tensor | float, Tensor | float]]

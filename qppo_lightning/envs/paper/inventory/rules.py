@@ -10,8 +10,8 @@ from torch import Tensor
 from qppo_lightning.envs.paper.inventory.dynamics import SupplyChain
 from qppo_lightning.envs.paper.inventory.tuner import RuleTuner
 from qppo_lightning.envs.rule import Rule
+from qppo_lightning.envs.spaces import whole
 from qppo_lightning.risk import Objective
-from qppo_lightning.spaces import whole
 
 _COARSE_EPISODES, _FINE_EPISODES = 100, 6_000  # the latter are shared among the echelons
 _MIXES = 12

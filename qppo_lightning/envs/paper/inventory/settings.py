@@ -1,9 +1,9 @@
 """The `env.*` settings of supply chains. Imports no torch."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import ClassVar
 
-from qppo_lightning.config.environments import MAX_HORIZON, READ_KEYS, EnvConfig, HistoryConfig
+from qppo_lightning.config.environments import MAX_HORIZON, READ_KEYS, EnvConfig
 from qppo_lightning.config.fields import Section, setting
 from qppo_lightning.errors import InputError
 
@@ -60,7 +60,6 @@ class SupplyChainConfig(EnvConfig):
     window: int | None = setting(
         None, "Past periods the policy sees; unset, the longest lead time.", least=1, most=1_000
     )
-    _: KW_ONLY
     charge_on_sale: bool = setting(
         False,
         "Charge the manufacturer's price when a unit is sold, so that goods left at the horizon "
@@ -101,10 +100,3 @@ class InventoryConfig(SupplyChainConfig):
     """`inventory_uniform`, `inventory_merton`, `inventory_periodic` and `inventory_multi`."""
 
     demand: DemandConfig = setting(DemandConfig(), "The customer's demand.")
-
-
-@dataclass
-class InventoryHistoryConfig(HistoryConfig, SupplyChainConfig):
-    """`inventory_history`."""
-
-    money_keys = ("prices", "holding_costs", "lost_sale_penalties", "lead_times")

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from qppo_lightning.envs.paper.inventory.dynamics import SupplyChain
 from qppo_lightning.envs.rule import Rule
+from qppo_lightning.envs.seeding import Stream, make_generator
 from qppo_lightning.envs.tuning import Point, Score, pattern_search, play_rule, score_totals
 from qppo_lightning.risk import Objective
-from qppo_lightning.seeding import Stream, make_generator
 
 _EPISODES_AT_ONCE = 10_000
 

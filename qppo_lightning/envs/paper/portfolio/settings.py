@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qppo_lightning.config.environments import MAX_HORIZON, READ_KEYS, EnvConfig, HistoryConfig
+from qppo_lightning.config.environments import MAX_HORIZON, READ_KEYS, EnvConfig
 from qppo_lightning.config.fields import setting
 from qppo_lightning.errors import InputError
 
@@ -47,12 +47,3 @@ class PortfolioConfig(TradingConfig):
                 "env.covariance is not positive semi-definite: its smallest eigenvalue is "
                 f"{smallest:.3g}. Check that every correlation lies within -1 and 1."
             )
-
-
-@dataclass
-class PortfolioHistoryConfig(HistoryConfig, TradingConfig):
-    """`portfolio_history`."""
-
-    money_keys = ("fee",)
-
-    allow_jumps: bool = setting(False, "Train on prices that jump as if their unit changed.")

@@ -8,7 +8,7 @@ import qppo_lightning as qppo
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.paper.inventory.demand import draw_demand
 from qppo_lightning.envs.paper.inventory.settings import DemandConfig
-from qppo_lightning.rollout import rule_actor
+from qppo_lightning.rollouts.actors import rule_actor
 from tests.helpers import returns_of
 
 

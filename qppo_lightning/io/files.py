@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from qppo_lightning.config.versions import FORMAT_VERSION, migrate, stored_version
 from qppo_lightning.errors import InputError
+from qppo_lightning.runs.migrations import FORMAT_VERSION, migrate_json, migrate_tensors
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # Spreadsheets also split at semicolons and tabs, which the csv module would leave unquoted.
@@ -48,8 +48,7 @@ def read_json(path: Path) -> dict[str, Any]:
         content = dict(json.loads(path.read_text(encoding="utf-8")))
     except (OSError, TypeError, ValueError) as error:
         raise DamagedFileError(f"{path} cannot be read: {error}") from None
-    stored_version(content, path)
-    return content
+    return migrate_json(content, path)
 
 
 def write_tensors(path: Path, content: dict[str, Any]) -> None:
@@ -73,7 +72,7 @@ def read_tensors(path: Path) -> dict[str, Any]:
         content = None
     if not (isinstance(content, dict) and "format_version" in content):
         raise DamagedFileError(f"{path} is damaged, or holds more than tensors and plain values.")
-    return migrate(content, path)
+    return migrate_tensors(content, path)
 
 
 def csv_line(cells: Iterable[object]) -> str:

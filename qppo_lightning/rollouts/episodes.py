@@ -3,153 +3,37 @@
 The keys follow TorchRL: `observation`, `action`, and under `next` the `observation`, `reward`,
 `terminated` and `truncated`. Beside them stand `mask` (the valid steps), `time`, and
 the discounted `return` before the step and, under `next`, after it. A sampled policy adds its
-`inputs` (scaled), its `log_prob` and, under `RAW_ACTION`, what it drew. A simulator may add an
+`inputs` (scaled), its `log_prob` and the `raw_action` that it drew. A simulator may add an
 `action_mask`, and under `next` its `info`. Rows with pictures are uint8, as `Packing` makes them.
 """
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from qppo_lightning.envs.base import Rule, Simulator, Step
+from qppo_lightning.envs.base import Simulator, Step
 from qppo_lightning.envs.checks import (
     allowed_actions,
     check_first_observation,
     first_step,
     observed_mask_columns,
 )
+from qppo_lightning.envs.packing import Packing
+from qppo_lightning.envs.seeding import draw_seeds
 from qppo_lightning.errors import NonFiniteError
-from qppo_lightning.packing import Packing
-from qppo_lightning.policies.heads import GaussianHead
-from qppo_lightning.policies.memory import Memory
-from qppo_lightning.policies.policy import Policy
-from qppo_lightning.seeding import draw_seeds
+from qppo_lightning.rollouts.actors import Actor
 
 if TYPE_CHECKING:
     from tensordict import TensorDict
-
-RAW_ACTION = "choice"  # the key that released subclasses read
-Actor = Callable[..., Tensor]
-"""(observation, time, return so far) -> action. An action mask comes as a fourth argument."""
-
-
-def rule_actor(rule: Rule) -> Actor:
-    return lambda observation, time, _, mask=None: rule(observation, time, mask)
-
-
-def base_actor(policy: Policy, simulator: Simulator | None) -> Callable[..., Tensor | None]:
-    """The actor of the rule that a policy corrects. Without one, it gives None."""
-    if policy.base_rule is None:
-        return lambda *_: None
-    act = rule_actor(policy.base_rule.on(simulator))
-    if simulator and simulator.runs_on_gpu:
-        return act
-    return lambda seen, *rest: act(seen.cpu(), *rest).to(seen.device)
-
-
-def greedy_actor(policy: Policy, simulator: Simulator | None = None) -> Actor:
-    """The deterministic policy. Its `base_rule` may need the simulator on which it plays."""
-    return _policy_actor(policy, simulator, policy)
-
-
-def sampling_actor(
-    policy: Policy, noise: torch.Generator, simulator: Simulator | None = None
-) -> Actor:
-    return _policy_actor(policy, simulator, functools.partial(policy.sample, generator=noise))
-
-
-def _policy_actor(
-    policy: Policy, simulator: Simulator | None, choose: Callable[..., Tensor]
-) -> Actor:
-    memory, base = Memory(), base_actor(policy, simulator)
-
-    def act(
-        seen: Tensor, time: Tensor, return_so_far: Tensor, mask: Tensor | None = None
-    ) -> Tensor:
-        features, base_action = policy.features(seen, time, return_so_far), base(seen, time, None)
-        return choose(features, action_mask=mask, memory=memory, base_action=base_action)
-
-    return act
 
 
 def part_sizes(simulator: Simulator, episodes: int, training: bool) -> list[int]:
     """The parts in which the simulator can play this many episodes."""
     width = simulator.most_at_once(training) or episodes
     return [min(width, episodes - first) for first in range(0, episodes, width)]
-
-
-class _Recorder:
-    """The stochastic policy as an actor. It keeps what an update needs."""
-
-    def __init__(
-        self,
-        simulator: Simulator,
-        policy: Policy,
-        noise: torch.Generator,
-        antithetic: bool,
-        hold: bool,
-    ) -> None:
-        self.policy = policy
-        self.memory, self.base = Memory(), base_actor(policy, simulator)
-        self.noise = noise
-        self.antithetic = antithetic
-        self._held = noise.get_state() if hold and isinstance(policy.head, GaussianHead) else None
-        self._steps: list[tuple[Tensor, Tensor, Tensor]] = []
-
-    def __call__(
-        self, observation: Tensor, time: Tensor, return_so_far: Tensor, mask: Tensor | None = None
-    ) -> Tensor:
-        inputs = self.policy.scale(self.policy.features(observation, time, return_so_far))
-        output = self.policy.output(inputs, mask, self.memory)
-        if self._held is not None:
-            self.noise.set_state(self._held)
-        raw_action = self.policy.head.sample(output, self.noise, self.antithetic)
-        self._steps.append((self.policy.compact(inputs), output, raw_action))
-        return self.policy.action(raw_action, self.base(observation, time, return_so_far))
-
-    @torch.no_grad()
-    def record(self) -> dict[str, Tensor]:
-        inputs, output, raw_action = (
-            torch.stack(part, 1) for part in zip(*self._steps, strict=True)
-        )
-        log_prob = self.policy.head.log_prob(output.flatten(0, 1), raw_action.flatten(0, 1))
-        return {
-            "inputs": inputs,
-            RAW_ACTION: raw_action,
-            "log_prob": log_prob.view(raw_action.shape[:2]),
-        }
-
-
-def sample_episodes(
-    simulator: Simulator,
-    policy: Policy,
-    episodes: int,
-    generator: torch.Generator,
-    discount: float,
-    group_size: int = 1,
-    antithetic: bool = False,
-    steps: int | None = None,
-    hold_noise: bool = False,
-    replay: int = 0,
-) -> TensorDict:
-    """Episodes of the stochastic policy, ready for an update.
-
-    With `hold_noise`, an episode keeps its first Gaussian action noise for all its steps. Each
-    `replay` of one generator state meets the same scenarios with other action noise.
-    """
-    noise = torch.Generator(generator.device).manual_seed(draw_seeds(generator, 1)[0] + replay)
-    parts = []
-    for count in part_sizes(simulator, episodes, training=True):
-        paired = antithetic and group_size % 2 == 0
-        sampler = _Recorder(simulator, policy, noise, paired, hold_noise)
-        batch = rollout(simulator, sampler, count, generator, discount, group_size, steps)
-        parts.append(batch.update(sampler.record()))
-    return join(*parts)
 
 
 def rollout(
@@ -268,33 +152,6 @@ def episode_metrics(simulator: Simulator, episodes: TensorDict) -> dict[str, Ten
         return simulator.metrics(episodes)
     metrics = simulator.metrics(episodes.apply(Tensor.cpu))
     return {key: values.to(device) for key, values in metrics.items()}
-
-
-def valid_steps(values: Tensor, mask: Tensor) -> Tensor:
-    """[episode, time, ...] -> [step, ...], without the padding past an episode's end."""
-    return values.flatten(0, 1) if mask.all() else values[mask]
-
-
-def pad_steps(rows: Tensor, mask: Tensor) -> Tensor:
-    """The inverse of `valid_steps`, with zeros for the padding."""
-    if len(rows) == mask.numel():
-        return rows.unflatten(0, mask.shape)
-    return rows.new_zeros((*mask.shape, *rows.shape[1:])).index_put((mask,), rows)
-
-
-def join(*batches: TensorDict) -> TensorDict:
-    """Batches of episodes as one. A shorter one repeats its last step, masked."""
-    if len(batches) == 1:
-        return batches[0]
-    steps = torch.arange(max(b.shape[1] for b in batches), device=batches[0]["mask"].device)
-    padded = []
-    for batch in batches:
-        if (length := batch.shape[1]) < len(steps):
-            batch = batch[:, steps.clamp(max=length - 1)]
-            for key in ("mask", ("next", "reward"), ("next", "terminated"), ("next", "truncated")):
-                batch[key][:, length:] = 0
-        padded.append(batch)
-    return type(padded[0]).cat(padded, 0)
 
 
 def _check_finite(**tensors: Tensor) -> None:

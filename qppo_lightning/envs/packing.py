@@ -6,7 +6,7 @@ import torch
 from gymnasium import Space, spaces
 from torch import Tensor
 
-from qppo_lightning.spaces import is_picture, leaves
+from qppo_lightning.envs.spaces import is_picture, leaves
 
 
 class Packing:

@@ -1,0 +1,4 @@
+summary: The same search, with a hidden layer
+extends: pgpe
+settings:
+  policy: {widths: [16]}

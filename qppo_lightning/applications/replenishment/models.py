@@ -1,0 +1,170 @@
+"""The forecasts that compete with smoothing: last year's sales, and one LightGBM model for all.
+
+A forecast is [2, rows, products]: the demand within the lead time, and in the order cycle after it.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qppo_lightning.applications.replenishment.smoothed import Smoothed
+from qppo_lightning.applications.replenishment.unusual import silence
+from qppo_lightning.applications.smoothing import ewma, lagged
+
+_TREES, _MOST_EXAMPLES, _YOUNG = 150, 200_000, 4
+_PARAMETERS = {
+    **{"objective": "poisson", "num_leaves": 15, "feature_fraction": 0.6, "min_data_in_leaf": 50},
+    **{"num_threads": 1, "deterministic": True, "force_row_wise": True, "seed": 0, "verbose": -1},
+}
+
+
+class Stretches:
+    """What is known, at each row, about the two stretches of periods that an order spans."""
+
+    def __init__(self, smoothed: Smoothed) -> None:
+        self.past, self.year = smoothed, smoothed.shop.periods_a_year
+        self.week = 7 if self.year > 52 else 1
+        self.ends = smoothed.shop.terms.lead_time.to_numpy(), smoothed.protection_interval
+        self.periods = np.diff(self.ends, axis=0, prepend=0)[:, None]  # [2, 1, products]
+        self.factors = self.total(smoothed.factors)
+        self.smoothing = smoothed.level * self.factors
+
+    def total(self, values: np.ndarray, lag: int = 0) -> np.ndarray:
+        return np.diff(
+            [self.past.sum_ahead(values, end, lag) for end in self.ends], axis=0, prepend=0
+        )
+
+    def sold(self, *lags: int) -> np.ndarray:
+        """The stretches' sales so many rows earlier, made up for stock-outs. NaN if unknown."""
+        past = self.past
+        sales, exposure, factors = (
+            sum(self.total(values, lag) for lag in lags)
+            for values in (past.sales, past.exposure, past.factors)
+        )
+        known = exposure > 0.5 * factors
+        sold = np.where(known, sales * factors / np.maximum(exposure, 1e-9) / len(lags), np.nan)
+        return np.where(self.periods > 0, sold, 0)
+
+    def years_ago(self, years: int, weeks: int = 1) -> np.ndarray:
+        """Averaged with the stretches so many `weeks` before and after."""
+        lag, week = years * self.year, weeks * self.week * (self.year >= 52)
+        if lag - week < self.ends[1].max() + 1:  # that would not be past yet
+            return np.full_like(self.smoothing, np.nan)
+        return self.sold(lag - week, lag, lag + week)
+
+    @functools.cached_property
+    def last_year(self) -> np.ndarray:
+        """The mean of the last two years, as far as there are any, and else smoothing."""
+        one, two = self.years_ago(1), self.years_ago(2)
+        return np.where(
+            np.isnan(one), self.smoothing, np.where(np.isnan(two), one, (one + two) / 2)
+        )
+
+    @property
+    def seasonal_naive(self) -> np.ndarray:
+        """The same periods a year ago. Where those are unknown, the same as in the last weeks."""
+        week, span = self.week, math.ceil(self.ends[1].max())
+        recent = self.sold(week * math.ceil(span / week))
+        naive = self.sold(self.year) if self.year >= span else recent
+        return np.where(np.isnan(naive), np.where(np.isnan(recent), self.smoothing, recent), naive)
+
+    def own(self) -> np.ndarray:
+        """From the user's file: the latest forecast of each period. NaN where one is lacking."""
+        known, row, product, units = self.past.shop.own_forecasts.T
+        found = np.zeros_like(self.smoothing)
+        for ahead in range(1, math.ceil(self.ends[1].max()) + 1):
+            path, origin = np.full(found.shape[1:], np.nan), row - ahead
+            usable = (origin >= known) & (origin < len(path))
+            path[origin[usable].astype(int), product[usable].astype(int)] = units[usable]
+            within = np.diff((np.array(self.ends) - ahead + 1).clip(0, 1), axis=0, prepend=0)[
+                :, None
+            ]
+            found += np.where(within > 0, within * path, 0)
+        return found
+
+
+class Boosted:
+    """LightGBM on the rows from `first` on. Sales count in units of each series' own scale."""
+
+    def __init__(self, stretches: Stretches, first: int = 0) -> None:
+        past, self.stretches, self.first = stretches.past, stretches, first
+        scale = ewma(past.sales, past.valid * 1.0, 26 * stretches.week) + 0.5
+        self.units = (scale * stretches.periods)[:, first:]
+        self.seasoned = (past.valid.cumsum(0) >= _YOUNG)[first:] & (stretches.periods > 0)
+        shape = stretches.smoothing.shape
+        columns = [
+            np.broadcast_to(own, shape)[:, first:].astype(np.float32) for own in self._inputs(scale)
+        ]
+        self.inputs = np.stack(columns, -1)  # [2, rows, products, inputs]
+
+    def fit(self, rows: int) -> str:
+        """A model, as text, from the stretches that end within so many rows."""
+        import lightgbm  # it takes a second, which most commands are spared
+
+        target = self.stretches.sold(0) / np.maximum(self.units, 1e-9)
+        ended = np.arange(target.shape[1])[:, None] + np.ceil(self.stretches.ends)[:, None] < rows
+        examples = np.flatnonzero(ended & self.seasoned & np.isfinite(target))
+        if len(examples) > _MOST_EXAMPLES:
+            examples = np.random.default_rng(0).choice(examples, _MOST_EXAMPLES, replace=False)
+        inputs, label = self.inputs.reshape(target.size, -1)[examples], target.ravel()[examples]
+        if not label.any():
+            return ""
+        weight = self.units.ravel()[examples]
+        data = lightgbm.Dataset(inputs, label, weight=weight / weight.mean(), params=_PARAMETERS)
+        return str(lightgbm.train(_PARAMETERS, data, _TREES).model_to_string())
+
+    def predict(self, model: str, rows: slice) -> np.ndarray:
+        """A product that is too new keeps its smoothing."""
+        import lightgbm
+
+        own = slice(rows.start - self.first, rows.stop - self.first)
+        found, asked = self.stretches.smoothing[:, rows].copy(), self.seasoned[:, own]
+        if model and asked.any():
+            booster: Any = lightgbm.Booster(model_str=model)
+            rates = booster.predict(self.inputs[:, own][asked], num_threads=1)
+            found[asked] = rates * self.units[:, own][asked]
+        return found
+
+    def _inputs(self, scale: np.ndarray) -> Iterator[np.ndarray]:
+        stretches, past, shop = self.stretches, self.stretches.past, self.stretches.past.shop
+        valid, periods = past.valid * 1.0, np.maximum(stretches.periods, 1e-9)
+        week = stretches.week
+        for half_life in (1, 2 * week, 4 * week, 8 * week):
+            yield ewma(past.sales, valid, half_life) / scale
+        for level in (past.level, past.moving_average(13 * week), past.level_at(2 * week)):
+            yield level * stretches.factors / periods / scale
+        yield ewma(valid * (past.sales == 0), valid, 13)
+        yield silence(shop)
+        yield past.noise / scale
+        yield np.log(scale)
+        recent = ewma(past.sales, valid, 4 * week)
+        for years in (1, 2):
+            lag = years * stretches.year
+            same, around = stretches.years_ago(years, 0), stretches.years_ago(years)
+            yield from (same / periods / scale, around / periods / scale)
+            before = np.where(lagged(valid.cumsum(0), lag) > _YOUNG, lagged(recent, lag), np.nan)
+            yield before / scale
+            for groups in shop.groups:  # how the series like it went on from this date
+                yield _ratio(same / periods, before, groups) * recent / scale
+        for groups in shop.groups:
+            yield _ratio(ewma(past.sales, valid, week), scale, groups)
+        yield stretches.factors / periods
+        yield np.array(stretches.ends)[:, None]
+        for column in shop.known:
+            usual = ewma(column.regressor[: len(valid)] * valid, valid, 8)
+            yield stretches.total(column.regressor) / periods - usual
+
+
+def _ratio(new: np.ndarray, old: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The sum of `new` over that of `old` within each product's group, where both are known."""
+    known = np.isfinite(new + old)
+
+    def total(values: np.ndarray) -> np.ndarray:
+        table = pd.DataFrame(np.where(known, values, 0).reshape(-1, len(groups)).T)
+        return table.groupby(groups).sum().to_numpy()[groups].T.reshape(known.shape)
+
+    return np.where((base := total(old)) > 0, (total(new) + 1) / (base + 1), np.nan)

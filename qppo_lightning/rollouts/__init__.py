@@ -1,0 +1,1 @@
+"""Whole episodes as a TensorDict, and the actors that play them."""
