@@ -12,6 +12,7 @@ nav:
   - A first run: index.md
   - Tutorials:
       - The paper's experiments: tutorials/paper.md
+      - From a sweep to a table: tutorials/sweep.md
       - Your own environment: tutorials/environment.md
       - Orders from your sales: tutorials/orders.md
       - Trades from your prices: tutorials/trades.md
@@ -19,6 +20,7 @@ nav:
       - Choose an objective, read a verdict: choosing.md
       - Bring an environment: environments.md
       - Write a Simulator: simulator.md
+      - Let learners race: race.md
       - Learn hard problems: hard-problems.md
       - Use your own network or algorithm: extending.md
       - Work in Python: python.md

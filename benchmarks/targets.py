@@ -109,6 +109,11 @@ PROBLEMS = {
         keys=("policy.observe=[return]",),
         model=exact.underwriting,
     ),
+    "Liquidation": Problem(
+        "examples.operations:Liquidation-v0", "cvar", 0.05, -5.368, None, 50_000, ()
+    ),
+    "Machine": Problem("examples.operations:Machine-v0", "cvar", 0.1, 41.2, None, 20_000, ()),
+    "Seats": Problem("examples.operations:Seats-v0", "quantile", 0.1, 1_240, None, 20_000, ()),
 }
 
 

@@ -51,7 +51,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=pages, default=pages)
     for name in parser.parse_args().only:
         with tempfile.TemporaryDirectory() as folder:
-            shutil.copytree(ROOT / "examples", Path(folder, "examples"))
+            for part in ("examples", "sweeps"):
+                shutil.copytree(ROOT / part, Path(folder, part))
             rewrite(pages[name], Path(folder))
 
 

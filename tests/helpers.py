@@ -32,6 +32,9 @@ TERMS = {
     "replenishment": {"env.lead_time": 2, "env.holding_cost": 0.2, "env.shortage_cost": 1},
     "allocation": {"env.fee": 0.001},
 }
+FIXED = {"batch_episodes": 256, "warmup_episodes": 256, "group_size": 1, "bound_penalty": 0}
+"""An algorithm's settings that would else adapt, or add a term to its loss."""
+ONE_PASS = {**FIXED, "epochs": 1, "minibatch_episodes": 64, "entropy_bonus": 0, "target_kl": None}
 ALGORITHMS = ("qppo", "qpo", "qppo_gae", "ppo", "reinforce", "spsa")
 
 

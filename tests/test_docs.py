@@ -27,7 +27,8 @@ def test_a_page_runs_and_prints_what_it_shows(cli, monkeypatch, page):
     monkeypatch.setattr(historical, "_MOST_TRIALS", 0)
     shorter = {key: own for key, own in SMALL.items() if key != "env"} | {"episodes": 256}
     monkeypatch.setattr(qppo, "train", functools.partial(qppo.train, shorter))
-    Path("examples").symlink_to(ROOT / "examples")
+    for folder in ("examples", "sweeps"):
+        Path(folder).symlink_to(ROOT / folder)
     printed = ""
     for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
@@ -38,7 +39,8 @@ def test_a_page_runs_and_prints_what_it_shows(cli, monkeypatch, page):
             if program == "head":
                 printed = Path(rest[-1]).read_text()
             elif command != "export" or importlib.util.find_spec("onnx"):
-                trains = command in ("train", "backtest")
+                trains = command in ("train", "backtest", "sweep")
+                rest += ["seed=0"] * (command == "sweep")
                 outcome = cli(command, *rest, *[f"{k}={v}" for k, v in shorter.items()] * trains)
                 assert outcome.status == 0, outcome.err
                 printed = outcome.out

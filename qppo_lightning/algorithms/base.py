@@ -1,5 +1,6 @@
 """The iteration that every algorithm shares: collect episodes, optimise, and report."""
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -56,7 +57,7 @@ def networks_only_autocast(step: Callable[..., StepOutput]) -> Callable[..., Ste
     return narrowed
 
 
-class Algorithm(RLModule, Generic[Config]):
+class Algorithm(RLModule, Generic[Config], abc.ABC):
     """A policy and its simulator. `fit` needs no data, and stops when the budget is spent.
 
     `env` is a built-in name, `gym:ID`, `module:Class`, a function that makes a Gymnasium

@@ -24,7 +24,7 @@ from qppo_lightning.rollouts.episodes import part_sizes, rollout
 
 Weights = dict[str, Tensor]
 _BATCHES_KEPT, _LEAST_NOISE = 4, 0.1
-_FOR_AMOUNTS, _FOR_CHOICES = 0.15, 0.6  # a choice changes only once the noise tips it
+_FOR_AMOUNTS, _FOR_CHOICES = 0.3, 0.6  # a choice changes only once the noise tips it
 
 
 class PGPE(Algorithm[PGPEConfig]):
@@ -65,15 +65,11 @@ class PGPE(Algorithm[PGPEConfig]):
         return noise / parameter[0].numel() ** 0.5
 
     def utility(self, returns: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective's, around the quantiles of the last few batches, and its span in those.
-
-        Their levels move from the median to the objective's own over the first eighth of the run.
-        """
+        """The objective's, around the quantiles of the last few batches, and its span in those."""
         self.recent = [*self.recent, self.gather(returns).cpu()][-_BATCHES_KEPT:]
-        recent, share = torch.cat(self.recent).to(returns), min(8 * self.progress_fraction, 1)
-        levels = (share * torch.tensor(self.objective.levels).double().logit()).sigmoid().tolist()
-        quantiles = torch.stack([quantile(recent, level) for level in levels])
-        width = (0.05 + 0.5 * (1 - share)) * recent.std(correction=0)
+        recent = torch.cat(self.recent).to(returns)
+        quantiles = torch.stack([quantile(recent, level) for level in self.objective.levels])
+        width = (0.05 + 0.25 * self.decay) * recent.std(correction=0)
         both = torch.cat([returns, recent.min()[None], recent.max()[None]])
         utility = self.objective.utility(both, quantiles, width.clamp(min=1e-12))
         return utility[:-2], utility[-1] - utility[-2]

@@ -354,17 +354,16 @@ class PGPEConfig(TailConfig):
 
     smallest_batch: ClassVar[tuple[int, int]] = (16, 0)
 
-    lr: float = inherited(TailConfig, "lr", 0.12)
+    lr: float = inherited(TailConfig, "lr", 0.25)
     min_batches: int | None = inherited(TailConfig, "min_batches", 300)
-    min_tail_episodes: int = inherited(TailConfig, "min_tail_episodes", 1)
     warmup_episodes: int = inherited(TailConfig, "warmup_episodes", 16)
     max_grad_norm: float | None = inherited(TailConfig, "max_grad_norm", None)
     scaler_power: float = inherited(TailConfig, "scaler_power", 3.0)
-    bound_penalty: float = inherited(TailConfig, "bound_penalty", 0.3)
+    bound_penalty: float = inherited(TailConfig, "bound_penalty", 1.0)
     perturbation: float | None = setting(
         None,
         "The first deviation of the noise on each layer's output, which shrinks with `lr`; unset, "
-        "0.15 for amounts and 0.6 for choices.",
+        "0.3 for amounts and 0.6 for choices.",
         above=0,
     )
 

@@ -81,6 +81,9 @@ class Holdout:
     usual_rule = ""
     """The baseline that `base_rule=auto` takes unless another is likely better."""
 
+    given_rule = ""
+    """The one that it takes in any case, since the user has stated it."""
+
     def for_validation(self) -> Self:
         """The simulator that chooses among policies."""
         return self

@@ -100,7 +100,7 @@ def require_terms(config: RunConfig, simulator: object) -> None:
     lacking = [key for key in config.assumed if key not in stated]
     config.assumed.clear()
     if lacking:
-        docs = {own.name: own.metadata["doc"] for own in dataclasses.fields(config.env)}
+        docs = {own.name: own.metadata.get("doc") for own in dataclasses.fields(config.env)}
         lines = [f"  env.{key}: {docs[key]}" for key in lacking]
         raise InputError(
             "\n".join(["The decisions rest on terms that only you know.", *lines])

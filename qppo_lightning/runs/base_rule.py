@@ -29,6 +29,8 @@ def best_rule(rules: Rules, simulator: Simulator, task: RunConfig, objective: Ob
 
     A lead that may well be chance does not displace the simulator's `usual_rule`.
     """
+    if simulator.given_rule in rules:
+        return simulator.given_rule
     if len(rules) == 1:
         return next(iter(rules))
     tested, played = simulator.for_rule_choice(), {}

@@ -186,6 +186,8 @@ def interval_text(figures: dict[str, Any], measure: str = "quantile") -> str:
     """An end that the sample is too small to bound is named as such."""
     ends = zip(("lower", "upper"), figures[f"{measure}_ci"], strict=True)
     open_ends = figures.get(f"{measure}_ci_unbounded", ())
+    if len(open_ends) == 2:
+        return "unbounded"
     return " to ".join("unbounded" if end in open_ends else number(value) for end, value in ends)
 
 

@@ -4,12 +4,14 @@ Each run has a process of its own. The standard library's pools can neither ask 
 and stop, nor outlive one that is killed.
 """
 
+import contextlib
 import functools
 import multiprocessing
 import os
 import shlex
 import sys
 import threading
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from multiprocessing import connection
 from multiprocessing.process import BaseProcess
@@ -30,6 +32,7 @@ from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.identity import fingerprint, learning_settings, run_name
 from qppo_lightning.runs.process import exit_status_of, keep_freed_memory
 from qppo_lightning.runs.ranks import wants_gpu
+from qppo_lightning.runs.stored import stored_config
 from qppo_lightning.runs.summary import print_run, rests_on_one_episode
 from qppo_lightning.tracking.account import ONE_RUN_VARIABLES
 
@@ -119,6 +122,8 @@ def run_locally(
             if len(failures) + 1 == len(runs):
                 raise
             failures.append(f"{shlex.join(words)}: {error}")
+    for name, path in _renamed(out, planned):
+        planned[name].folder = RunFolder(path)
     total = len(planned) + len(failures)
     waiting = [run for run in planned.values() if not run.folder.results.exists()]
     jobs = jobs or min([_cores(), *(_fitting_on_gpus(run.gpus) for run in waiting if run.gpus)])
@@ -148,7 +153,7 @@ def run_locally(
         print(f"Compare the runs with: qppo report {shlex.quote(str(out))}")
     if failures:
         raise RunError("\n  ".join([f"{len(failures)} of {total} runs failed:", *failures]))
-    return list(planned)
+    return [run.folder.path for run in planned.values()]
 
 
 def _finish(run: _Planned, status: int | None, left: int) -> list[str]:
@@ -167,6 +172,16 @@ def _finish(run: _Planned, status: int | None, left: int) -> list[str]:
 
 def _folder_name(config: RunConfig) -> str:
     return f"{safe_name(run_name(config))}-{fingerprint(learning_settings(config.to_dict()))}"
+
+
+def _renamed(out: Path, planned: Collection[Path]) -> Iterator[tuple[Path, Path]]:
+    """Each planned folder whose run an earlier release stored under another name, and that one."""
+    for config in out.glob("*/config.yaml"):
+        if (path := config.parent) not in planned:
+            with contextlib.suppress(InputError):
+                name = out / _folder_name(stored_config(RunFolder(path)))
+                if name in planned and not name.exists():
+                    yield name, path
 
 
 def _fitting_on_gpus(devices: Any) -> int:

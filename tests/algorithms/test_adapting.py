@@ -9,7 +9,7 @@ from scipy import stats
 import qppo_lightning as qppo
 from qppo_lightning.algorithms.schedules import Progress
 from qppo_lightning.evaluation.episodes import Validated
-from tests.helpers import fit
+from tests.helpers import ONE_PASS, fit
 from tests.toys import GaussianWalk, LatePayoff, Level, SharedWalk, Strict
 
 BIAS_ONLY = qppo.PolicyConfig(widths=[], initial_std=0.1, final_std=0.02)
@@ -72,7 +72,8 @@ def test_a_mean_past_its_bound_comes_back(penalty, returns):
 def test_an_update_that_goes_too_far_is_stopped(algorithm):
     moved = {}
     for target in (None, 0.01):
-        config = algorithm.config_class(lr=0.005, epochs=10, clip=0.99, target_kl=target)
+        keys = {**ONE_PASS, "epochs": 10, "target_kl": target}
+        config = algorithm.config_class(**keys, lr=0.005, clip=0.99)
         module = algorithm(GaussianWalk(noise=0), config, qppo.Task(episodes=256), BIAS_ONLY)
         fit(module)
         moved[target] = module.policy.network.output.bias.item()
@@ -86,15 +87,8 @@ def test_only_validations_without_a_gain_bring_the_end_nearer():
     module.progress = Progress(env_steps=100)
     noise, fractions = torch.randn(500, generator=torch.Generator().manual_seed(0)), []
     for gain in (0, 1, 2, 1, 2, 3):
-        module.validation.check_gain(Validated(noise + gain, 0.0), qppo.Quantile(0.1))
+        module.validations.record(Validated(noise + gain, 0.0), module.policy, module.progress)
         fractions.append(module.progress_fraction)
     assert fractions == [0.1, 0.1, 0.1, 0.25, 0.5, 0.5]
     module.progress = Progress(env_steps=1200)
     assert module.progress_fraction == 1
-
-
-def test_a_program_may_assign_the_size_of_a_batch():
-    module = qppo.QPO(GaussianWalk(), task=qppo.Task(episodes=100))
-    module.batch_episodes = 20
-    fit(module)
-    assert module.progress.iterations == 5

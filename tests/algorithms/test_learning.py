@@ -9,14 +9,16 @@ import qppo_lightning as qppo
 from qppo_lightning.config import catalog
 from qppo_lightning.risk import quantile
 from qppo_lightning.runs.devices import make_trainer, resolve_devices
-from tests.helpers import ALGORITHMS, EXAMPLE_FILES, fit, greedy_returns
+from tests.helpers import ALGORITHMS, EXAMPLE_FILES, ONE_PASS, fit, greedy_returns
 from tests.toys import ThreeBets
 
 TAIL_ALGORITHMS = (qppo.QPO, qppo.QPPO, qppo.QPPOGAE)
 
 
 def chosen_bet(algorithm, **task):
-    config = algorithm.config_class(lr=3e-3, group_size=2)
+    known = algorithm.config_class.__dataclass_fields__
+    keys = {key: own for key, own in {**ONE_PASS, "group_size": 2}.items() if key in known}
+    config = algorithm.config_class(**keys)
     task = qppo.Task(alpha=0.2, discount=1, episodes=15_000, **task)
     module = algorithm(ThreeBets(), config, task, qppo.PolicyConfig(widths=[16]))
     fit(module)
@@ -65,7 +67,9 @@ def test_the_smallest_level_is_learned(algo):
 def test_extreme_levels_train_on_grown_batches(algo, alpha, level):
     extra = {"env.horizon": 2, "algo.lr": 0.01}
     module = qppo.make_module(extra, algo=algo, env="zero_mean", alpha=alpha, episodes=60_000)
-    assert module.batch_episodes == 300 * 8  # groups, of which three are expected in the tail
+    assert (
+        module.collector.batch_episodes == 300 * 8
+    )  # groups, of which three are expected in the tail
     fit(module)
     states = np.array([[1, 4, 9], [9, 1, 4], [4, 9, 1]])
     assert states[range(3), module.policy.predict(states)].tolist() == [level] * 3

@@ -101,8 +101,9 @@ def test_of_two_that_miss_a_limit_the_nearer_wins_whatever_its_mean():
 
 
 def test_a_ceiling_looks_at_the_upper_tail():
-    task = qppo.Task(limit=qppo.LimitConfig(ceiling=95.0, measure="cvar"))
-    report = Limit(task).report(torch.arange(1.0, 101))
+    report = Limit(qppo.Task(), qppo.LimitConfig(ceiling=95.0, measure="cvar")).report(
+        torch.arange(1.0, 101)
+    )
     assert (report["value"], report["met"]) == (pytest.approx(95.5), False)
     assert report["interval"][0] < 95.5 < report["interval"][1]
 

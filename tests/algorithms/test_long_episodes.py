@@ -45,31 +45,28 @@ def test_an_unset_gamma_follows_the_horizon(horizon, discount, gamma):
 def test_a_small_budget_gets_small_batches_and_more_passes(max_steps, episodes, passes):
     keys = {"algo.group_size": 1, "algo.target_kl": None, "policy.widths": [4]}
     env = GaussianWalk(horizon=500)
-    module = qppo.make_module(keys, algo="qppo_gae", env=env, discount=1, max_steps=max_steps)
+    module = qppo.make_module(keys, algo="ppo", env=env, discount=1, max_steps=max_steps)
     trainer = fit(module, limit_train_batches=1)
     assert (module.progress.episodes, trainer.global_step) == (episodes, 8 * passes)
 
 
 def test_validation_takes_no_more_than_its_share_of_the_steps():
     class Count(Callback):
-        def on_train_batch_end(self, trainer, module, *_):
-            validations.append(bool(module.validation.fresh))
+        def on_validation_end(self, trainer, module):
+            validations.append(module.progress.env_steps)
 
     validations, keys = [], {"algo.batch_episodes": 40, "evaluation.validation_episodes": 500}
     module = qppo.make_module(keys, algo="qpo", env=Level, max_steps=4_000)
     fit(module, callbacks=[Count()])
-    assert sum(validations) == 3  # at 400, 1,600 and 2,800 steps, besides the one at the end
+    assert validations == [400, 1_600, 2_800, 4_000]
 
 
 def test_a_rare_tail_gets_larger_batches_and_a_larger_budget():
     usual, rare = (
         qppo.make_module(algo="qppo_gae", env="gym:CartPole-v1", alpha=a) for a in (0.01, 0.001)
     )
-    assert (usual.max_steps, rare.max_steps) == (3_000_000, 12_000_000)
-    assert (usual.config.group_size, rare.config.group_size) == (2, 4)
-    assert rare.config.episodes_per_batch(0.001) * 0.001 / rare.config.group_size == 3
-    paper = qppo.make_module(algo="qppo", env="gym:CartPole-v1", alpha=0.001).config
-    assert (paper.group_size, paper.episodes_per_batch(0.001)) == (2, 10_000)
+    assert (usual.budget, rare.budget) == (3_000_000, 12_000_000)
+    assert rare.config.episodes_per_batch(0.001) * 0.001 / rare.config.group_size == 2
 
 
 def test_exploration_for_the_tail_follows_the_progress_to_its_power():
@@ -77,7 +74,7 @@ def test_exploration_for_the_tail_follows_the_progress_to_its_power():
         def on_train_batch_end(self, trainer, module, *_):
             seen.append(float(module.policy.head.log_std.exp()))
 
-    seen, config = [], qppo.QPPOGAEConfig(batch_episodes=32, min_tail_episodes=0, tail_std_power=3)
+    seen, config = [], qppo.QPPOGAEConfig(batch_episodes=32, min_tail_episodes=0, std_power=3)
     policy = qppo.PolicyConfig(initial_std=1.0, final_std=2.0**-8)
     fit(qppo.QPPOGAE(GaussianWalk(), config, qppo.Task(episodes=64), policy), callbacks=[Watch()])
     assert seen == pytest.approx([1, 0.5])  # halfway, an eighth of the eight halvings

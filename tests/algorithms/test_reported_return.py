@@ -51,16 +51,16 @@ class SoonOrLate(Saver):
 
 
 @pytest.mark.filterwarnings("ignore:All .* returns")
-def test_a_user_s_return_is_the_plain_sum_and_the_learner_has_a_critic():
+def test_a_user_s_return_is_the_plain_sum_and_the_learners_race():
     keys = {"env.horizon": 200, "env.kwargs.interest": 0, "evaluation.episodes": 4, "episodes": 4}
     run = small_run("run", {**keys, "evaluation.validation_episodes": 2}, env=Saver)
     assert run.results["baselines"]["best_constant"]["mean"] == 200
-    assert run.config.algo_name == "qppo_gae"
+    assert run.config.algo_name == "auto"
 
 
 def test_the_paper_keeps_its_discount_and_its_learner():
     for name in catalog.names("env"):
-        discount = float(catalog.entry("env", name).settings()["discount"])
+        discount = float(catalog.entry("env", name).settings().get("discount", qppo.Task.discount))
         assert discount == (1 if name in ("replenishment", "allocation") else 0.99)
     assert load_config({"env": "portfolio5"}).algo_name == "qppo"
     assert load_config({"env": "gym:CartPole-v1", "preset": "paper"}).algo_name == "qppo"

@@ -64,7 +64,7 @@ def test_two_binding_limits_reach_the_linear_programmes_optimum(algo, episodes, 
 
 
 def test_the_mix_is_the_lagrangian_over_one_plus_the_multipliers():
-    lagrangian = Lagrangian(*make_limits(qppo.Task(limits=BOTH)))
+    lagrangian = Lagrangian(make_limits(qppo.Task(limits=BOTH)))
     for term, multiplier in zip(lagrangian.terms, (3.0, 0.5), strict=True):
         term.multiplier.share.fill_(multiplier / (1 + multiplier))
     objective, first, second = torch.tensor([2.0, -1.0, 10.0])

@@ -62,12 +62,11 @@ class Capacity(qppo.Simulator):
         return qppo.Step(torch.full_like(action, self.day), -cost)
 
 
-def test_shrinking_exploration_does_not_keep_a_run_on_the_mean():
+def test_a_rare_tail_is_not_left_at_the_mean_s_policy():
     """Gradient descent on 2 million scenarios finds -102.9. The mean's policy has about -160."""
     task = {"objective": "cvar", "alpha": 0.001, "discount": 1, "max_steps": 6_000_000}
-    run = qppo.train(QUIET, task, algo="qppo_gae", env=Capacity, seed=1)
+    run = qppo.train(QUIET, task, env=Capacity, seed=1)
     policy = qppo.load_policy(run.path)
-    assert run.results["mean_start"]["trial_episodes"] > 0
     returns = returns_of(Capacity(), greedy_actor(policy), 1_000_000, discount=1)
     assert qppo.CVaR(0.001).value(returns) > -110
 
@@ -85,4 +84,4 @@ def test_ppo_goes_for_the_highest_drift(env, seed):
     ("env", "least"), [("CartPole-v1", 99), ("Pendulum-v1", -250), ("Acrobot-v1", -75)]
 )
 def test_gymnasium_tasks_with_default_settings(env, least):
-    assert qppo.train(QUIET, algo="qppo_gae", env=f"gym:{env}").results["quantile"] > least
+    assert qppo.train(QUIET, env=f"gym:{env}").results["quantile"] > least

@@ -17,11 +17,11 @@ from torchrl.objectives import ClipPPOLoss
 import qppo_lightning as qppo
 from qppo_lightning.algorithms.losses import clipped_surrogate, minus_group_baseline, ratio_from
 from qppo_lightning.algorithms.schedules import Progress, policy_factor, quantile_step_size
-from tests.helpers import fit
+from tests.helpers import FIXED, ONE_PASS, fit
 from tests.toys import GaussianWalk, SharedWalk
 
-PLAIN = {"schedule": "power", "max_grad_norm": None, "normalize_advantages": False}
-PLAIN_QUANTILE = {**PLAIN, "smoothing": 0, "min_tail_episodes": 0}
+PLAIN = {**FIXED, "schedule": "power", "max_grad_norm": None, "normalize_advantages": False}
+PLAIN_QUANTILE = {**PLAIN, "smoothing": 0, "min_tail_episodes": 0, "entropy_bonus": 0}
 # With no hidden layers and a zero observation, the policy is N(bias, 1).
 BIAS_ONLY = qppo.PolicyConfig(widths=[], initial_std=1, final_std=1, scale_observations=False)
 
@@ -33,8 +33,7 @@ def bias(module):
 def test_qppo_by_hand():
     """Two episodes, lengths 1 and 2, drawn under N(0, 1) and updated from N(0.1, 1)."""
     config = qppo.QPPOConfig(
-        **PLAIN_QUANTILE,
-        batch_episodes=2,
+        **{**ONE_PASS, **PLAIN_QUANTILE, "batch_episodes": 2},
         lr=0.1,
         critic_lr=0.5,
         quantile_lr=0.4,
@@ -47,6 +46,7 @@ def test_qppo_by_hand():
     zeros = torch.zeros(2, 2, 1)
     episodes = {
         **dict.fromkeys(("observation", "inputs"), zeros),
+        **dict.fromkeys(("time", "return"), zeros[..., 0]),
         "raw_action": actions.unsqueeze(-1),
         "log_prob": torch.distributions.Normal(0, 1).log_prob(actions),
         "mask": torch.ones(2, 2, dtype=torch.bool),
@@ -78,14 +78,14 @@ def test_qppo_by_hand():
 
 def test_qpo_direction_is_the_analytic_gradient():
     """R ~ N(3 mu, 6), so -dF/dmu at the quantile is 3 times the density there."""
-    config = qppo.QPOConfig(**PLAIN_QUANTILE, lr=1, batch_episodes=400_000)
+    config = qppo.QPOConfig(**{**PLAIN_QUANTILE, "batch_episodes": 400_000}, lr=1)
     module = qppo.QPO(GaussianWalk(3), config, qppo.Task(discount=1, episodes=400_000), BIAS_ONLY)
     fit(module)
     assert bias(module) == pytest.approx(3 * stats.norm.pdf(stats.norm.ppf(0.1)) / 6**0.5, rel=0.02)
 
 
 def test_reinforce_direction_is_the_gradient_of_the_mean():
-    config = qppo.PolicyGradientConfig(**PLAIN, lr=1, batch_episodes=200_000)
+    config = qppo.PolicyGradientConfig(**{**PLAIN, "batch_episodes": 200_000}, lr=1)
     task = qppo.Task(discount=0.5, episodes=200_000)
     module = qppo.REINFORCE(GaussianWalk(2), config, task, BIAS_ONLY)
     fit(module)
@@ -101,7 +101,7 @@ def test_spsa_is_exact_on_a_linear_objective(plus, expected):
 
 
 def test_projection_keeps_parameters_in_the_box():
-    config = qppo.QPPOConfig(lr=0.5, parameter_bound=0.05)
+    config = qppo.QPPOConfig(**ONE_PASS, lr=0.5, parameter_bound=0.05)
     module = qppo.QPPO(GaussianWalk(), config, qppo.Task(episodes=2000), BIAS_ONLY)
     fit(module)
     assert bias(module) == pytest.approx(0.05)
@@ -167,7 +167,9 @@ def test_ppo_bootstraps_a_truncation_but_not_a_termination():
 
 def test_the_critic_learns_the_probability_of_ending_above_the_quantile():
     """After t of 4 steps, the rest of the return is N(0, 2 (4 - t))."""
-    config = qppo.QPPOGAEConfig(lr=1e-12, smoothing=0, gae_lambda=0.9)
+    config = qppo.QPPOGAEConfig(
+        **ONE_PASS, final_gae_lambda=None, lr=1e-12, smoothing=0, gae_lambda=0.9
+    )
     task = qppo.Task(alpha=0.3, discount=1, episodes=10_000)
     module = qppo.QPPOGAE(GaussianWalk(4), config, task, BIAS_ONLY)
     fit(module)
@@ -190,7 +192,7 @@ def test_noise_is_held_only_while_the_ratio_stays_at_one(epochs, held):
 def test_a_mirrored_batch_reveals_the_drift_that_market_noise_hides():
     """Without fees, the mean's gradient in a softmax's logits is w (drift - w . drift) value."""
     settings = {"env.horizon": 1, "env.fee": 0, "policy.widths": [], "algo.lr": 1.0}
-    settings.update({f"algo.{key}": value for key, value in PLAIN.items()})
+    settings.update({f"algo.{key}": value for key, value in PLAIN.items() if key not in FIXED})
     settings.update({"algo.batch_episodes": 20_000, "algo.bias_lr_scale": 1})
     settings.update({"policy.initial_std": 0.05, "algo.antithetic": False})
     exact, errors = 0.2 * 1e-4 * torch.arange(-2, 3) * 100, {}
@@ -208,7 +210,7 @@ def test_mirroring_is_skipped_with_a_warning_where_noise_is_not_symmetric():
     with pytest.warns(qppo.QppoWarning, match="no effect"):
         mirrored = qppo.QPPO("inventory_uniform", qppo.QPPOConfig(mirror_market=True))
     first, second = (
-        module.collector.sample(4, torch.Generator().manual_seed(0))["next", "reward"]
+        module.collector.sample(8, torch.Generator().manual_seed(0))["next", "reward"]
         for module in (mirrored, qppo.QPPO("inventory_uniform"))
     )
     assert first.equal(second)
@@ -236,7 +238,7 @@ def test_schedules():
 def test_the_shipped_estimator_is_the_analytic_gradient(variant, objective):
     """Groups and smoothing on R = 3 mu + noise, which a kernel of half a deviation widens."""
     episodes = 200_000
-    shared = {**PLAIN, "lr": 1, "smoothing": 0.5, "group_size": 2, "quantile_lr": 1e-9}
+    shared = {**ONE_PASS, **PLAIN, "lr": 1, "smoothing": 0.5, "group_size": 2, "quantile_lr": 1e-9}
     shared.update(batch_episodes=episodes, minibatch_episodes=episodes, critic_lr=1e-9)
     config = qppo.QPPOConfig(
         **shared, antithetic=variant == "antithetic", hold_noise=variant == "held"
@@ -245,7 +247,10 @@ def test_the_shipped_estimator_is_the_analytic_gradient(variant, objective):
     module = qppo.QPPO(SharedWalk(3), config, task, BIAS_ONLY)
     if variant == "per step":
         module = qppo.QPPOGAE(
-            SharedWalk(3), qppo.QPPOGAEConfig(**shared, gae_lambda=1), task, BIAS_ONLY
+            SharedWalk(3),
+            qppo.QPPOGAEConfig(**shared, gae_lambda=1, final_gae_lambda=None),
+            task,
+            BIAS_ONLY,
         )
     fit(module)
 

@@ -41,7 +41,7 @@ def test_omegaconf_goes_wherever_plain_values_do():
     module = qppo.make_module(given)
     assert (module.policy.config.widths, module.simulator.lead_times) == ([4], [2])
     assert type(qppo.PolicyConfig(widths=given.policy.widths).widths) is list
-    assert qppo.QPPO(given.env, policy=given.policy).recipe["policy"]["widths"] == [4]
+    assert qppo.QPPO(given.env, policy=given.policy).policy.config.widths == [4]
 
 
 def test_output_survives_a_cp1252_console(monkeypatch):

@@ -31,7 +31,7 @@ def test_the_search_ends_with_the_sweep_that_passes_the_most_trials():
 
 
 def test_a_limit_goes_before_the_objective():
-    limit = Limit(qppo.Task(limit=qppo.LimitConfig(of="cost", measure="mean", ceiling=2.5)))
+    limit = Limit(qppo.Task(), qppo.LimitConfig(of="cost", measure="mean", ceiling=2.5))
 
     def score(points):
         for a, _ in points:

@@ -33,7 +33,7 @@ def on_gpu(keys=(), out="run", **settings):
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("algo", [*ALGORITHMS, "pathwise"])
+@pytest.mark.parametrize("algo", [*ALGORITHMS, "pathwise", "pgpe", "replay", "auto"])
 @pytest.mark.parametrize("env", ["portfolio5", "inventory_multi"])
 def test_every_algorithm_trains_in_every_precision(env, algo, precision):
     keys = {"trainer.precision": precision, "env.horizon": 12, "algo.batch_episodes": 32}
@@ -180,7 +180,7 @@ def test_two_tasks_of_srun_train_together_on_one_gpu_or_two(algo):
 
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
 @pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("algo", [*ALGORITHMS, "pathwise"])
+@pytest.mark.parametrize("algo", [*ALGORITHMS, "pathwise", "pgpe", "replay", "auto"])
 def test_two_gpus_train_together(algo, precision):
     keys = {"trainer.devices": 2, "trainer.precision": precision, "env.horizon": 12}
     on_gpu(keys, env="inventory_uniform", algo=algo)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from qppo_lightning.risk import cvar, quantile, quantile_interval
+from qppo_lightning.risk.measures import cvar_interval, unbounded_cvar_ends
 
 samples = st.lists(st.floats(-1e3, 1e3), min_size=1, max_size=50).map(
     lambda values: torch.tensor(values, dtype=torch.float64)
@@ -52,3 +53,18 @@ def test_interval_covers_the_true_quantile_95_times_in_100():
 def test_overlapping_episodes_widen_the_interval():
     returns = torch.linspace(0, 1, 10_001)
     assert quantile_interval(returns, 0.5, independent=20) == pytest.approx((0.3, 0.75), abs=1e-3)
+
+
+@pytest.mark.parametrize(("alpha", "count"), [(1, 300), (0.1, 300), (0.01, 2_000)])
+def test_the_intervals_of_cvar_and_the_mean_cover_on_skewed_returns(alpha, count):
+    """A lognormal loss, whose CVaR has a closed form."""
+    truth = -np.exp(0.5) * stats.norm.cdf(1 + stats.norm.ppf(alpha)) / alpha
+    samples = -torch.tensor(np.random.default_rng(0).lognormal(size=(500, count)))
+    assert not unbounded_cvar_ends(count, alpha)
+    assert (
+        np.mean(
+            [low <= truth <= high for low, high in (cvar_interval(own, alpha) for own in samples)]
+        )
+        >= 0.92
+    )
+    assert unbounded_cvar_ends(count // 3, alpha) == ["lower", "upper"]

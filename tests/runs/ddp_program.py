@@ -27,11 +27,14 @@ class NoteThreads(Callback):
 
 
 def main():
-    small_run("run", threads=3, episodes=64, callbacks=NoteThreads())
+    race = {"algo": "auto", "algo.entrants": ["tests.runs.test_race:Broken", "pgpe", "ppo"]}
+    small_run("run", race, env="tests.toys:Level", threads=3, episodes=256, callbacks=NoteThreads())
     os.environ["OMP_NUM_THREADS"] = "1"
     envs = ("portfolio5", "gym:tests.toys:Strict-v0")
     seen = {f"{algo} {env}": train(algo, env) for algo in ALGORITHMS for env in envs}
     seen["pathwise"] = train("pathwise", "portfolio5")
+    seen["pgpe"] = train("pgpe", "portfolio5")
+    seen["replay"] = train("replay", "portfolio5", episodes=512, **{"algo.updates": 8})
     seen["limited"] = train("pathwise", "portfolio5", episodes=512, limit={"floor": 0})
     seen["rare ends"] = train("ppo", "tests.toys:RarelyEnds")
     small = {"algo.batch_episodes": 16, "algo.epochs": 1, "evaluation.validation_episodes": 20}

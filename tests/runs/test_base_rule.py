@@ -12,6 +12,8 @@ from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.envs.paper.inventory.tuner import RuleTuner
 from qppo_lightning.policies.heads import make_head
 from qppo_lightning.rollouts.actors import greedy_actor, rule_actor
+from qppo_lightning.runs.race import Entrant, Race
+from qppo_lightning.runs.selection import Selection
 from tests.helpers import ROOT, crashing_at, returns_of, small_run, words
 
 
@@ -100,7 +102,7 @@ def test_a_rule_that_training_only_spoils_is_delivered_untouched():
 def test_the_untouched_rule_competes_though_it_is_no_longer_among_the_candidates(bias, delivered):
     module = qppo.make_module(env=Target, baselines={"mine": TOO_HIGH}, base_rule="mine")
     module.policy.network.output.bias.data.fill_(bias)
-    policy, _ = module.validation.select_policy(module)
+    policy = Selection(Race([Entrant("mine", module, 1)], 1), module.task).choose().policy
     assert policy.predict([0.5]) == pytest.approx(delivered)
 
 

@@ -31,7 +31,6 @@ def test_any_algorithm_objective_and_alpha_starts_from_the_delivered_policy(firs
     )
     assert module.policy.predict([0.5]) == qppo.load_policy(first).predict([0.5])
     assert module.policy.head.log_std.exp().item() == pytest.approx(0.5)
-    assert not module.learns_mean
 
 
 def test_the_initial_policy_is_delivered_if_training_spoils_it(first, capsys):

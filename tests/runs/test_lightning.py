@@ -7,6 +7,7 @@ from unittest import mock
 
 import pytest
 import torch
+from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
@@ -20,6 +21,7 @@ from tests.helpers import (
     wandb_records,
     wandb_summary,
 )
+from tests.limited import Stake
 from tests.toys import GaussianWalk
 
 
@@ -77,3 +79,31 @@ def test_the_notebook_runs_and_logs_to_the_run_that_it_opened():
     assert wandb_summary(records)["batches"] == len(names["means"].values) > 1
     assert any("train/quantile" in row for row in wandb_history(records))
     assert not wandb_records(names["run"].path)
+
+
+@pytest.mark.parametrize("own_trainer", [False, True])
+def test_lightning_s_callbacks_watch_the_validation(own_trainer):
+    class Count(Callback):
+        def on_validation_end(self, trainer, module):
+            seen.append(float(trainer.callback_metrics["validation/cvar"]))
+
+    seen, task = [], {"algo": "qpo", "episodes": 20_000, "evaluation.validations": 20}
+    stop = EarlyStopping("validation/quantile", min_delta=100, patience=2, mode="max")
+    save = ModelCheckpoint("saved", monitor="validation/cvar", mode="max")
+    if own_trainer:
+        module = qppo.make_module(task, env="zero_mean")
+        fit(module, callbacks=[Count(), stop, save], enable_checkpointing=True)
+        episodes = module.progress.episodes
+    else:
+        episodes = small_run("run", task, callbacks=[Count(), stop, save]).results["train_episodes"]
+    assert len(seen) == 3
+    assert 3_000 <= episodes < 4_000
+    assert float(save.best_model_score) == max(seen)
+    assert qppo.QPO.load_from_checkpoint(save.best_model_path).progress.episodes <= episodes
+
+
+@pytest.mark.parametrize("algo", [*ALGORITHMS, "pathwise", "pgpe", "replay"])
+def test_a_class_has_the_defaults_that_train_gives_it(algo):
+    made = qppo.make_module(algo=algo, env=Stake)
+    plain = type(made)(Stake())
+    assert (plain.config, plain.policy.config) == (made.config, made.policy.config)

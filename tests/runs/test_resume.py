@@ -11,6 +11,7 @@ from lightning.fabric.plugins.environments.lightning import find_free_network_po
 
 import qppo_lightning as qppo
 from qppo_lightning.cli import main
+from qppo_lightning.io.files import read_json
 from qppo_lightning.runs.folder import RunFolder
 from tests.helpers import (
     ALGORITHMS,
@@ -116,13 +117,21 @@ def _loopback(monkeypatch):
 def test_ranks_draw_different_episodes_and_keep_identical_state():
     two_ranks(ddp_program.main)
     assert [Path(f"threads{rank}").read_text() for rank in (0, 1)] == ["3", "3"]
+    entrants = read_json(Path("run/results.json"))["race"]["entrants"]
+    assert [("error" in own, own["steps"] > 0) for own in entrants.values()] == [
+        (True, False),
+        (False, True),
+        (False, True),
+    ]
     first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
-    assert len(first) == 2 * len(ALGORITHMS) + 4
+    assert len(first) == 2 * len(ALGORITHMS) + 6
     for name in first:
+        for rank in (first, second):
+            rank[name]["state"]["_extra_state"].pop("buffer", None)  # each replays its own steps
         torch.testing.assert_close(first[name]["state"], second[name]["state"], rtol=0, atol=0)
         state = first[name]["state"]["_extra_state"]
         if name == "open-ended":
-            assert state["budget"]["stalls"] == 1
+            assert state["validations"]["stalls"] == 1
         else:
             assert not first[name]["drawn"].equal(second[name]["drawn"])
             assert state["progress"][0] == 512

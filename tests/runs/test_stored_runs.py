@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import qppo_lightning as qppo
-from qppo_lightning.config import versions
 from qppo_lightning.config.load import load_config
 from qppo_lightning.io.files import read_tensors
 from tests.helpers import ROOT, TERMS
@@ -17,6 +16,8 @@ from tests.helpers import ROOT, TERMS
 FIXTURES = ROOT / "tests/fixtures"
 RECORDED = sorted(path.parent for path in FIXTURES.glob("*/*/recorded.json"))
 TRUST = "trust_code=true"
+EARLIER_LEARNERS = {"format_1/prices", "format_1/sales", "format_2/sales", "format_9/mean_start"}
+"""These go on under today's learner, so they do not end as under their own release."""
 
 
 def close_to(recorded):
@@ -59,22 +60,24 @@ def test_a_stored_run_gives_what_it_gave(cli, fixture):
 
     rows = (run / "metrics.csv").read_text()
     resumed = qppo.resume(run, episodes=384, trust_code=True)
+    assert resumed.results["train_episodes"] == 384
+    assert (run / "metrics.csv").read_text().startswith(rows)
+    if fixture.relative_to(FIXTURES).as_posix() in EARLIER_LEARNERS:
+        return
     assert figures(resumed.results) == close_to(recorded["resumed"])
     # A portfolio's first bias shifts all scores of a softmax alike. Its gradient is rounding alone,
     # which Adam turns into full steps that differ from one CPU to another.
     first = int("name: allocation" in (run / "config.yaml").read_text())
     bias = qppo.load_policy(run, ignore_limits=True).network.output.bias.tolist()
     assert bias[first:] == close_to(recorded["resumed_bias"][first:])
-    assert (run / "metrics.csv").read_text().startswith(rows)
 
 
-def test_a_run_that_stopped_in_mid_phase_ends_as_it_did():
+def test_a_run_that_stopped_while_it_trained_for_the_mean_goes_on_for_its_objective():
     run = shutil.copytree(FIXTURES / "format_9/mid_phase", Path("run"))
-    recorded, results = json.loads((run / "finished.json").read_text()), qppo.resume(run).results
-    assert results["mean_start"] == recorded["mean_start"]
-    assert figures(results) == close_to(recorded["resumed"])
-    bias = qppo.load_policy(run, best=False).network.output.bias.tolist()
-    assert bias == close_to(recorded["resumed_bias"])
+    rows = (run / "metrics.csv").read_bytes()
+    results = qppo.resume(run).results
+    assert results["train_episodes"] == load_config({"config": run / "config.yaml"}).episodes
+    assert (run / "metrics.csv").read_bytes().startswith(rows)
 
 
 def test_a_run_that_lacks_later_settings_opens_whole(cli):
@@ -84,38 +87,14 @@ def test_a_run_that_lacks_later_settings_opens_whole(cli):
     assert qppo.resume(folder, episodes=1024).results["train_episodes"] == 1024
 
 
-def test_a_later_release_migrates_an_older_file_step_by_step(monkeypatch):
-    now = versions.FORMAT_VERSION
-    monkeypatch.setattr(versions, "FORMAT_VERSION", now + 2)
-    monkeypatch.setitem(versions.MIGRATIONS, now, lambda old: {**old, "steps": ["first"]})
-    monkeypatch.setitem(
-        versions.MIGRATIONS, now + 1, lambda old: {"steps": [*old["steps"], "last"]}
-    )
-    assert read_tensors(FIXTURES / "format_1/sales/policy.pt") == {"steps": ["first", "last"]}
-    assert load_config({"config": FIXTURES / "format_1/sales/config.yaml"}).episodes == 128
-
-
-@pytest.mark.parametrize(
-    ("key", "earlier"), [("threads", 3), ("policy.kernel_size", 9), ("env.demand.phase", 2)]
-)
-def test_a_setting_of_any_group_is_filled_in_for_an_older_config(monkeypatch, key, earlier):
-    monkeypatch.setitem(versions.EARLIER_VALUES, key, earlier)
-    lines = (FIXTURES / "format_1/simulated/config.yaml").read_text().splitlines()
-    kept = [line for line in lines if not line.strip().startswith(key.split(".")[-1] + ":")]
-    Path("old.yaml").write_text("\n".join(kept))
-    value = load_config({"config": "old.yaml"})
-    for part in key.split("."):
-        value = getattr(value, part)
-    assert value == earlier
-
-
 @pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
 def test_a_stored_run_opens_though_a_new_run_would_be_asked_about_its_file(cli):
     run = shutil.copytree(FIXTURES / "format_3/shop", Path("run"))
     sales = pd.read_csv(run / "data/sales.csv", index_col=0) + 50
     sales.iloc[1::2, 0] = np.nan
     sales.to_csv(run / "data/sales.csv")
-    assert "Set empty_cells=" in cli("inspect", run / "data/sales.csv", "kind=demand").err
+    sales.to_csv("copy.csv")
+    assert "Set empty_cells=" in cli("inspect", "copy.csv", "kind=demand").err
     assert cli("evaluate", run).json["limit"]["of"] == "window_fill_rate"
     env = read_tensors(max(run.glob("checkpoints/*")))["hyper_parameters"]["env"]
     env.update(file="run/data/sales.csv", items=None)

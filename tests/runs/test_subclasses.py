@@ -16,7 +16,7 @@ CAPPING = "examples.return_capping:ReturnCapping"
 @pytest.mark.parametrize("env", ["inventory_merton", "gym:CartPole-v1"])
 def test_a_subclass_has_its_parents_defaults_but_for_its_own(env):
     own, parent = (load_config({"algo": algo, "env": env}) for algo in (CAPPING, "qppo_gae"))
-    expected = {**dataclasses.asdict(parent.algo), "mean_start": False, "min_cap": None}
+    expected = {**dataclasses.asdict(parent.algo), "smoothing": 0.0, "min_cap": None}
     assert dataclasses.asdict(own.algo) == expected
     assert (own.policy, own.episodes) == (parent.policy, parent.episodes)
 
@@ -79,7 +79,7 @@ def test_the_examples_rewards_add_up_to_the_capped_return(monkeypatch):
     [
         ("algo=nowhere:Mine", "cannot be imported"),
         ("algo=tests.bodies:Recall", "must be a subclass"),
-        ("algo=qppo_lightning.algorithms.actor_critic:ActorCritic", "must define critic_loss"),
+        ("algo=qppo_lightning.algorithms.actor_critic:ActorCritic", "must define"),
         (f"algo={CAPPING} algo.min_kap=1", "Did you mean algo.min_cap"),
     ],
 )

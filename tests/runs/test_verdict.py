@@ -22,7 +22,12 @@ from tests.toys import GaussianWalk, Level, ThreeBets
 
 HEDGING = {"env": "gym:examples.problems:Hedging-v0", "objective": "cvar", "discount": 1}
 TRUST = "trust_code=true"
-QUICK = {"algo.batch_episodes": 80, "algo.epochs": 1, "algo.minibatch_episodes": 80}
+QUICK = {
+    "algo": "qppo_gae",
+    "algo.batch_episodes": 80,
+    "algo.epochs": 1,
+    "algo.minibatch_episodes": 80,
+}
 
 
 def test_a_collapsed_run_delivers_its_best_policy_and_keeps_the_last(cli, monkeypatch):
@@ -43,9 +48,9 @@ def test_a_collapsed_run_delivers_its_best_policy_and_keeps_the_last(cli, monkey
 def test_a_loss_to_a_user_s_rule_is_said_plainly(cli):
     rule = "baselines=[examples.problems:delta_hedge]"
     outcome = cli("train", *words(**HEDGING, algo="qppo", episodes=64, out="run"), rule)
-    assert re.search(r"Policy +CVaR +0.1-quantile", outcome.out)
+    assert re.search(r"Policy +CVaR +95% interval +0.1-quantile", outcome.out)
     assert "Verdict: WORSE than the best baseline, delta_hedge" in outcome.out
-    assert "Try algo=qppo_gae" in outcome.out
+    assert "Try algo=auto" in outcome.out
     results = cli("evaluate", "run", TRUST).json
     low, high = results["comparison"]["interval"]
     assert low < results["cvar"] - results["baselines"]["delta_hedge"]["cvar"] < high < 0
@@ -136,7 +141,7 @@ def test_a_run_that_never_finds_a_success_says_so_and_is_not_just_level(cli):
     }
     outcome = cli("train", *words(keys, algo="qppo", episodes=480, out="run"))
     assert "Verdict: exactly tied with the best baseline" in outcome.out
-    assert re.search("The tail never moved.*learning failed. Try algo=qppo_gae", outcome.out)
+    assert re.search("The tail never moved.*learning failed. Try algo=auto", outcome.out)
     found = cli("evaluate", "run", TRUST).json["comparison"]
     assert (found["verdict"], found["interval"], found["tied"]) == ("level", [0, 0], True)
 

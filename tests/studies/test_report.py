@@ -33,7 +33,7 @@ def test_report(cli):
     )
     for expected in (
         "smallest_level",
-        "Mean against quantile",
+        "What caution costs",
         "qppo resume all/zunfinished",
         "&lt;b&gt;twin",
     ):

@@ -106,7 +106,7 @@ def test_every_dashboard_key_is_one_that_runs_log(records):
             for field in filter(None, fields)
             for k in (field if isinstance(field, list) else [field])
         ]
-        assert keys
+        assert keys or isinstance(panel, wr.RunComparer)
         assert {getattr(key, "name", key) for key in keys} <= logged
     run = next(record.run for record in records if record.HasField("run"))
     assert set(dashboard.GROUPED_BY) <= set(wandb_items(run.config.update))

@@ -57,7 +57,7 @@ class Allocation(HistoricalEnv):
 
     def __init__(self, config: AllocationConfig, table: Table, rows: range) -> None:
         self.config, self.market = config, Market(table, config)
-        self.usual_rule = "target" if config.target else "minimum_variance"
+        self.usual_rule, self.given_rule = "minimum_variance", "target" if config.target else ""
         if (assets := table.values.shape[1]) + config.cash < 2:
             raise InputError(f"{table.source} holds one asset. Add others, or set env.cash=true.")
         self.market.check_terms(slice(rows.start, None))

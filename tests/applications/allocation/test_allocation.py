@@ -1,5 +1,6 @@
 """A portfolio's accounts, terms, rules and trades."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,10 @@ import pytest
 import torch
 
 import qppo_lightning as qppo
-from qppo_lightning.algorithms import validation
 from qppo_lightning.envs.adapters.factory import as_simulator
 from qppo_lightning.risk import portfolios
 from qppo_lightning.rollouts.episodes import rollout
+from qppo_lightning.runs import selection
 from tests.helpers import fit
 from tests.shops import TINY_MARKET, random_prices, write_table
 
@@ -129,14 +130,19 @@ def test_validation_counts_its_own_dates_alone(held_out):
 
 @pytest.mark.parametrize(("low", "replaced"), [(-0.1, False), (0.1, True)])
 def test_an_earlier_policy_is_delivered_only_if_it_is_clearly_better(monkeypatch, low, replaced):
-    def with_a_poor_end(module, policy, *rest, validate=validation._validate):
-        found = validate(module, policy, *rest)
-        is_last = policy is module.policy and module.progress_fraction == 1
-        return found._replace(returns=found.returns - 100 * is_last)
+    def with_a_poor_end(module, play=qppo.Pathwise.play_validation):
+        found = play(module)
+        return found._replace(returns=found.returns - 100 * (module.progress_fraction == 1))
 
-    monkeypatch.setattr(validation, "_validate", with_a_poor_end)
+    def each_worse_than_the_one_before(*arguments, validate=selection.validate, **keys):
+        found = validate(*arguments, **keys)
+        return found._replace(returns=found.returns + 100 * next(calls))
+
+    calls = itertools.count(0, -1)  # the finalist plays before the last policy
+    monkeypatch.setattr(qppo.Pathwise, "play_validation", with_a_poor_end)
+    monkeypatch.setattr(selection, "validate", each_worse_than_the_one_before)
     found = qppo.Comparison(1, (low, 2), "better" if low > 0 else "level", False)
-    monkeypatch.setattr(validation, "compare", lambda *_: found)
+    monkeypatch.setattr(selection, "compare", lambda *_: found)
     file = write_table("prices.csv", PRICES, freq="D")
     keys = {"env.file": file, "env.horizon": 5, "base_rule": None}
     results = qppo.train(TINY_MARKET, keys, env="allocation", out="run").results

@@ -64,8 +64,7 @@ def test_many_empty_cells_between_large_sales_are_asked_about():
     text = BUSY.assign(a=BUSY["a"].where(np.arange(16) % 3 == 0)).to_csv()
     with pytest.raises(InputError, match="empty_cells=zero or empty_cells=unknown"):
         read(text, "demand")
-    guessed = read(text, "demand", guess=True)
-    assert (guessed.values.iloc[1, 0], "The guess is zero" in said(guessed)) == (0, True)
+    assert read(text, "demand", empty_cells="zero").values.iloc[1, 0] == 0
 
 
 @pytest.mark.parametrize(
@@ -135,7 +134,7 @@ def test_a_sheet_of_statistics_is_passed_over_and_two_of_sales_are_asked_about()
     assert list(read_table(book(Stats=statistics, Demand=SALES), "demand").values) == ["a", "b"]
     with pytest.raises(InputError, match=r"sheets Old, New to read. Set sheet="):
         read_table(book(Old=SALES[:15], New=SALES[15:]), "demand")
-    assert len(read_table(Path("book.xlsx"), "demand", ReadOptions(guess=True)).values) == 15
+    assert len(read_table(Path("book.xlsx"), "demand", ReadOptions(sheet="Old")).values) == 15
 
 
 CODED = """PERMNO,date,TICKER,PRC,RET

@@ -207,6 +207,7 @@ def answered(reader, kind, text):
         ("product,location,on_hand\nA,Shop,150\nA,Quarantine,50", True),
         ("product,On hand,Available\nA,290,150", True),
         ("product,date,on_hand\nA,2026-01-01,90\nA,2026-01-08,150", True),
+        ("product,date,on_hand\nA,28/01/2026,90\nA,04/02/2026,150", True),
         ("product,Varasto\nA,150", True),
     ],
 )

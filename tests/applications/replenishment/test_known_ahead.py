@@ -22,7 +22,7 @@ def shop_of(rows, **settings):
 
 
 def lift(shop):
-    return np.exp(shop.data.forecaster.seasons.effects[0])
+    return np.exp(shop.data.forecaster.smoothing.seasons.effects[0])
 
 
 @pytest.mark.parametrize("price", [19.99, "by product"])

@@ -120,7 +120,7 @@ def test_planted_seasons_weekdays_and_promotions_are_found_and_noise_is_not():
     shop = shop_of(
         noise.poisson(truth), "D", holdout=100, known_ahead=["promo"], calendar="promo.csv"
     )
-    assert np.exp(shop.data.forecaster.seasons.effects) == pytest.approx([1.5], abs=0.03)
+    assert np.exp(shop.data.forecaster.smoothing.seasons.effects) == pytest.approx([1.5], abs=0.03)
     coming = truth[801:-2] + truth[802:-1] + truth[803:]
     assert np.abs(shop.data.forecast.mean[800:-3] / coming - 1).mean() < 0.04
     flat = shop_of(noise.poisson(5, (900, 2)), "D")
@@ -165,4 +165,4 @@ def test_the_fill_rate_counts_units_whatever_the_product():
     assert metrics["window_fill_rate"].mean() < 0.5
     for measure, name in (("mean", "fill_rate"), ("cvar", "window_fill_rate")):
         limit = qppo.LimitConfig("fill_rate", measure, floor=0.5)
-        assert Limit(qppo.Task(limit=limit)).totals(metrics) is metrics[name]
+        assert Limit(qppo.Task(), limit).totals(metrics) is metrics[name]

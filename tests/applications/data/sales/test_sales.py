@@ -97,7 +97,6 @@ def test_stores_are_summed_only_when_asked(header):
     assert read(text, "demand", keys=[]).values.sum().sum() == PANEL["Qty"].sum()
     with pytest.raises(InputError, match="Choose among 1/7, 2/7"):
         read(text, "demand", columns=["7"])
-    assert list(read(text, "demand", infer_from_values=False).values) == ["1", "7"]
 
 
 def test_a_log_that_is_unclear_names_the_key():

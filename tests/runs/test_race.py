@@ -1,0 +1,144 @@
+"""`algo=auto`: who enters, who stays, and what the run delivers."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from gymnasium import spaces
+from lightning.pytorch import Callback
+
+import qppo_lightning as qppo
+from qppo_lightning.io.files import read_json
+from tests.helpers import small_run, wandb_history, wandb_records, without_time
+from tests.limited import Stake
+from tests.toys import GaussianWalk, Level, ThreeBets
+
+pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
+QUICK = {"algo": "auto", "algo.batch_episodes": 32, "algo.updates": 40, "policy.widths": [8]}
+LEVEL = {**QUICK, "env": "tests.toys:Level", "episodes": 1_600, "checkpoint_seconds": 0}
+
+
+class Broken(qppo.QPO):
+    def training_step(self, batch, batch_idx):
+        raise ZeroDivisionError("on purpose")
+
+
+class Backwards(qppo.PGPE):
+    def optimize(self, loss):
+        super().optimize(-loss)
+
+
+@pytest.fixture(scope="module")
+def race(tmp_path_factory):
+    return small_run(tmp_path_factory.mktemp("race") / "run", {**LEVEL, "wandb.mode": "offline"})
+
+
+def test_the_entrants_share_the_budget_and_the_weaker_ones_leave(race):
+    found = race.results["race"]
+    entrants = found["entrants"]
+    assert {"pgpe", "qppo_gae", "replay", "ppo"} <= set(entrants)
+    assert "differentiable" in found["stayed_out"]["pathwise"]
+    assert sum(own["episodes"] for own in entrants.values()) == race.results["train_episodes"]
+    assert race.results["train_episodes"] == pytest.approx(1_600, abs=32)
+    left = [own["episodes"] for own in entrants.values() if own["left"]]
+    assert len(left) >= 2
+    assert max(own["episodes"] for own in entrants.values()) > 2 * max(left)
+
+
+def test_it_is_one_run_with_a_curve_for_each_entrant(race):
+    [records] = wandb_records(race.path)
+    logged = {key for row in wandb_history(records) for key in row}
+    names = [name for name, own in race.results["race"]["entrants"].items() if own["scores"]]
+    assert {f"race/{name}" for name in names} <= logged
+    assert pd.read_csv(race.path / "metrics.csv")["episodes"].is_monotonic_increasing
+    assert qppo.evaluate(race.path, episodes=400)["quantile"] == race.results["quantile"]
+    assert qppo.load_policy(race.path).predict([0]).shape == (1,)
+
+
+@pytest.mark.parametrize("episodes", [100, 700])
+def test_it_resumes_exactly_after_a_crash(race, episodes):
+    class Crash(Callback):
+        seen = 0
+
+        def on_train_batch_end(self, trainer, module, output, *_):
+            self.seen += len(output["returns"])
+            if self.seen > episodes:
+                raise SystemError
+
+    with pytest.raises(SystemError):
+        small_run("broken", LEVEL, callbacks=Crash())
+    assert without_time(qppo.resume("broken").results) == without_time(race.results)
+    assert Path("broken/metrics.csv").read_text() == (race.path / "metrics.csv").read_text()
+
+
+def test_the_better_learner_wins_and_a_failed_one_is_named():
+    entrants = [f"{__name__}:Broken", "pgpe", f"{__name__}:Backwards"]
+    keys = {"algo": "auto", "algo.entrants": entrants, "evaluation.validations": 8}
+    with pytest.warns(qppo.QppoWarning, match="Broken failed.*on purpose"):
+        run = small_run("run", keys, env=Level, alpha=0.1, episodes=4_000)
+    found = run.results["race"]
+    assert found["delivered"] == "pgpe"
+    assert "ZeroDivisionError" in found["entrants"][entrants[0]]["error"]
+    assert found["entrants"][entrants[2]]["left"]
+    assert qppo.load_policy(run.path).predict([0])[0] == pytest.approx(4 - 1.28, abs=0.7)
+
+
+def test_a_race_in_which_all_fail_fails():
+    with pytest.raises(ZeroDivisionError):
+        small_run("run", {"algo": "auto", "algo.entrants": [f"{__name__}:Broken"]}, env=Level)
+
+
+def test_a_rule_that_wins_is_named_first(cli):
+    keys = ["algo.entrants=[qpo]", "episodes=32", "evaluation.episodes=400", "out=run"]
+    printed = cli("train", "env=tests.toys:Level", f"baselines=[{__name__}:cautious]", *keys)
+    assert read_json(Path("run/results.json"))["race"]["winner"] == "cautious"
+    assert printed.out.startswith("The baseline cautious won the race")
+
+
+def cautious(_):
+    return [4 - 1.28]
+
+
+def test_only_those_that_keep_limits_run_under_one():
+    run = small_run("run", {"algo": "auto", "limit.floor": -3}, env=Stake, objective="mean")
+    assert set(run.results["race"]["entrants"]) == {"pathwise", "qppo_gae"}
+
+
+def test_those_that_cannot_serve_the_actions_or_the_body_stay_out():
+    class TwoChoices(GaussianWalk):
+        action_space = spaces.MultiDiscrete([2, 2])
+
+    short = {"algo": "auto", "episodes": 64, "algo.epochs": 1}
+    assert "replay" in small_run("a", short, env=TwoChoices).results["race"]["stayed_out"]
+    found = small_run("b", {**short, "policy.body": "lstm"}, env=ThreeBets).results["race"]
+    assert {"pgpe", "replay"} <= set(found["stayed_out"])
+
+
+@pytest.mark.parametrize("algo", ["pgpe", "replay"])
+def test_no_forbidden_action_is_taken(algo):
+    class Masked(ThreeBets):
+        def action_masks(self):
+            return torch.tensor([False, True, True]).expand(len(self.noise), 3)
+
+        def step(self, action):
+            assert (action > 0).all()
+            return super().step(action)
+
+    keys = {"algo.updates": 20} if algo == "replay" else {}
+    run = small_run("run", keys, algo=algo, env=Masked, objective="mean", episodes=256)
+    assert run.results["mean"] < 4
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        ("algo.clipp=0.1", "algo.clip"),
+        ("algo.entrants=[pgpee]", "pgpe"),
+        ("algo.entrants=[auto]", "the race itself"),
+        ("algo.entrants=[pathwise]", "No entrant can serve"),
+    ],
+)
+def test_a_mistake_is_refused_before_training(cli, word, message):
+    outcome = cli("train", "env=tests.toys:Level", word, "out=run")
+    assert (outcome.status, message in outcome.err) == (2, True), outcome.err
