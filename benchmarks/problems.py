@@ -17,8 +17,8 @@ from qppo_lightning.io.files import read_json
 from qppo_lightning.studies.pool import run_locally
 
 PAGE, PEER = "docs/results.md", "sb3"
-ALGORITHMS = ("qppo_gae", "ppo", "qppo", PEER)
-HEADER = ["Problem", "Best known", "`qppo_gae`", "`ppo`", "`qppo`", "SB3's PPO"]
+ALGORITHMS = ("auto", "ppo", "qppo", PEER)
+HEADER = ["Problem", "Best known", "`auto`", "`ppo`", "`qppo`", "SB3's PPO"]
 _USUAL_PEER_STEPS = {"Hopper": 10**6}
 _TUNED_PEER = ("Newsvendor", "Betting", "Guarded maze", "Hedging", "Lunar lander")
 Result = dict[str, float]

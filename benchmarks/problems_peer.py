@@ -43,8 +43,8 @@ def best_peer(problem: Problem) -> float:
         for predict in _checkpoints(problem, options, 10**6 if from_zoo else 300_000, not from_zoo)
     ]
     episodes = min(problem.episodes // 5, 2_000)
-    best = max(candidates, key=lambda c: _score(problem, c, episodes, _VALIDATION_SEED))
-    return _score(problem, best, problem.episodes, _EVALUATION_SEED)
+    best = max(candidates, key=lambda c: score(problem, c, episodes, _VALIDATION_SEED))
+    return score(problem, best, problem.episodes, _EVALUATION_SEED)
 
 
 def usual_peer(problem: Problem, steps: int, seed: int) -> dict[str, float]:
@@ -53,8 +53,8 @@ def usual_peer(problem: Problem, steps: int, seed: int) -> dict[str, float]:
     started = time.monotonic()
     candidates = _checkpoints(problem, _USUAL, steps, True, _USUAL_COPIES, seed)
     seconds = time.monotonic() - started
-    best = max(candidates, key=lambda c: _score(problem, c, 50, _VALIDATION_SEED))
-    value = _score(problem, best, problem.episodes, _EVALUATION_SEED)
+    best = max(candidates, key=lambda c: score(problem, c, 50, _VALIDATION_SEED))
+    value = score(problem, best, problem.episodes, _EVALUATION_SEED)
     return {"value": value, "steps": steps, "seconds": seconds}
 
 
@@ -80,7 +80,7 @@ def _checkpoints(
     return saved
 
 
-def _score(problem: Problem, predict: Predict, episodes: int, seed: int) -> float:
+def score(problem: Problem, predict: Predict, episodes: int, seed: int) -> float:
     copies, returns = [gymnasium.make(problem.env_id) for _ in range(50)], np.zeros(episodes)
     for first in range(0, episodes, len(copies)):
         seen = {i: env.reset(seed=seed + first + i)[0] for i, env in enumerate(copies)}

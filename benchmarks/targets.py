@@ -99,7 +99,7 @@ PROBLEMS = {
         model=functools.partial(exact.toy_text, _CLIFF, 200),
     ),
     "Dam": Problem(f"{_OURS}Dam-v0", "cvar", 0.1, 31.5, 30, 5_000, keys=_MILLION),
-    "Pendulum": Problem("Pendulum-v1", "cvar", 0.1, None, -330, 2_000, keys=("max_steps=100000",)),
+    "Pendulum": Problem("Pendulum-v1", "cvar", 0.1, -287, -330, 2_000, keys=("max_steps=100000",)),
     "Underwriting": Problem(
         f"{_OURS}Underwriting-v0",
         "cvar",

@@ -135,7 +135,7 @@ def resume(
         if checkpoint is None:
             _refuse_to_replace(folder)
         own_objective = objective_of(config, own_objective)
-        job = Job(config, env, own_objective, checkpoint, given_rules, **hooks)
+        job = Job(config, env, own_objective, checkpoint, given_rules, folder=folder, **hooks)
         devices, race = resolve_devices(config.trainer, config.policy.body), build_race(job)
         simulator = stack.enter_context(contextlib.closing(race.current.module.simulator))
         if not rank_zero:

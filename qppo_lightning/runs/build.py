@@ -23,11 +23,13 @@ from qppo_lightning.risk import Objective
 from qppo_lightning.risk.objectives import make_objective
 from qppo_lightning.runs.base_rule import Rules, beside, best_rule, choose_rule, with_code
 from qppo_lightning.runs.entrants import entrant_config
+from qppo_lightning.runs.folder import RunFolder
 from qppo_lightning.runs.initial_policy import initial_policy
 from qppo_lightning.runs.memory import check_memory
 from qppo_lightning.runs.process import torch_threads
 from qppo_lightning.runs.race import Entrant, Race
 from qppo_lightning.runs.ranks import is_rank_zero
+from qppo_lightning.runs.stored_table import stored_simulator
 
 
 @dataclass
@@ -41,6 +43,8 @@ class Job:
     rules: UserRules = field(default_factory=dict)
     callbacks: list[Callback] = field(default_factory=list)
     loggers: list[Logger] = field(default_factory=list)
+    folder: RunFolder | None = None
+    """The run that it resumes, whose forecast it keeps."""
     fitted: Rules | None = None
     """The baselines, if `base_rule` needed them before the training."""
 
@@ -49,7 +53,11 @@ def build_race(job: Job) -> Race:
     """The run's algorithm, or the entrants of `algo=auto`, all on one simulator."""
     config, shown = job.config, job.config.shows_progress and is_rank_zero()
     with long_step("Preparing the environment", shown), contextlib.ExitStack() as on_failure:
-        simulator = make_simulator(config.env_name, config.env, job.env)
+        simulator = (
+            stored_simulator(job.folder, config, job.env)
+            if job.folder
+            else make_simulator(config.env_name, config.env, job.env)
+        )
         on_failure.callback(simulator.close)
         if config.policy.body == "lstm" and isinstance(simulator, DecidesByRule):
             raise InputError(

@@ -51,9 +51,13 @@ class Entrant:
         return self.finished and self.left is None and not self.error
 
     def standing(self) -> tuple[float, ...]:
-        """Its best validation. While tails tie, the mean shows who is nearer to a success."""
+        """Its latest validation, since it would go on from there, after its nearest to any limits.
+
+        While tails tie, the mean shows who is nearer to a success.
+        """
         found = self.module.validations
-        return *rank_of(found.candidates[0]), float(found.recent[-1].mean())
+        shortfall, score = found.candidates[0]["shortfall"], self.scores[-1][-1]
+        return -shortfall, score, float(found.recent[-1].mean())
 
     def still_gained(self) -> bool:
         *earlier, last = (score for *_, score in self.scores)

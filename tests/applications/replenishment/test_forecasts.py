@@ -106,7 +106,7 @@ def test_no_forecast_sees_a_later_date(name):
     assert not np.array_equal(one.std[116:], other.std[116:])
 
 
-def test_the_model_is_stored_as_data_and_act_does_not_fit_again(monkeypatch):
+def test_the_model_is_stored_as_data_and_is_not_fitted_again(monkeypatch):
     import lightgbm
 
     sales = np.random.default_rng(0).poisson(seasons(130))
@@ -118,3 +118,4 @@ def test_the_model_is_stored_as_data_and_act_does_not_fit_again(monkeypatch):
     monkeypatch.setattr(lightgbm, "train", None)
     found = sheet(run, sales, accept="all").forecast
     assert found.to_numpy() == pytest.approx(seasons(133)[130:].sum(0), rel=0.3)
+    assert qppo.resume("run", episodes=96).results["forecast"] == run.results["forecast"]
