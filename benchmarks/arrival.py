@@ -64,7 +64,10 @@ class PeerWatch(BaseCallback):
     def _on_step(self) -> bool:
         if (now := time.perf_counter()) > self.scored + _SECONDS_BETWEEN_SCORES:
             value = score(
-                self.problem, lambda x: self.model.predict(x, deterministic=True)[0], _EPISODES, _SEED
+                self.problem,
+                lambda x: self.model.predict(x, deterministic=True)[0],
+                _EPISODES,
+                _SEED,
             )
             self.scored = time.perf_counter()
             self.watch.started += self.scored - now
@@ -81,7 +84,9 @@ def arrival(problem: Problem, learner: str, watch: Watch) -> str:
         env = make_vec_env(lambda: gymnasium.make(problem.env_id), 1, seed=0)
         if PEERS[learner] is SAC and not isinstance(env.action_space, gymnasium.spaces.Box):
             return ""
-        PEERS[learner]("MlpPolicy", env, seed=0, device="cpu").learn(10**9, PeerWatch(problem, watch))
+        PEERS[learner]("MlpPolicy", env, seed=0, device="cpu").learn(
+            10**9, PeerWatch(problem, watch)
+        )
     return watch.cell
 
 

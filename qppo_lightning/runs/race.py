@@ -51,13 +51,21 @@ class Entrant:
         return self.finished and self.left is None and not self.error
 
     def standing(self) -> tuple[float, ...]:
-        """Its latest validation, since it would go on from there, after its nearest to any limits.
+        """Its nearest to any limits, and then the score that it is heading for.
 
         While tails tie, the mean shows who is nearer to a success.
         """
         found = self.module.validations
-        shortfall, score = found.candidates[0]["shortfall"], self.scores[-1][-1]
-        return -shortfall, score, float(found.recent[-1].mean())
+        return -found.candidates[0]["shortfall"], self.outlook(), float(found.recent[-1].mean())
+
+    def outlook(self) -> float:
+        """Its latest score, plus any gain since it had half its steps: a climber passes a plateau.
+
+        The first round's gain says only how poor the start was.
+        """
+        steps, _, score = self.scores[-1]
+        *_, earlier = min(self.scores, key=lambda own: abs(own[0] - steps / 2))
+        return score + max(score - earlier, 0) * (self.rounds > 1)
 
     def still_gained(self) -> bool:
         *earlier, last = (score for *_, score in self.scores)

@@ -10,6 +10,7 @@ from lightning.pytorch import Callback
 
 import qppo_lightning as qppo
 from qppo_lightning.io.files import read_json
+from qppo_lightning.runs.race import Entrant
 from tests.helpers import small_run, wandb_history, wandb_records, without_time
 from tests.limited import Stake
 from tests.toys import GaussianWalk, Level, ThreeBets
@@ -82,6 +83,15 @@ def test_the_better_learner_wins_and_a_failed_one_is_named():
     assert "ZeroDivisionError" in found["entrants"][entrants[0]]["error"]
     assert found["entrants"][entrants[2]]["left"]
     assert qppo.load_policy(run.path).predict([0])[0] == pytest.approx(4 - 1.28, abs=0.7)
+
+
+def test_a_climber_passes_a_plateau_but_not_in_the_first_round():
+    flat = Entrant("flat", None, 1, scores=[[30, 0, 180], [90, 0, 1000], [170, 0, 1010]], rounds=3)
+    climber = Entrant(
+        "climber", None, 1, scores=[[30, 0, 320], [90, 0, 480], [170, 0, 840]], rounds=3
+    )
+    assert (flat.outlook(), climber.outlook()) == (1020, 1200)
+    assert Entrant("new", None, 1, scores=[[15, 0, -990], [30, 0, 5]], rounds=1).outlook() == 5
 
 
 def test_a_race_in_which_all_fail_fails():

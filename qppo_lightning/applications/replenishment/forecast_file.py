@@ -29,6 +29,8 @@ def read_forecasts(
             f"{path} must also give the date on which each forecast was made, so that training "
             "sees none before its time. Today's alone goes to `qppo act`, as forecast=FILE."
         )
+    if lines.date.drop_duplicates().sort_values().diff().min() > 1.5 * (periods[-1] - periods[-2]):
+        raise InputError(f"{path} forecasts longer periods than those of {sales.source}.")
     lines = lines[(lines.date >= periods[0]) & (lines.date <= periods[-1])]
     with naming(path):
         row, known = (
@@ -44,8 +46,13 @@ def read_forecasts(
     found["known"] = found.known.clip(0, rows - 1) if latest else found.known.clip(lower=0)
     # Days add up to their period, within one making.
     made = lines.get("made_on", pd.Series(0, lines.index)).rename("made")
-    found = found.groupby([made, "known", "row", "product"]).units.sum().reset_index()
-    found = found[found.row > found.known].drop(columns="made")
+    found = (
+        found.groupby([made, "known", "row", "product"]).units.agg(["sum", "size"]).reset_index()
+    )
+    is_whole = (
+        found["size"] >= 0.9 * found["size"].max()
+    )  # a part of a week would pass for all of it
+    found = found[is_whole & (found.row > found.known)].drop(columns=["made", "size"])
     if found.empty:
         raise InputError(f"{path} forecasts none of the products and periods of {sales.source}.")
     return found.to_numpy(float)
@@ -58,6 +65,8 @@ def forecast_lines(
     records = Records("forecast", path, typed, rf".*\b({_FORECAST}|{_UNITS}).*|date|ds", options)
     mapping, known = records.mapping, list(sales.values) if sales else []
     dated = [column for column in mapping.open if holds_dates(records.body[column])]
+    if not dated:  # they may be Excel's day numbers
+        dated = mapping.headed(r"(date|week|month|period|made)\b", records.amounts())
     mapping.accounted.update(dated)
     amounts = records.amounts()
     ranks = [mapping.headed(pattern, amounts) for pattern in (_FORECAST, _UNITS)]
@@ -71,6 +80,7 @@ def forecast_lines(
     quantity = mapping.pick("quantity", *ranks, amounts)
     if not (dated and quantity):
         raise InputError(f"{path} needs a row for each product and date, with a quantity.")
+    records.drop_notes(keys, known)
     records.keep_counted(_FORECAST_ROWS)
     lines = pd.DataFrame({"units": records.numbers(quantity).sum(1)}, records.body.index)
     lines["product"] = records.names(keys, known) if keys else known[0]

@@ -119,3 +119,15 @@ def test_the_model_is_stored_as_data_and_is_not_fitted_again(monkeypatch):
     found = sheet(run, sales, accept="all").forecast
     assert found.to_numpy() == pytest.approx(seasons(133)[130:].sum(0), rel=0.3)
     assert qppo.resume("run", episodes=96).results["forecast"] == run.results["forecast"]
+
+
+def test_days_add_up_to_whole_weeks_and_longer_periods_are_refused(run):
+    def own(dates):
+        rows = "".join(f"s{product},{date:%Y-%m-%d},10\n" for product in range(3) for date in dates)
+        Path("own.csv").write_text(f"product,date,forecast\n{rows}Total,,630\n")
+        return sheet(run, STEADY, forecast="own.csv", accept="all").loc["s0"]
+
+    assert own(pd.date_range(DATES[60], periods=21)).forecast == 210
+    assert "lacks periods" in own(pd.date_range(DATES[60], periods=17)).flag
+    with pytest.raises(qppo.InputError, match="longer periods"):
+        own(DATES[60::4])
