@@ -118,6 +118,8 @@ class Race:
         while self.leg_is_over and not self.is_over:  # else a user's callback has stopped it
             if not (field := self._field()):
                 max(self._reserves(), key=Entrant.standing).left = None
+            elif len(field) == 1 and (challenger := self._challenger(field[0])):
+                challenger.left, self.round_size = None, 2
             elif len(field) == 1:
                 yield self._begin(field[0], self._left_over, rivals=1)
             elif waiting := [own for own in field if own.rounds <= self.round]:
@@ -154,6 +156,14 @@ class Race:
         failed = any(own.error for own in self.entrants)
         dropped = [own for own in self.entrants if own.left is not None]
         return [own for own in dropped if failed or own.still_gained()]
+
+    def _challenger(self, last: Entrant) -> Entrant | None:
+        """The least tried of those that left, if the `last` one trails one that has finished."""
+        finished = [own.outlook() for own in self.entrants if own.finished and own.scores]
+        if not (last.scores and last.outlook() < max(finished, default=-math.inf)):
+            return None
+        dropped = (own for own in self.entrants if own.left is not None and not own.finished)
+        return min(dropped, key=lambda own: own.spent, default=None)
 
     def _halve(self, field: list[Entrant]) -> None:
         self.round, self.round_size = self.round + 1, math.ceil(len(field) / 2)

@@ -1,6 +1,7 @@
 """`algo=auto`: who enters, who stays, and what the run delivers."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -10,7 +11,7 @@ from lightning.pytorch import Callback
 
 import qppo_lightning as qppo
 from qppo_lightning.io.files import read_json
-from qppo_lightning.runs.race import Entrant
+from qppo_lightning.runs.race import Entrant, Race
 from tests.helpers import small_run, wandb_history, wandb_records, without_time
 from tests.limited import Stake
 from tests.toys import GaussianWalk, Level, ThreeBets
@@ -92,6 +93,18 @@ def test_a_climber_passes_a_plateau_but_not_in_the_first_round():
     )
     assert (flat.outlook(), climber.outlook()) == (1020, 1200)
     assert Entrant("new", None, 1, scores=[[15, 0, -990], [30, 0, 5]], rounds=1).outlook() == 5
+
+
+def test_a_last_one_that_trails_a_finished_one_gets_a_challenger():
+    def entrant(name, score, spent, most=1_000, left=None):
+        module = SimpleNamespace(progress=spent, spent=int, patience_spent=0)
+        return Entrant(name, module, most, left=left, scores=[[spent, 0, score]])
+
+    for score, expected in [(0, "barely tried"), (9, None)]:
+        done, last = entrant("done", 5, 100, most=100), entrant("last", score, 200)
+        dropped = [entrant("tried", 0, 90, left=1), entrant("barely tried", 0, 30, left=1)]
+        found = Race([done, last, *dropped], 1_000, {})._challenger(last)
+        assert (found and found.name) == expected
 
 
 def test_a_race_in_which_all_fail_fails():
