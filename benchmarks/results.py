@@ -22,7 +22,8 @@ from qppo_lightning.io.files import write_atomically
 from qppo_lightning.io.text import number
 from qppo_lightning.runs.identity import fingerprint, learning_settings
 from qppo_lightning.runs.summary import verdict
-from qppo_lightning.studies.collection import Group, StoredRun, collect, mean_and_margin
+from qppo_lightning.studies.collection import Group, StoredRun, collect
+from qppo_lightning.studies.seeds import mean_and_margin
 
 THREE = ("ppo", "qppo", "qppo_gae")
 FIVE = ("reinforce", "ppo", "qpo", "qppo", "spsa")

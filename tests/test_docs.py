@@ -50,8 +50,8 @@ def test_a_page_runs_and_prints_what_it_shows(cli, monkeypatch, page):
 
 def first_words(text):
     """What begins each row of a table, or each line of CSV or JSON."""
-    rows = [line for line in text.splitlines() if re.search(r"^ |^\S+,\S", line)]
-    return {word for row in rows for word in re.findall(r'^ *"?([A-Za-z_]+)', row)}
+    rows = [line for line in text.splitlines() if re.search(r"^[ |]|^\S+,\S", line)]
+    return {word for row in rows for word in re.findall(r'^[ |]*"?([A-Za-z_]+)', row)}
 
 
 @pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
