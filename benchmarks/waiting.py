@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import qppo_lightning as qppo
-from benchmarks.growth import write_series
+from benchmarks.growth import TERMS, write_series
 from benchmarks.pages import ROOT, table
 from benchmarks.probes import Measured, measure
 from qppo_lightning.runs.act import decide
@@ -28,7 +28,7 @@ def _process_seconds(arguments: list[str]) -> float:
 
 def _trained(settings: dict[str, Any]) -> Measured:
     """The time to decide does not depend on how long a policy trained."""
-    qppo.train(_BRIEFLY, settings, env="replenishment")
+    qppo.train(_BRIEFLY, TERMS["replenishment"], settings, env="replenishment")
     return {}
 
 
@@ -63,7 +63,7 @@ def deciding() -> str:
         jobs = []
         for form in ("long", "wide"):
             run, files = f"{folder}/{form}", write_series(Path(folder), "sales", PRODUCTS, form)
-            measure(_trained, {"env.file": files["sales"], "out": run})
+            measure(_trained, {"env.file": files["sales"], "env.forecast": "lightgbm", "out": run})
             jobs.append((run, {**files, "out": f"{folder}/orders.csv"}))
         rounds = [[measure(_acting, *job)["seconds"] for job in jobs] for _ in range(ROUNDS)]
     names = ["A row for each week and product", "A column for each product"]

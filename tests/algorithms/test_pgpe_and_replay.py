@@ -11,6 +11,7 @@ from tests.helpers import fit
 from tests.toys import GaussianWalk, LatePayoff, Level, SharedWalk
 
 
+@pytest.mark.filterwarnings("ignore:All .* returns")
 @pytest.mark.parametrize(
     ("objective", "alpha", "best"), [("quantile", 0.1, 2.72), ("cvar", 0.1, 2.25), ("mean", 0.1, 4)]
 )

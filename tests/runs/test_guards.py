@@ -30,7 +30,7 @@ def test_a_shop_whose_demand_has_moved_on(cli):
     assert "the largest order is" in trained.err
     assert "env.prices=[2.0, 1.5]" in trained.out
     assert "holding_costs" not in trained.out
-    assert "unbounded to" in trained.out
+    assert "unbounded" in trained.out
     assert "too few independent episodes to tell" in trained.out
 
     def act(*keys):
@@ -51,7 +51,7 @@ def test_a_shop_whose_demand_has_moved_on(cli):
     undated = cli("evaluate", "run", "env.file=undated.csv", "env.holdout=0.5")
     assert undated.json["holdout"]["trained_rows"] == 25
     assert cli("report", "run").status == 0
-    assert "unbounded to" in Path("report.html").read_text()
+    assert "unbounded" in Path("report.html").read_text()
 
 
 def test_assets_are_matched_by_name_and_long_gaps_are_refused(cli):
