@@ -1,4 +1,7 @@
-"""A line on standard error now and then, while a step takes long. Imports no torch."""
+"""A line on standard error now and then, while a step takes long. Imports no torch.
+
+rich's progress displays redraw a terminal, and would leave a job's log silent until the end.
+"""
 
 import contextlib
 import sys

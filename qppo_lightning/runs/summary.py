@@ -69,10 +69,8 @@ def race_sentences(results: dict[str, Any]) -> list[str]:
     share = f"{entrants[name]['steps'] / results['train_steps']:.0%} of the steps"
     won = f"{name} won the race of {', '.join(entrants)}, and took {share}."
     if race["winner"] != name:
-        won = (
-            f"The baseline {race['winner']} won the race, so prefer it to the policy. The best "
-            f"learner was {name}."
-        )
+        so = " on one episode" if rests_on_one_episode(results) else ", so prefer it to the policy"
+        won = f"The baseline {race['winner']} won the race{so}. The best learner was {name}."
     return [won, *(f"{n} failed: {own['error']}" for n, own in entrants.items() if "error" in own)]
 
 

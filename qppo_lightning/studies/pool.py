@@ -11,6 +11,7 @@ import os
 import shlex
 import sys
 import threading
+import types
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from multiprocessing import connection
@@ -65,7 +66,13 @@ class _Planned:
         if sys.platform == "linux":
             context.set_forkserver_preload(_PRELOADED)
         process: BaseProcess = context.Process(target=self._run)
-        process.start()
+        script = sys.modules["__main__"]
+        if not any("__main__" in word for word in self.words):  # or the process would run it again
+            sys.modules["__main__"] = types.ModuleType("__main__")
+        try:
+            process.start()
+        finally:
+            sys.modules["__main__"] = script
         return process
 
     def _run(self) -> None:

@@ -12,6 +12,7 @@ from lightning.pytorch import Callback
 import qppo_lightning as qppo
 from qppo_lightning.io.files import read_json
 from qppo_lightning.runs.race import Entrant, Race
+from qppo_lightning.runs.summary import race_sentences
 from tests.helpers import small_run, wandb_history, wandb_records, without_time
 from tests.limited import Stake
 from tests.toys import GaussianWalk, Level, ThreeBets
@@ -165,3 +166,10 @@ def test_no_forbidden_action_is_taken(algo):
 def test_a_mistake_is_refused_before_training(cli, word, message):
     outcome = cli("train", "env=tests.toys:Level", word, "out=run")
     assert (outcome.status, message in outcome.err) == (2, True), outcome.err
+
+
+def test_a_win_on_one_history_is_no_advice():
+    race = {"winner": "rule", "delivered": "pgpe", "entrants": {"pgpe": {"steps": 5}}}
+    many, one = ({"race": race, "train_steps": 5, "independent_episodes": n} for n in (200, 1))
+    assert "prefer" in race_sentences(many)[0]
+    assert "won the race on one episode." in race_sentences(one)[0]

@@ -3,10 +3,11 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import sysconfig
 import time
 from pathlib import Path
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import psutil
 import pytest
@@ -17,6 +18,7 @@ from wandb.wandb_agent import Agent
 from qppo_lightning.config.load import load_config
 from qppo_lightning.config.parse import parse_words
 from qppo_lightning.studies import sweep as sweeping
+from qppo_lightning.studies.pool import run_locally
 from qppo_lightning.studies.sweep_file import agent_words, points, read_sweep
 from tests.helpers import ROOT, SMALL, wandb_items, wandb_records, words
 from tests.processes import Forked, endless_sweep
@@ -167,3 +169,13 @@ def test_the_runs_end_with_a_parent_that_is_killed():
             time.sleep(0.05)
         run.kill()
     assert time.monotonic() < deadline
+
+
+def test_a_run_does_not_repeat_the_script_that_started_it(monkeypatch):
+    script = ModuleType("__main__")
+    script.__file__ = str(Path("script.py").resolve())
+    Path(script.__file__).write_text("raise SystemExit(9)")
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    (run,) = run_locally([words()], Path("all"))
+    assert (run / "results.json").exists()
+    assert sys.modules["__main__"] is script

@@ -56,8 +56,8 @@ def backtest(*words: dict[str, Any] | str, **settings: Any) -> Backtest:
     """Walk forward as `qppo backtest` does. Each table may be a DataFrame or a file.
 
     The settings are those of `train`, and `folds`, `jobs` and `out`. The held-out rows are cut
-    into `folds`. In a script, call it under `if __name__ == "__main__":`, since each fold trains in
-    a process of its own.
+    into `folds`. Each fold trains in a process of its own, so a script whose own class or function
+    is among the settings must make the call under `if __name__ == "__main__":`.
     """
     given = flatten(nest(join_settings(words, settings)))
     folds, jobs = (convert(given.pop(key, None), int | None, key) for key in ("folds", "jobs"))
