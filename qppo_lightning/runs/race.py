@@ -1,13 +1,16 @@
 """Who trains next, and for how long (successive halving). A run of one algorithm is a race of one.
 
 The entrants share a part of the budget. The better half of them shares the next part, and so on,
-until the last one takes the rest. Each leg is one `Trainer.fit`.
+until one is left. Each further leg goes to whoever is heading for the best end, so one that left
+while it climbed comes back if the leader stalls. Each leg is one `Trainer.fit`.
 """
 
 import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from qppo_lightning.algorithms.base import Algorithm
 from qppo_lightning.algorithms.schedules import Progress
@@ -39,8 +42,12 @@ class Entrant:
         return self.module.spent(self.module.progress)
 
     @property
+    def converged(self) -> bool:
+        return self.module.patience_spent >= 1
+
+    @property
     def finished(self) -> bool:
-        return self.spent >= self.most or self.module.patience_spent >= 1
+        return self.spent >= self.most or self.converged
 
     @property
     def waits(self) -> bool:
@@ -50,26 +57,25 @@ class Entrant:
     def hands_over(self) -> bool:
         return self.finished and self.left is None and not self.error
 
-    def standing(self) -> tuple[float, ...]:
-        """Its nearest to any limits, and then the score that it is heading for.
+    def standing(self, ahead: float) -> tuple[float, ...]:
+        """Its nearest to any limits, and then its `outlook`.
 
         While tails tie, the mean shows who is nearer to a success.
         """
+        if not self.scores:
+            return (math.inf,)
         found = self.module.validations
-        return -found.candidates[0]["shortfall"], self.outlook(), float(found.recent[-1].mean())
+        shortfall, mean = found.candidates[0]["shortfall"], float(found.recent[-1].mean())
+        return -shortfall, self.outlook(ahead), mean
 
-    def outlook(self) -> float:
-        """Its latest score, plus any gain since it had half its steps: a climber passes a plateau.
+    def outlook(self, ahead: float) -> float:
+        """Its score after so much more of the budget, at the pace of its training's second half.
 
-        The first round's gain says only how poor the start was.
+        The first round's pace says only how poor the start was.
         """
-        steps, _, score = self.scores[-1]
-        *_, earlier = min(self.scores, key=lambda own: abs(own[0] - steps / 2))
-        return score + max(score - earlier, 0) * (self.rounds > 1)
-
-    def still_gained(self) -> bool:
-        *earlier, last = (score for *_, score in self.scores)
-        return last > max(earlier, default=-math.inf)
+        steps, _, scores = np.array(self.scores).T
+        gain = max(scores[-1] - np.interp(steps[-1] / 2, steps, scores), 0) * (self.rounds > 1)
+        return float(scores[-1] + gain * ahead / (self.spent / 2))
 
 
 _SAVED = ("rounds", "left", "error", "scores", "trainer_state")
@@ -105,7 +111,7 @@ class Race:
 
     @property
     def is_over(self) -> bool:
-        return self._left_over <= 0 or not (self._field() or self._reserves())
+        return self._left_over <= 0 or (len(self._field()) < 2 and not self._favourite())
 
     @property
     def leg_is_over(self) -> bool:
@@ -116,12 +122,8 @@ class Race:
         if not self.leg_is_over:
             yield self.current
         while self.leg_is_over and not self.is_over:  # else a user's callback has stopped it
-            if not (field := self._field()):
-                max(self._reserves(), key=Entrant.standing).left = None
-            elif len(field) == 1 and (challenger := self._challenger(field[0])):
-                challenger.left, self.round_size = None, 2
-            elif len(field) == 1:
-                yield self._begin(field[0], self._left_over, rivals=1)
+            if len(field := self._field()) < 2:
+                yield self._follow(field)
             elif waiting := [own for own in field if own.rounds <= self.round]:
                 turn = _ROUND_SHARE * self.budget / self.round_size
                 yield self._begin(waiting[0], math.ceil(turn), len(field))
@@ -151,23 +153,41 @@ class Race:
         ]
         return [own for own, is_out in zip(self.entrants, out, strict=True) if not is_out]
 
-    def _reserves(self) -> list[Entrant]:
-        """Those that may come back if all others end early: after a failure, or if they gained."""
-        failed = any(own.error for own in self.entrants)
-        dropped = [own for own in self.entrants if own.left is not None]
-        return [own for own in dropped if failed or own.still_gained()]
+    def _favourite(self) -> Entrant | None:
+        """Who is heading for the best end.
 
-    def _challenger(self, last: Entrant) -> Entrant | None:
-        """The least tried of those that left, if the `last` one trails one that has finished."""
-        finished = [own.outlook() for own in self.entrants if own.finished and own.scores]
-        if not (last.scores and last.outlook() < max(finished, default=-math.inf)):
-            return None
-        dropped = (own for own in self.entrants if own.left is not None and not own.finished)
-        return min(dropped, key=lambda own: own.spent, default=None)
+        If that one has finished, those that had only the first round get another chance. After
+        that, the race is over if it finished because it no longer gained.
+        """
+
+        def prospects(own: Entrant) -> tuple[float, ...]:
+            ahead = 0 if own.finished else min(self._left_over, own.most - own.spent)
+            return *own.standing(ahead), own.left is None
+
+        relieved = {own.after for own in self.entrants if not own.waits}
+        sound = [own for own in self.entrants if not (own.error or own.waits or own in relieved)]
+        ranked = sorted(sound, key=prospects, reverse=True)
+        going = [own for own in ranked if not own.finished]
+        if going and ranked[0].finished:
+            untried = [own for own in going if own.rounds == 1]
+            going = untried if untried or ranked[0].converged else going
+        return next(iter(going), None)
+
+    def _follow(self, field: list[Entrant]) -> Entrant:
+        """A leg for the favourite. One that comes back has half a leg to prove itself."""
+        favourite = self._favourite()
+        assert favourite
+        turn = self.budget * (_ROUND_SHARE if len(self.entrants) > 1 else 1)
+        if favourite not in field:
+            for own in field:
+                own.left = self.progress.env_steps
+            favourite.left, turn = None, turn / 2
+        return self._begin(favourite, math.ceil(turn), rivals=1)
 
     def _halve(self, field: list[Entrant]) -> None:
         self.round, self.round_size = self.round + 1, math.ceil(len(field) / 2)
-        for own in sorted(field, key=Entrant.standing)[: -self.round_size]:  # ties: the earlier
+        ranked = sorted(field, key=lambda own: own.standing(own.spent / 2))  # ties: the later stays
+        for own in ranked[: -self.round_size]:
             own.left = self.progress.env_steps
 
     def _begin(self, entrant: Entrant, turn: int, rivals: int) -> Entrant:

@@ -90,7 +90,7 @@ def write_results(
         "train_steps": progress.env_steps,
         **cost,
         "delivered_episodes": delivered.episodes,
-        "still_improving": not (module.patience_spent >= 1 or delivered.entrant.left)
+        "still_improving": not (delivered.entrant.converged or delivered.entrant.left)
         and module.validations.still_improving(module.progress.episodes),
         **({"race": standings} if standings else {}),
     }

@@ -1,5 +1,6 @@
 """`algo=auto`: who enters, who stays, and what the run delivers."""
 
+import math
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,6 +11,7 @@ from gymnasium import spaces
 from lightning.pytorch import Callback
 
 import qppo_lightning as qppo
+from qppo_lightning.algorithms.schedules import Progress
 from qppo_lightning.io.files import read_json
 from qppo_lightning.runs.race import Entrant, Race
 from qppo_lightning.runs.summary import race_sentences
@@ -46,7 +48,7 @@ def test_the_entrants_share_the_budget_and_the_weaker_ones_leave(race):
     assert race.results["train_episodes"] == pytest.approx(1_600, abs=32)
     left = [own["episodes"] for own in entrants.values() if own["left"]]
     assert len(left) >= 2
-    assert max(own["episodes"] for own in entrants.values()) > 2 * max(left)
+    assert max(own["episodes"] for own in entrants.values()) > sum(left)
 
 
 def test_it_is_one_run_with_a_curve_for_each_entrant(race):
@@ -87,25 +89,57 @@ def test_the_better_learner_wins_and_a_failed_one_is_named():
     assert qppo.load_policy(run.path).predict([0])[0] == pytest.approx(4 - 1.28, abs=0.7)
 
 
-def test_a_climber_passes_a_plateau_but_not_in_the_first_round():
-    flat = Entrant("flat", None, 1, scores=[[30, 0, 180], [90, 0, 1000], [170, 0, 1010]], rounds=3)
-    climber = Entrant(
-        "climber", None, 1, scores=[[30, 0, 320], [90, 0, 480], [170, 0, 840]], rounds=3
-    )
-    assert (flat.outlook(), climber.outlook()) == (1020, 1200)
-    assert Entrant("new", None, 1, scores=[[15, 0, -990], [30, 0, 5]], rounds=1).outlook() == 5
+class OnCurve:
+    """A module whose score is a known function of its steps. It converges at `last` steps."""
+
+    def __init__(self, curve, last=math.inf):
+        self.curve, self.last, self.progress, self.warmed_up = curve, last, Progress(), True
+        self.objective = SimpleNamespace(value=torch.mean)
+        self.validations = SimpleNamespace(candidates=[{"shortfall": 0}], recent=[])
+
+    def spent(self, progress):
+        return progress.env_steps
+
+    @property
+    def patience_spent(self):
+        return self.progress.env_steps / self.last
 
 
-def test_a_last_one_that_trails_a_finished_one_gets_a_challenger():
-    def entrant(name, score, spent, most=1_000, left=None):
-        module = SimpleNamespace(progress=spent, spent=int, patience_spent=0)
-        return Entrant(name, module, most, left=left, scores=[[spent, 0, score]])
+def steps_in_a_race(caps=None, **modules):
+    entrants = [Entrant(name, own, (caps or {}).get(name, 1_000)) for name, own in modules.items()]
+    race = Race(entrants, 1_000, {})
+    for entrant in race.legs():
+        module = entrant.module
+        while not race.leg_is_over:
+            module.progress = Progress(env_steps=entrant.spent + 1)
+            module.validations.recent = [torch.tensor([float(module.curve(entrant.spent))])]
+            race.note_validation()
+    return {own.name: own.spent for own in entrants}
 
-    for score, expected in [(0, "barely tried"), (9, None)]:
-        done, last = entrant("done", 5, 100, most=100), entrant("last", score, 200)
-        dropped = [entrant("tried", 0, 90, left=1), entrant("barely tried", 0, 30, left=1)]
-        found = Race([done, last, *dropped], 1_000, {})._challenger(last)
-        assert (found and found.name) == expected
+
+def test_a_steady_leader_takes_all_that_the_rounds_leave():
+    rivals = {name: OnCurve(lambda _, level=level: level) for level, name in enumerate("abcd")}
+    steps = steps_in_a_race(best=OnCurve(lambda steps: 9 + math.log(steps)), **rivals)
+    assert steps == {"a": 32, "b": 32, "c": 32 + 54, "d": 32 + 54 + 80, "best": 684}
+
+
+def test_a_climber_comes_back_when_the_leaders_stall():
+    """A hopper that stands still soon earns 1,000. One that learns to hop passes it late."""
+    still = {name: OnCurve(lambda steps: min(15 * steps, 1_000)) for name in "ab"}
+    poor = {name: OnCurve(lambda _: 0) for name in "cd"}
+    assert steps_in_a_race(hops=OnCurve(lambda steps: 6 * steps), **still, **poor)["hops"] > 550
+
+
+@pytest.mark.parametrize(("late", "goes_on"), [(9, True), (0, False)])
+def test_behind_one_that_converged_the_barely_tried_get_one_more_chance(late, goes_on):
+    slow = OnCurve(lambda steps: late * (steps > 100))
+    steps = steps_in_a_race(slow=slow, quick=OnCurve(lambda _: 5, last=200))
+    assert steps == {"quick": 200, "slow": 800 if goes_on else 160}
+
+
+def test_the_others_take_the_budget_of_one_that_is_capped():
+    steps = steps_in_a_race({"quick": 200}, slow=OnCurve(lambda _: 1), quick=OnCurve(lambda _: 5))
+    assert steps == {"quick": 200, "slow": 800}
 
 
 def test_a_race_in_which_all_fail_fails():
