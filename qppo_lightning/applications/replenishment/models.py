@@ -5,12 +5,13 @@ A forecast is [2, rows, products]: the demand within the lead time, and in the o
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qppo_lightning.applications.replenishment.seasonality import in_hindsight
 from qppo_lightning.applications.replenishment.smoothed import Smoothed
 from qppo_lightning.applications.replenishment.unusual import silence
 from qppo_lightning.applications.smoothing import ewma, lagged
@@ -92,14 +93,10 @@ class Boosted:
 
     def __init__(self, stretches: Stretches, first: int = 0) -> None:
         past, self.stretches, self.first = stretches.past, stretches, first
-        scale = ewma(past.sales, past.valid * 1.0, 26 * stretches.week) + 0.5
+        self.scale = scale = ewma(past.sales, past.valid * 1.0, 26 * stretches.week) + 0.5
         self.units = (scale * stretches.periods)[:, first:]
         self.seasoned = (past.valid.cumsum(0) >= _YOUNG)[first:] & (stretches.periods > 0)
-        shape = stretches.smoothing.shape
-        columns = [
-            np.broadcast_to(own, shape)[:, first:].astype(np.float32) for own in self._inputs(scale)
-        ]
-        self.inputs = np.stack(columns, -1)  # [2, rows, products, inputs]
+        self.inputs = self._stacked(self._inputs(scale))
 
     def fit(self, rows: int) -> str:
         """A model, as text, from the stretches that end within so many rows."""
@@ -110,10 +107,11 @@ class Boosted:
         examples = np.flatnonzero(ended & self.seasoned & np.isfinite(target))
         if len(examples) > _MOST_EXAMPLES:
             examples = np.random.default_rng(0).choice(examples, _MOST_EXAMPLES, replace=False)
-        inputs, label = self.inputs.reshape(target.size, -1)[examples], target.ravel()[examples]
+        where = np.unravel_index(examples, target.shape)
+        inputs, label = np.hstack([self.inputs[where], self._seasons(rows)[where]]), target[where]
         if not label.any():
             return ""
-        weight = self.units.ravel()[examples]
+        weight = self.units[where]
         data = lightgbm.Dataset(inputs, label, weight=weight / weight.mean(), params=_PARAMETERS)
         return str(lightgbm.train(_PARAMETERS, data, _TREES).model_to_string())
 
@@ -125,9 +123,33 @@ class Boosted:
         found, asked = self.stretches.smoothing[:, rows].copy(), self.seasoned[:, own]
         if model and asked.any():
             booster: Any = lightgbm.Booster(model_str=model)
-            rates = booster.predict(self.inputs[:, own][asked], num_threads=1)
+            inputs = [
+                table[:, own][asked] for table in (self.inputs, self._seasons(rows.start + 1))
+            ]
+            rates = booster.predict(np.hstack(inputs), num_threads=1)
             found[asked] = rates * self.units[:, own][asked]
         return found
+
+    def _stacked(self, columns: Iterable[np.ndarray]) -> np.ndarray:
+        """[2, rows, products, inputs]"""
+        shape = self.stretches.smoothing.shape
+        whole = (np.broadcast_to(own, shape)[:, self.first :] for own in columns)
+        return np.stack([own.astype(np.float32) for own in whole], -1)
+
+    def _seasons(self, rows: int) -> np.ndarray:
+        """The inputs that rest on the time of year, as the first `rows` show it."""
+        stretches, past = self.stretches, self.stretches.past
+        factors, valid = past.factors, past.valid
+        if stretches.year > 1:
+            factors = factors / past.smoothing.seasons.of_year(past.dates)[:, None]
+            seen = past.sales[:rows], valid[:rows] * factors[:rows]
+            factors = factors * in_hindsight(*seen, stretches.year, len(factors))[:, None]
+        ahead = stretches.total(factors) / np.maximum(stretches.periods, 1e-9)
+        levels = [
+            ewma(past.sales, valid * factors[: len(valid)], half_life) / self.scale
+            for half_life in (2 * stretches.week, 6 * stretches.week, past.smoothing.half_life)
+        ]
+        return self._stacked([ahead, levels[1], *(level * ahead for level in levels)])
 
     def _inputs(self, scale: np.ndarray) -> Iterator[np.ndarray]:
         stretches, past, shop = self.stretches, self.stretches.past, self.stretches.past.shop

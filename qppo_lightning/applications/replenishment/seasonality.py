@@ -52,12 +52,15 @@ class Seasonality:
         """[dates, products], given the columns known ahead as [dates, products, columns]."""
         factors = np.exp((known @ self.effects).clip(-4, 4))
         if isinstance(dates, pd.DatetimeIndex) and hasattr(self, "days"):
-            days = _days(dates)
-            shared = self.weekdays[days % 7]
-            for width, index, trust in self.yearly:
-                shared = shared * (1 + trust * (self._other_years(days, index, width) - 1))
-            factors = factors * shared[:, None]
+            factors = factors * (self.weekdays[_days(dates) % 7] * self.of_year(dates))[:, None]
         return factors.clip(min=_SMALLEST_FACTOR)
+
+    def of_year(self, dates: pd.Index) -> np.ndarray:
+        """The part of the `factors` that is due to the time of year, [dates]."""
+        factor = np.ones(len(dates))
+        for width, index, trust in self.yearly if isinstance(dates, pd.DatetimeIndex) else ():
+            factor *= 1 + trust * (self._other_years(_days(dates), index, width) - 1)
+        return factor.clip(min=_SMALLEST_FACTOR)
 
     def _other_years(self, days: np.ndarray, index: np.ndarray, width: float) -> np.ndarray:
         """The index near the same day of other years, or 1 where there is none."""
@@ -67,6 +70,18 @@ class Seasonality:
         weights = np.exp(-0.5 * (off / width).clip(-9, 9) ** 2)
         weights *= (apart if self.causal else np.abs(apart)) > _YEAR / 2
         return (weights @ index[usable] + 0.01) / (weights.sum(1) + 0.01)
+
+
+def in_hindsight(sales: np.ndarray, exposure: np.ndarray, year: int, rows: int) -> np.ndarray:
+    """A factor for each of so many `rows`: the mean index of all `sales` at its place in the year.
+
+    A row's own sales count. So a model that is fitted on it learns how a product follows the shop's
+    peaks, which a guess from other years would blur.
+    """
+    index = pd.Series(_pooled(sales, exposure, min(year, len(sales) - 1)))
+    index = index.rolling(7 if year > 52 else 1, center=True, min_periods=1).mean()  # by the week
+    usual = index.groupby(index.index % year).mean().reindex(np.arange(rows) % year)
+    return usual.fillna(1).to_numpy().clip(min=_SMALLEST_FACTOR)
 
 
 def _days(dates: pd.Index) -> np.ndarray:

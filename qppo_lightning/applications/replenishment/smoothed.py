@@ -64,7 +64,7 @@ class Smoothed:
         recorded, periods = shop.values.to_numpy(), shop.protection_interval
         self.protection_interval = periods
         self.sales = recorded * self.valid
-        dates = shop.dates(shop.reach)
+        self.dates = dates = shop.dates(shop.reach)
         pooled = smoothing.seasons.factors(dates, shop.known_on(dates))
         self.factors = _own_weekdays(
             self.sales, self.valid, pooled, smoothing.pooled_weeks, len(dates) - len(recorded)

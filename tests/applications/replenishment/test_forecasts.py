@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import qppo_lightning as qppo
+from qppo_lightning.applications.replenishment.seasonality import in_hindsight
 from tests.shops import TINY_SHOP, shop_of, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qppo_lightning.QppoWarning")
@@ -40,6 +41,14 @@ def test_each_product_has_its_own_season():
     shop = shop_of(np.random.default_rng(0).poisson(rates), holdout=20, lead_time=6)
     expected = np.array([rates[row + 1 : row + 8].sum(0) for row in range(200, 212)])
     assert np.abs(shop.data.forecast.mean[200:212] / expected - 1).mean() < 0.07
+
+
+def test_hindsight_finds_a_peak_that_came_once_and_repeats_it_a_year_on():
+    pattern = np.ones(60)
+    pattern[20] = 3
+    factors = in_hindsight(pattern[:, None] * [10, 40], np.ones((60, 2)), year=52, rows=80)
+    assert factors[[20, 72]] / factors[21] == pytest.approx([3, 3])
+    assert np.delete(factors, [20, 72]) == pytest.approx(1, abs=0.05)
 
 
 def test_a_bulk_sale_is_left_out_and_named(run):
