@@ -111,7 +111,8 @@ class Race:
 
     @property
     def is_over(self) -> bool:
-        return self._left_over <= 0 or (len(self._field()) < 2 and not self._favourite())
+        undecided = not self.leg_is_over or len(self._field()) > 1
+        return self._left_over <= 0 or not (undecided or self._favourite())
 
     @property
     def leg_is_over(self) -> bool:

@@ -111,6 +111,7 @@ def steps_in_a_race(caps=None, **modules):
     for entrant in race.legs():
         module = entrant.module
         while not race.leg_is_over:
+            assert not race.is_over
             module.progress = Progress(env_steps=entrant.spent + 1)
             module.validations.recent = [torch.tensor([float(module.curve(entrant.spent))])]
             race.note_validation()
