@@ -37,14 +37,19 @@ class PGPE(Algorithm[PGPEConfig]):
             raise UnsuitedError("algo=pgpe needs policy.body=mlp, temporal or shared.")
         self.policy.head.requires_grad_(False)
         self.recent: list[Tensor] = []
+        config = self.config
+        usual = _FOR_CHOICES if choice_counts(self.policy.action_space) else _FOR_AMOUNTS
+        self.perturbation = config.perturbation or usual
+        # No step is longer than a perturbation: a batch says nothing of the weights beyond.
+        outputs = sum(len(own) for own in self.policy.network.parameters())
+        config.max_grad_norm = config.max_grad_norm or self.perturbation * outputs**0.5 / config.lr
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:
         centre = dict(self.policy.network.named_parameters())
         pairs = self.collector.batch_size(multiple=1 + self.config.linked_episodes() % 2) // 2
         noise = {name: self.noise_like(own, pairs) for name, own in centre.items()}
-        usual = _FOR_CHOICES if choice_counts(self.policy.action_space) else _FOR_AMOUNTS
-        size = (self.config.perturbation or usual) * max(self.decay, _LEAST_NOISE)
+        size = self.perturbation * max(self.decay, _LEAST_NOISE)
         mirrored = {k: torch.stack([own, -own], 1).flatten(0, 1) for k, own in noise.items()}
         episodes = self.play({k: centre[k].detach() + size * own for k, own in mirrored.items()})
 
