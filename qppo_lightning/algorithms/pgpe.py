@@ -40,9 +40,9 @@ class PGPE(Algorithm[PGPEConfig]):
         config = self.config
         usual = _FOR_CHOICES if choice_counts(self.policy.action_space) else _FOR_AMOUNTS
         self.perturbation = config.perturbation or usual
-        # No step is longer than a perturbation: a batch says nothing of the weights beyond.
-        outputs = sum(len(own) for own in self.policy.network.parameters())
-        config.max_grad_norm = config.max_grad_norm or self.perturbation * outputs**0.5 / config.lr
+        # No step is longer than a pair lies apart: a batch says nothing of the weights beyond.
+        apart = 2 * self.perturbation * sum(map(len, self.policy.network.parameters())) ** 0.5
+        config.max_grad_norm = config.max_grad_norm or apart / config.lr
 
     @networks_only_autocast
     def training_step(self, batch: Any, batch_idx: int) -> StepOutput:

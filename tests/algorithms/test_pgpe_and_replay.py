@@ -29,13 +29,13 @@ def test_pgpe_finds_the_closed_form(objective, alpha, best):
 
 
 @pytest.mark.parametrize("pairs", [200, 2_000])
-def test_pgpe_steps_no_further_than_its_noise_however_large_the_batch(pairs):
+def test_pgpe_steps_no_further_than_a_pair_lies_apart(pairs):
     keys = {"algo.batch_episodes": 2 * pairs, "algo.perturbation": 0.1, "algo.lr": 0.5}
     module = qppo.make_module(keys, algo="pgpe", env=Level, episodes=2 * pairs, alpha=0.01)
     before = torch.nn.utils.parameters_to_vector(module.policy.network.parameters()).clone()
     fit(module)
     step = torch.nn.utils.parameters_to_vector(module.policy.network.parameters()) - before
-    assert step.norm().item() == pytest.approx(0.1 * 2**0.5, rel=0.01)  # a weight and a bias
+    assert step.norm().item() == pytest.approx(0.2 * 2**0.5, rel=0.01)  # a weight and a bias
 
 
 class TwoBets(SharedWalk):

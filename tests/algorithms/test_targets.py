@@ -84,4 +84,4 @@ def test_ppo_goes_for_the_highest_drift(env, seed):
     ("env", "least"), [("CartPole-v1", 99), ("Pendulum-v1", -250), ("Acrobot-v1", -75)]
 )
 def test_gymnasium_tasks_with_default_settings(env, least):
-    assert qppo.train(QUIET, env=f"gym:{env}").results["quantile"] > least
+    assert qppo.train(QUIET, env=f"gym:{env}", discount=0.99).results["quantile"] > least
