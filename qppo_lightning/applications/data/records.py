@@ -183,7 +183,7 @@ class Records:
         """Leave out the rows that hold no number, and those of totals."""
         if self.body.empty:
             return
-        is_known = np.isin(self.names(keys, known), np.array(known, object))
+        is_known = pd.Index(self.names(keys, known)).isin(known)  # np.isin compares all pairs
         has_digits = np.any([matches(self.body[c], r".*\d") for c in self.body], 0)
         if not (kept := has_digits | is_known).all():
             lines = listing(map(str, self.body.index[~kept]))

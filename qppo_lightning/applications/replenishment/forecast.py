@@ -74,7 +74,8 @@ class Forecaster:
         schedule = (
             {first + 1: models[-1]} if latest else dict(zip(self.origins, models, strict=True))
         )
-        boosted = _rolling(Boosted(stretches, first), schedule)
+        boosted = stretches.smoothing.copy()
+        boosted[:, first:] = _rolling(Boosted(Stretches(stretches.past, first)), schedule)
         return boosted if self.name == "lightgbm" else (boosted + stretches.smoothing) / 2
 
     def _fit(self) -> dict:
@@ -102,10 +103,10 @@ class Forecaster:
 
 def _rolling(boosted: Boosted, models: dict[int, str], rows: int | None = None) -> np.ndarray:
     """Each model forecasts from the last of so many rows on. Before the first, it is smoothing."""
-    found = boosted.stretches.smoothing.copy()
-    edges = itertools.pairwise([*(origin - 1 for origin in models), rows or found.shape[1]])
-    for model, own in zip(models.values(), itertools.starmap(slice, edges), strict=True):
-        found[:, own] = boosted.predict(model, own)
+    found, first = boosted.stretches.smoothing.copy(), boosted.first
+    edges = [*(origin - 1 - first for origin in models), rows or found.shape[1]]
+    for model, (start, stop) in zip(models.values(), itertools.pairwise(edges), strict=True):
+        found[:, start:stop] = boosted.predict(model, slice(start, stop))
     return found
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qppo_lightning.applications.replenishment.seasonality import in_hindsight
-from qppo_lightning.applications.replenishment.smoothed import Smoothed
+from qppo_lightning.applications.replenishment.smoothed import Smoothed, sum_ahead
 from qppo_lightning.applications.replenishment.unusual import silence
 from qppo_lightning.applications.smoothing import ewma, lagged
 
@@ -24,20 +24,19 @@ _PARAMETERS = {
 
 
 class Stretches:
-    """What is known, at each row, about the two stretches of periods that an order spans."""
+    """What is known, at each row from `first` on, about the two stretches that an order spans."""
 
-    def __init__(self, smoothed: Smoothed) -> None:
-        self.past, self.year = smoothed, smoothed.shop.periods_a_year
+    def __init__(self, smoothed: Smoothed, first: int = 0) -> None:
+        self.past, self.first, self.year = smoothed, first, smoothed.shop.periods_a_year
         self.week = 7 if self.year > 52 else 1
         self.ends = smoothed.shop.terms.lead_time.to_numpy(), smoothed.protection_interval
         self.periods = np.diff(self.ends, axis=0, prepend=0)[:, None]  # [2, 1, products]
         self.factors = self.total(smoothed.factors)
-        self.smoothing = smoothed.level * self.factors
+        self.smoothing = smoothed.level[first:] * self.factors
 
     def total(self, values: np.ndarray, lag: int = 0) -> np.ndarray:
-        return np.diff(
-            [self.past.sum_ahead(values, end, lag) for end in self.ends], axis=0, prepend=0
-        )
+        rows = range(self.first - lag, len(self.past.sales) - lag)
+        return np.diff([sum_ahead(values, end, rows) for end in self.ends], axis=0, prepend=0)
 
     def sold(self, *lags: int) -> np.ndarray:
         """The stretches' sales so many rows earlier, made up for stock-outs. NaN if unknown."""
@@ -78,25 +77,25 @@ class Stretches:
         known, row, product, units = self.past.shop.own_forecasts.T
         found = np.zeros_like(self.smoothing)
         for ahead in range(1, math.ceil(self.ends[1].max()) + 1):
-            path, origin = np.full(found.shape[1:], np.nan), row - ahead
+            path, origin = np.full(self.past.sales.shape, np.nan), row - ahead
             usable = (origin >= known) & (origin < len(path))
             path[origin[usable].astype(int), product[usable].astype(int)] = units[usable]
             within = np.diff((np.array(self.ends) - ahead + 1).clip(0, 1), axis=0, prepend=0)[
                 :, None
             ]
-            found += np.where(within > 0, within * path, 0)
+            found += np.where(within > 0, within * path[self.first :], 0)
         return found
 
 
 class Boosted:
-    """LightGBM on the rows from `first` on. Sales count in units of each series' own scale."""
+    """LightGBM on the rows of the `stretches`. Sales count in units of each series' own scale."""
 
-    def __init__(self, stretches: Stretches, first: int = 0) -> None:
-        past, self.stretches, self.first = stretches.past, stretches, first
-        self.scale = scale = ewma(past.sales, past.valid * 1.0, 26 * stretches.week) + 0.5
-        self.units = (scale * stretches.periods)[:, first:]
-        self.seasoned = (past.valid.cumsum(0) >= _YOUNG)[first:] & (stretches.periods > 0)
-        self.inputs = self._stacked(self._inputs(scale))
+    def __init__(self, stretches: Stretches) -> None:
+        past, self.stretches, self.first = stretches.past, stretches, stretches.first
+        self.scale = self._average(past.sales, past.valid * 1.0, 26 * stretches.week) + 0.5
+        self.units = self.scale * stretches.periods
+        self.seasoned = (past.valid.cumsum(0) >= _YOUNG)[self.first :] & (stretches.periods > 0)
+        self.inputs = self._stacked(self._inputs())
 
     def fit(self, rows: int) -> str:
         """A model, as text, from the stretches that end within so many rows."""
@@ -119,22 +118,22 @@ class Boosted:
         """A product that is too new keeps its smoothing."""
         import lightgbm
 
-        own = slice(rows.start - self.first, rows.stop - self.first)
-        found, asked = self.stretches.smoothing[:, rows].copy(), self.seasoned[:, own]
+        found, asked = self.stretches.smoothing[:, rows].copy(), self.seasoned[:, rows]
         if model and asked.any():
             booster: Any = lightgbm.Booster(model_str=model)
-            inputs = [
-                table[:, own][asked] for table in (self.inputs, self._seasons(rows.start + 1))
-            ]
+            seasons = self._seasons(self.first + rows.start + 1)
+            inputs = [table[:, rows][asked] for table in (self.inputs, seasons)]
             rates = booster.predict(np.hstack(inputs), num_threads=1)
-            found[asked] = rates * self.units[:, own][asked]
+            found[asked] = rates * self.units[:, rows][asked]
         return found
 
     def _stacked(self, columns: Iterable[np.ndarray]) -> np.ndarray:
         """[2, rows, products, inputs]"""
         shape = self.stretches.smoothing.shape
-        whole = (np.broadcast_to(own, shape)[:, self.first :] for own in columns)
-        return np.stack([own.astype(np.float32) for own in whole], -1)
+        return np.stack([np.broadcast_to(own, shape).astype(np.float32) for own in columns], -1)
+
+    def _average(self, values: np.ndarray, weights: np.ndarray, half_life: float) -> np.ndarray:
+        return ewma(values, weights, half_life)[self.first :]
 
     def _seasons(self, rows: int) -> np.ndarray:
         """The inputs that rest on the time of year, as the first `rows` show it."""
@@ -146,38 +145,38 @@ class Boosted:
             factors = factors * in_hindsight(*seen, stretches.year, len(factors))[:, None]
         ahead = stretches.total(factors) / np.maximum(stretches.periods, 1e-9)
         levels = [
-            ewma(past.sales, valid * factors[: len(valid)], half_life) / self.scale
+            self._average(past.sales, valid * factors[: len(valid)], half_life) / self.scale
             for half_life in (2 * stretches.week, 6 * stretches.week, past.smoothing.half_life)
         ]
         return self._stacked([ahead, levels[1], *(level * ahead for level in levels)])
 
-    def _inputs(self, scale: np.ndarray) -> Iterator[np.ndarray]:
+    def _inputs(self) -> Iterator[np.ndarray]:
         stretches, past, shop = self.stretches, self.stretches.past, self.stretches.past.shop
         valid, periods = past.valid * 1.0, np.maximum(stretches.periods, 1e-9)
-        week = stretches.week
+        week, scale, rows = stretches.week, self.scale, slice(self.first, None)
         for half_life in (1, 2 * week, 4 * week, 8 * week):
-            yield ewma(past.sales, valid, half_life) / scale
+            yield self._average(past.sales, valid, half_life) / scale
         for level in (past.level, past.moving_average(13 * week), past.level_at(2 * week)):
-            yield level * stretches.factors / periods / scale
-        yield ewma(valid * (past.sales == 0), valid, 13)
-        yield silence(shop)
-        yield past.noise / scale
+            yield level[rows] * stretches.factors / periods / scale
+        yield self._average(valid * (past.sales == 0), valid, 13)
+        yield silence(shop)[rows]
+        yield past.noise[rows] / scale
         yield np.log(scale)
-        recent = ewma(past.sales, valid, 4 * week)
+        recent, age = ewma(past.sales, valid, 4 * week), valid.cumsum(0)
         for years in (1, 2):
             lag = years * stretches.year
             same, around = stretches.years_ago(years, 0), stretches.years_ago(years)
             yield from (same / periods / scale, around / periods / scale)
-            before = np.where(lagged(valid.cumsum(0), lag) > _YOUNG, lagged(recent, lag), np.nan)
+            before = np.where(lagged(age, lag) > _YOUNG, lagged(recent, lag), np.nan)[rows]
             yield before / scale
             for groups in shop.groups:  # how the series like it went on from this date
-                yield _ratio(same / periods, before, groups) * recent / scale
+                yield _ratio(same / periods, before, groups) * recent[rows] / scale
         for groups in shop.groups:
-            yield _ratio(ewma(past.sales, valid, week), scale, groups)
+            yield _ratio(self._average(past.sales, valid, week), scale, groups)
         yield stretches.factors / periods
         yield np.array(stretches.ends)[:, None]
         for column in shop.known:
-            usual = ewma(column.regressor[: len(valid)] * valid, valid, 8)
+            usual = self._average(column.regressor[: len(valid)] * valid, valid, 8)
             yield stretches.total(column.regressor) / periods - usual
 
 

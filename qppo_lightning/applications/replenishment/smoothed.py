@@ -56,6 +56,21 @@ def _own_weekdays(
     return pooled * own[: len(pooled)]
 
 
+def sum_ahead(values: np.ndarray, periods: np.ndarray, rows: range) -> np.ndarray:
+    """The sum of `values` over each product's `periods` that follow each of the `rows`.
+
+    The periods need not be whole. Rows outside the values count as zero.
+    """
+    whole, skipped = periods.astype(int), max(rows.start, 0)
+    values = values[skipped : max(rows.stop + whole.max() + 1, 0)]
+    summed, columns = np.pad(values, ((1, 0), (0, 0))).cumsum(0), np.arange(values.shape[1])
+    starts = np.array(rows)[:, None] + 1 - skipped
+    now, before, after = (
+        summed[(starts + ahead).clip(0, len(values)), columns] for ahead in (0, whole, whole + 1)
+    )
+    return before + (periods - whole) * (after - before) - now
+
+
 class Smoothed:
     """Arrays of shape [rows, products], in which row t rests on the sales of rows 0 to t."""
 
@@ -93,24 +108,11 @@ class Smoothed:
         sales, exposure = ((x - lagged(x, periods)).cumsum(0) for x in (self.sales, self.exposure))
         return np.where(exposure > 1e-6, sales / np.maximum(exposure, 1e-6), self.level)
 
-    def sum_ahead(self, values: np.ndarray, periods: np.ndarray, lag: int = 0) -> np.ndarray:
-        """The sum of `values` over each product's next `periods`, as of `lag` rows earlier.
-
-        The periods need not be whole. Rows outside the values count as zero.
-        """
-        summed, columns = np.pad(values, ((1, 0), (0, 0))).cumsum(0), np.arange(values.shape[1])
-        rows, whole = np.arange(len(self.sales))[:, None] + 1 - lag, periods.astype(int)
-        now, before, after = (
-            summed[(rows + ahead).clip(0, len(values)), columns] for ahead in (0, whole, whole + 1)
-        )
-        return before + (periods - whole) * (after - before) - now
-
     def factors_ahead(self, periods: np.ndarray) -> np.ndarray:
         """The sum of each product's factors over its next `periods`, which need not be whole."""
         known = len(self.factors) - len(self.sales) - 1
-        return self.sum_ahead(self.factors, np.clip(periods, 0, known)) * np.maximum(
-            periods / known, 1
-        )
+        within = sum_ahead(self.factors, np.clip(periods, 0, known), range(len(self.sales)))
+        return within * np.maximum(periods / known, 1)
 
     def noise_at(self, half_life: float) -> np.ndarray:
         """The deviation of one period's sales. One period of Poisson-like noise is presumed."""
