@@ -71,11 +71,11 @@ class Forecaster:
         if self.name not in _BOOSTED:
             return stretches.last_year if self.name == "last_year" else stretches.smoothing
         models = self.fitted["models"]
-        schedule = (
-            {first + 1: models[-1]} if latest else dict(zip(self.origins, models, strict=True))
-        )
-        boosted = stretches.smoothing.copy()
-        boosted[:, first:] = _rolling(Boosted(Stretches(stretches.past, first)), schedule)
+        if latest:
+            boosted, today = stretches.smoothing.copy(), Boosted(Stretches(stretches.past, first))
+            boosted[:, first:] = today.predict(models[-1], slice(0, None))
+        else:
+            boosted = _rolling(Boosted(stretches), dict(zip(self.origins, models, strict=True)))
         return boosted if self.name == "lightgbm" else (boosted + stretches.smoothing) / 2
 
     def _fit(self) -> dict:
@@ -103,8 +103,8 @@ class Forecaster:
 
 def _rolling(boosted: Boosted, models: dict[int, str], rows: int | None = None) -> np.ndarray:
     """Each model forecasts from the last of so many rows on. Before the first, it is smoothing."""
-    found, first = boosted.stretches.smoothing.copy(), boosted.first
-    edges = [*(origin - 1 - first for origin in models), rows or found.shape[1]]
+    found = boosted.stretches.smoothing.copy()
+    edges = [*(origin - 1 for origin in models), rows or found.shape[1]]
     for model, (start, stop) in zip(models.values(), itertools.pairwise(edges), strict=True):
         found[:, start:stop] = boosted.predict(model, slice(start, stop))
     return found

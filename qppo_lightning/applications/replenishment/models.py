@@ -154,15 +154,16 @@ class Boosted:
         stretches, past, shop = self.stretches, self.stretches.past, self.stretches.past.shop
         valid, periods = past.valid * 1.0, np.maximum(stretches.periods, 1e-9)
         week, scale, rows = stretches.week, self.scale, slice(self.first, None)
+        average = functools.cache(functools.partial(ewma, past.sales, valid))
         for half_life in (1, 2 * week, 4 * week, 8 * week):
-            yield self._average(past.sales, valid, half_life) / scale
+            yield average(half_life)[rows] / scale
         for level in (past.level, past.moving_average(13 * week), past.level_at(2 * week)):
             yield level[rows] * stretches.factors / periods / scale
         yield self._average(valid * (past.sales == 0), valid, 13)
         yield silence(shop)[rows]
         yield past.noise[rows] / scale
         yield np.log(scale)
-        recent, age = ewma(past.sales, valid, 4 * week), valid.cumsum(0)
+        recent, age = average(4 * week), valid.cumsum(0)
         for years in (1, 2):
             lag = years * stretches.year
             same, around = stretches.years_ago(years, 0), stretches.years_ago(years)
@@ -172,7 +173,7 @@ class Boosted:
             for groups in shop.groups:  # how the series like it went on from this date
                 yield _ratio(same / periods, before, groups) * recent[rows] / scale
         for groups in shop.groups:
-            yield _ratio(self._average(past.sales, valid, week), scale, groups)
+            yield _ratio(average(week)[rows], scale, groups)
         yield stretches.factors / periods
         yield np.array(stretches.ends)[:, None]
         for column in shop.known:
